@@ -214,6 +214,23 @@ def test_foreign_formats(path, message):
         read_matrices(path)
 
 
+def test_v73_is_closed_after_a_refusal(save):
+    path = save("v7.3", G=A, H=A)
+    before = h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_FILE)
+    with pytest.raises(InputError) as refusal:
+        read_matrices(path)
+    assert refusal.traceback  # still held, and with it every local variable of the reader
+    assert h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_FILE) <= before
+
+
+def test_v73_with_a_damaged_complex_type(save):
+    path = save("v7.3", H=Z)
+    double, damaged = (struct.pack("<4BI", 52, 11, 0, 52, bias) for bias in (1023, 257))
+    path.write_bytes(path.read_bytes().replace(double, damaged, 1))
+    with pytest.raises(InputError, match="damaged"):
+        read_matrices(path)
+
+
 def test_v73_without_h5py(save, monkeypatch):
     path = save("v7.3", H=A)
     monkeypatch.setitem(sys.modules, "h5py", None)

@@ -57,6 +57,7 @@ def assert_same(actual, expected):
         ",,\n,a,b\n,1.5,-2\n,0.25,4\n,-0.001,6\n",
         "rx1,1.5,-2\nrx2,0.25,4\nrx3,-0.001,6\n",
         "#,a,b\n1,1.5,-2\n2,0.25,4\n3,-0.001,6\n",
+        ",Unnamed: 0,a,b\n0,0,1.5,-2\n1,1,0.25,4\n2,2,-0.001,6\n",
         "id,0,1\n0,1.5,-2\n1,0.25,4\n2,-0.001,6\n",
         ",1,2\n1,1.5,-2\n2,0.25,4\n3,-0.001,6\n",
         '"","V1","V2"\n"1",1.5,-2\n"2",0.25,4\n"3",-0.001,6\n',
@@ -103,7 +104,7 @@ def test_pandas_series_and_printed_frame(read):
 
 
 @pytest.mark.parametrize("delimiter", DELIMITERS)
-@pytest.mark.parametrize("form", ["1{}2i", "1 {} 2i", "(1{}2j)", "1e0{}.2D+1I", "1.0 {} 2.0*i"])
+@pytest.mark.parametrize("form", ["1{}2i", "1 {} 2i", "(1{}2j)", "1e0{}.2D+1I", "1.{} 2.*i"])
 def test_complex_numbers(read, form, delimiter):
     text = f"5{delimiter}6\n{form.format('+')}{delimiter}{form.format('-')}\n3i{delimiter}-4\n"
     assert_same(read(text), [[5, 6], [1 + 2j, 1 - 2j], [3j, -4]])
@@ -151,6 +152,9 @@ def test_plain_data_and_the_remedies_for_ambiguity(read, text, expected):
         ("Title\n0,1\n" + CLEAN, "line 2 counts from 0"),
         ("0\n1.5\n2.5\n", "line 1 counts from 0"),
         ("k,a\n1,0.5\n2,0.5\n3,0.5\n", r"counts the rows.*1\.0"),
+        ("0,0.5\n1,0.5\n2,0.5\n", r"counts the rows.*0\.0"),
+        ("rx,0,1\n0,0.5,2\n1,0.5,3\n", "line 1 could be a header above an index"),
+        ("i,j\n1,2\n", "line 1, column 1"),
         ("0,125\n1,5\n", "line 1: '0,125' could be two numbers.*sep=;"),
         ("1,234\t2\n", "decimals or thousands"),
         ("1,5;2\n1.234;2\n", "line 1 has a comma.*line 2 has a point"),
@@ -169,6 +173,8 @@ def test_plain_data_and_the_remedies_for_ambiguity(read, text, expected):
         ("1,2\n1_0,4\n", "line 2, column 1"),
         ("1;2\n3;4 %\n", "line 2, column 2"),
         (CLEAN + "Total,8\n", "line 4, column 1"),
+        (",0,1\n0,1.5\n1,2.5\n", "line 2 .* has 2 fields, not 3"),
+        ('""\n', "line 1"),
         ("", "no numbers"),
         ("# nothing\n\n", "no numbers"),
         ("a,b\n", "no row of numbers"),

@@ -10,13 +10,13 @@ import numpy as np
 from sweep import limits
 from sweep.errors import InputError
 from sweep.workflow.matrix_files.contents import too_large
-from sweep.workflow.matrix_files.fields import IMAGINARY, SPACES, Line, lines, number, split
+from sweep.workflow.matrix_files.fields import IMAGINARY, SPACES, Line, lines, numbers, split
 from sweep.workflow.matrix_files.layout import Layout, find_layout
 
 _HEAD = 100  # lines from which the layout is worked out
 _BLOCK = 2**16  # numbers that are held as Python objects at a time
 _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
-_LOOSE_IMAGINARY = re.compile(rf"(?<=[\d.]) +-{IMAGINARY}")
+_LOOSE_IMAGINARY = re.compile(rf" (?<=[\d.] ) *-{IMAGINARY}")
 
 
 def table(text: str) -> np.ndarray:
@@ -36,22 +36,23 @@ def table(text: str) -> np.ndarray:
 
 
 def _rows(body: Iterator[Line], layout: Layout) -> Iterator[list[complex]]:
+    delimiter, _, margin, skipped, width = layout
     marks = _DecimalMarks()
     for line in body:
-        fields = split(line.text, layout.delimiter)
-        if len(fields) != layout.width or "".join(fields[: layout.margin]).strip():
+        fields = split(line.text, delimiter)
+        if len(fields) != width or (margin and "".join(fields[:margin]).strip()):
             raise _ragged(line, fields, layout)
-        fields = fields[layout.skipped :]
+        del fields[:skipped]
         marks.see(line, fields)
         yield _values(line, fields, layout)
-    marks.check(layout.delimiter)
+    marks.check(delimiter)
 
 
 def _values(line: Line, fields: list[str], layout: Layout) -> list[complex]:
-    try:
-        values: list[complex] = list(map(float, fields))
-        if "_" not in line.text and cmath.isfinite(sum(values)):
-            return values
+    try:  # most rows need nothing more than this
+        plain: list[complex] = list(map(float, fields))
+        if "_" not in line.text and cmath.isfinite(sum(plain)):
+            return plain
     except ValueError:
         pass
     if layout.delimiter == SPACES and (loose := _LOOSE_IMAGINARY.search(line.text)):
@@ -60,13 +61,12 @@ def _values(line: Line, fields: list[str], layout: Layout) -> list[complex]:
             "of the one before it; separate the entries with commas"
         )
     values = []
-    for column, field in enumerate(fields, start=layout.skipped + 1):
-        value = number(field)
+    for index, value in enumerate(numbers(fields)):
         if value is None or not cmath.isfinite(value):
-            shown = field.strip()[:40]
+            shown = fields[index].strip()[:40]
             problem = f"{shown!r} is not a finite number" if shown else "the value is missing"
             raise InputError(
-                f"line {line.number}, column {column}: {problem}; "
+                f"line {line.number}, column {layout.skipped + index + 1}: {problem}; "
                 "correct it, or begin the line with # if it is not data"
             )
         values.append(value)

@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 SPACES = " "  # as a delimiter: any run of white space
@@ -22,7 +23,7 @@ _CELL_ERROR = r"#(?:N/A|NV\b|[A-Z/0]+[!?]|#*[,;\t])"
 _COMMENT = re.compile(
     rf"(?!{_CELL_ERROR})(?:^(?:[#%]|//)|(?<=\s)(?:#|%(?= *[^\W\d])|//))|^\s+%|^\"#\s"
 )
-_SPACED_SIGN = re.compile(rf"(?<=[\d.])(?: +([+-]) *|([+-]) +)(?={IMAGINARY})")
+_SPACED_SIGN = re.compile(rf"[ +-](?<=[\d.].)[ +-]+(?={IMAGINARY})")
 _SPELLING = str.maketrans({",": ".", "d": "e", "D": "e", "i": "j", "I": "j", "_": "?"})
 _COMPLEX_GAPS = re.compile(r"(?<=[\d.]) *([+-]) *|\*(?=j)")
 _NOT_A_NAME = re.compile(rf"[+-]?(nan|inf|infinity|na|n/a|null|none|[ij])|{_CELL_ERROR}.*", re.I)
@@ -55,7 +56,7 @@ def split(text: str, delimiter: str) -> list[str]:
     """
     if delimiter == SPACES:
         if "i" in text or "j" in text or "I" in text or "J" in text:
-            text = _SPACED_SIGN.sub(r"\1\2", text)
+            text = _SPACED_SIGN.sub(lambda gap: gap[0].strip() or " ", text)
         if '"' not in text:
             return text.rstrip(" \t,;").split()
         text = " ".join(text.split())
@@ -68,7 +69,7 @@ def split(text: str, delimiter: str) -> list[str]:
     return fields
 
 
-def number(field: str) -> float | complex | None:
+def number(field: str) -> complex | None:
     """Parse a real or complex number, or return None.
 
     >>> number("1,5"), number("1.0D-03"), number("(1 + 2i)"), number("1.2.3")
@@ -84,6 +85,18 @@ def number(field: str) -> float | complex | None:
         return complex(spelled) if len(spelled) > 1 else None
     except ValueError:
         return None
+
+
+def numbers(fields: Sequence[str]) -> Sequence[complex | None]:
+    """Apply `number` to a row, at once where it is plainly written."""
+    spelled = "\n".join(fields).translate(_SPELLING)
+    parts = spelled.split("\n")
+    with suppress(ValueError):
+        if "j" not in spelled:
+            return list(map(float, parts))
+        if "j" not in map(str.strip, parts):
+            return list(map(complex, parts))
+    return list(map(number, fields))
 
 
 def words(text: str) -> int:

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from contextlib import AbstractContextManager, nullcontext
 
 from sweep.errors import InputError
 from sweep.workflow.matrix_files import delimited, matlab, matlab_hdf5, npy, octave
@@ -22,19 +23,21 @@ _REFUSALS: dict[bytes | tuple[bytes, ...], str] = {
 }
 
 
-def contents(data: bytes) -> Contents:
-    """List what the bytes of a file hold."""
+def open_contents(data: bytes) -> AbstractContextManager[Contents]:
+    """List what the bytes of a file hold. Values can be loaded until the context ends."""
     for signature, refusal in _REFUSALS.items():
         if data.startswith(signature):
             raise InputError(refusal)
     if data.startswith(b"\x93NUMPY"):
-        return npy.array(lambda: io.BytesIO(data))
+        return nullcontext(npy.array(lambda: io.BytesIO(data)))
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _archive(zipfile.ZipFile(io.BytesIO(data)))
+        return nullcontext(_archive(zipfile.ZipFile(io.BytesIO(data))))
     if matlab_hdf5.recognises(data):
         return matlab_hdf5.variables(data)
-    if matlab.recognises(data):
-        return matlab.variables(data)
+    return nullcontext(matlab.variables(data) if matlab.recognises(data) else _text(data))
+
+
+def _text(data: bytes) -> Contents:
     try:
         text = decode(data)
     except InputError:

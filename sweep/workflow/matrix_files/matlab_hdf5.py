@@ -1,6 +1,8 @@
 """MATLAB v7.3 files: HDF5 with reversed axes, read by h5py."""
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,12 @@ from sweep.workflow.matrix_files.matlab import NUMERIC_CLASSES
 
 
 def recognises(data: bytes) -> bool:
-    return data[124:128] in (b"\x00\x02IM", b"\x02\x00MI") or data[512:516] == b"\x89HDF"
+    return data[124:128] in (b"\x00\x02IM", b"\x02\x00MI")
 
 
-def variables(data: bytes) -> dict[str, Item]:
+@contextmanager
+def variables(data: bytes) -> Iterator[dict[str, Item]]:
+    """Keep the file open while its variables are in use."""
     try:
         import h5py
     except ImportError:
@@ -22,9 +26,9 @@ def variables(data: bytes) -> dict[str, Item]:
             "a MATLAB v7.3 file needs h5py: pip install 'babai-sweep[hdf5]', "
             "or save the file with save -v7"
         ) from None
-    file = h5py.File(io.BytesIO(data))
-    # Names such as #refs# are MATLAB's own, and hold the contents of cells.
-    return {name: _item(file, file[name]) for name in file if not name.startswith("#")}
+    with h5py.File(io.BytesIO(data)) as file:
+        # Names such as #refs# are MATLAB's own, and hold the contents of cells.
+        yield {name: _item(file, file[name]) for name in file if not name.startswith("#")}
 
 
 def _item(file: Any, node: Any) -> Item:
@@ -44,9 +48,14 @@ def _item(file: Any, node: Any) -> Item:
 
 
 def _values(dataset: Any) -> np.ndarray:
-    check_size(dataset.shape, dataset.dtype.itemsize)
+    dtype = dataset.dtype
+    part = dtype["real"] if dtype.names else dtype
+    # The parts of a damaged complex type can overlap, and h5py then writes past its buffer.
+    if part.kind not in "biuf" or dtype not in (part, np.dtype([("real", part), ("imag", part)])):
+        raise ValueError("a variable has an invalid type")
+    check_size(dataset.shape, dtype.itemsize)
     values = dataset[()]
-    return np.asarray(values["real"] + 1j * values["imag"] if values.dtype.names else values)
+    return np.asarray(values["real"] + 1j * values["imag"] if dtype.names else values)
 
 
 def _sparse(group: Any, shape: tuple[int, int]) -> np.ndarray:

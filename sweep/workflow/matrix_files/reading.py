@@ -10,7 +10,7 @@ from sweep import limits
 from sweep.errors import InputError, unknown
 from sweep.workflow.matrix_files.choice import choose
 from sweep.workflow.matrix_files.contents import check_size, damage_reported, dimensions
-from sweep.workflow.matrix_files.formats import contents
+from sweep.workflow.matrix_files.formats import open_contents
 from sweep.workflow.text import read_bytes
 
 _MATRIX_OPTION = "{name}={value} (--{name} {value})"
@@ -68,8 +68,8 @@ def _located(path: Path) -> Iterator[None]:
 
 def _read(path: Path, var: str | None, cell: int | None, spelling: str) -> tuple[str, np.ndarray]:
     data = read_bytes(path, limit=limits.MATRIX_FILE_BYTES)
-    with _located(path), damage_reported():
-        name, numbers = choose(contents(data), var, cell, spelling)
+    with _located(path), damage_reported(), open_contents(data) as contents:
+        name, numbers = choose(contents, var, cell, spelling)
         check_size(numbers.shape)
         values = numbers.load()
         dtype = np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)
