@@ -1,0 +1,185 @@
+"""Evaluate many cells on a stack of matrices, sharing all that they have in common.
+
+Cell c uses rules[c] and, on matrix b, the column order orders[b, uses[c]]. Cells whose orders
+turn out equal share one factorisation and one rotation of the noise; all share the random numbers.
+"""
+
+import math
+
+import numpy as np
+
+from sweep.model.arrays import Array, Floats, Ints
+from sweep.model.detection import babai, multiply, scale_factors, set_bars, symbols
+from sweep.model.jit import inline, kernel, routine
+from sweep.model.probability import total_loss
+from sweep.model.qr import orthonormal, triangularise
+from sweep.model.rules import EXACT
+from sweep.model.search import SEARCH_ROWS, search
+from sweep.model.simd import LANES, fma, iota, load, splat, store, total, where, workspace
+from sweep.model.streams import NOISE, SIGNAL, normals, uniforms
+
+_BATCH = 2048  # trials whose random numbers are held at once: in L2 at n = 20
+
+
+@routine
+def _chain(orders: Ints, uses: Ints, links: Ints) -> None:
+    """List the cells of each distinct order, in rising order.
+
+    links[0, k] is the first cell of order k, or -1 if an earlier order equals it;
+    links[1, c] is the cell after c, or -1. links[2] is scratch.
+    """
+    count, n = orders.shape
+    for k in range(count):
+        links[0, k], links[2, k] = -1, k
+        for earlier in range(k):
+            if links[2, earlier] == earlier:
+                j = 0
+                while j < n and orders[earlier, j] == orders[k, j]:
+                    j += 1
+                if j == n:
+                    links[2, k] = earlier
+                    break
+    for c in range(len(uses) - 1, -1, -1):
+        k = links[2, uses[c]]
+        links[1, c], links[0, k] = links[0, k], c
+
+
+@inline
+def _factor(A: Floats, order: Ints, W: Floats, V: Floats, r: Floats) -> None:
+    triangularise(A, order, W, V)
+    for k in range(len(order)):
+        r[k] = abs(W[k, k])
+
+
+@kernel
+def analyse(A: Floats, orders: Ints, uses: Ints, rules: Array) -> tuple[Floats, Floats]:
+    """ln SP (NaN for the exact search) and ln min r_kk, each by cell and matrix."""
+    count, m, n = A.shape
+    log_sp, log_min_r = np.empty((len(uses), count)), np.empty((len(uses), count))
+    W, V, lines = workspace(m, n), workspace(n, m), workspace(2, n)
+    r, scratch = lines[0], lines[1]
+    links = np.empty((3, max(len(uses), orders.shape[1])), np.int64)
+    for b in range(count):
+        _chain(orders[b], uses, links)
+        for k in range(orders.shape[1]):
+            c = links[0, k]
+            if c < 0:
+                continue
+            _factor(A[b], orders[b, k], W, V, r)
+            smallest = math.inf
+            for level in range(n):
+                smallest = min(smallest, r[level])
+            smallest = math.log(smallest)
+            while c >= 0:
+                exact = rules[c].kind == EXACT
+                log_sp[c, b] = math.nan if exact else 0.0 - total_loss(r, n, rules[c], scratch)
+                log_min_r[c, b] = smallest
+                c = links[1, c]
+    return log_sp, log_min_r
+
+
+@inline
+def _score(x: Floats, sent: Floats, trials: int) -> tuple[int, int]:
+    """Successes and wrong symbols among the first `trials` lanes."""
+    wrong = splat(0.0)
+    for k in range(len(x)):
+        wrong = where(load(x, (k, 0)) != load(sent, (k, 0)), wrong + 1.0, wrong)
+    wrong = where(iota() < trials, wrong, 0.0)
+    return trials - int(total(where(wrong > 0.0, 1.0, 0.0))), int(total(wrong))
+
+
+@kernel
+def simulate(
+    A: Floats, orders: Ints, uses: Ints, rules: Array, key: int, matrix: int, first: int, last: int
+) -> Ints:
+    """Successes, symbol errors and searches cut short over trials first..last-1.
+
+    A[0] is matrix number `matrix` of its stream. A trial draws x and v, forms the observation
+    Q^T y = R x[order] + sigma Q^T v, detects, and compares with x. The result is indexed by
+    count, cell and matrix.
+    """
+    count, m, n = A.shape
+    counts = np.zeros((3, len(uses), count), np.int64)
+    W, V, Q, U, G = (
+        workspace(m, n),
+        workspace(n, m),
+        workspace(m, n),
+        np.zeros((n, n)),
+        np.empty((n, m)),
+    )
+    r, bars, scratch = np.empty(n), np.empty((len(uses), n)), np.empty((SEARCH_ROWS, n + 1))
+    links = np.empty((3, max(len(uses), orders.shape[1])), np.int64)
+    tiles = min(_BATCH // LANES, 2**22 // (m * LANES), (last - first + LANES - 1) // LANES)
+    noises = workspace(tiles * m, LANES).reshape((tiles, m, LANES))
+    draws = workspace(tiles * n, LANES).reshape((tiles, n, LANES))
+    tile = workspace(5 * n, LANES).reshape((5, n, LANES))
+    noise, sent, clean, y, x = tile[0], tile[1], tile[2], tile[3], tile[4]
+    for b in range(count):
+        _chain(orders[b], uses, links)
+        for start in range(first, last, tiles * LANES):
+            batch = min(tiles * LANES, last - start)
+            for t in range((batch + LANES - 1) // LANES):
+                normals(key, NOISE, matrix + b, start + t * LANES, noises[t])
+                uniforms(key, SIGNAL, matrix + b, start + t * LANES, draws[t])
+            for k in range(orders.shape[1]):
+                c, order = links[0, k], orders[b, k]
+                if c < 0:
+                    continue
+                _factor(A[b], order, W, V, r)
+                orthonormal(W, V, Q)
+                scale_factors(W, Q, U, G)
+                while c >= 0:
+                    set_bars(r, n, rules[c], bars[c])
+                    c = links[1, c]
+                for t in range((batch + LANES - 1) // LANES):
+                    trials = min(LANES, batch - t * LANES)
+                    multiply(G, False, noises[t], noise)
+                    c, M, p = links[0, k], 0.0, 0.0
+                    while c >= 0:
+                        rule = rules[c]
+                        if rule.M != M or rule.p != p:
+                            M, p = rule.M, rule.p
+                            for i in range(n):
+                                store(sent, (i, 0), symbols(load(draws, (t, order[i], 0)), rule))
+                            multiply(U, True, sent, clean)
+                        for i in range(n):
+                            store(
+                                y, (i, 0), fma(rule.sigma, load(noise, (i, 0)), load(clean, (i, 0)))
+                            )
+                        if rule.kind == EXACT:
+                            counts[2, c, b] += search(U, r, y, trials, rule, scratch, x)
+                        else:
+                            babai(U, y, bars[c], rule, x)
+                        successes, wrong = _score(x, sent, trials)
+                        counts[0, c, b] += successes
+                        counts[1, c, b] += wrong
+                        c = links[1, c]
+    return counts
+
+
+@kernel
+def recover(A: Floats, order: Ints, rules: Array, observations: Floats) -> tuple[Floats, int]:
+    """Detect x in each row of `observations` under rules[0]; count the searches cut short."""
+    m, n = A.shape
+    W, V, Q = workspace(m, n), workspace(n, m), workspace(m, n)
+    U, G, r, bars = np.zeros((n, n)), np.empty((n, m)), np.empty(n), np.empty(n)
+    _factor(A, order, W, V, r)
+    orthonormal(W, V, Q)
+    scale_factors(W, Q, U, G)
+    set_bars(r, n, rules[0], bars)
+    seen, y, x = workspace(m, LANES), workspace(n, LANES), workspace(n, LANES)
+    out, scratch, cut_short = np.empty((len(observations), n)), np.empty((SEARCH_ROWS, n + 1)), 0
+    for first in range(0, len(out), LANES):
+        trials = min(LANES, len(out) - first)
+        for t in range(trials):
+            for i in range(m):
+                seen[i, t] = observations[first + t, i]
+        multiply(G, False, seen, y)
+        if rules[0].kind == EXACT:
+            cut_short += search(U, r, y, trials, rules[0], scratch, x)
+        else:
+            babai(U, y, bars, rules[0], x)
+        for t in range(trials):
+            for k in range(n):
+                out[first + t, order[k]] = x[k, t]
+    return out, cut_short

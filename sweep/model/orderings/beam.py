@@ -1,0 +1,123 @@
+"""A beam search over sets of columns, from the last place back, in O(width n^3).
+
+A state is the set of columns still to place, with its dual basis as in LSP. It is ranked by its
+loss so far plus a guess at the rest: that the open r_kk all equal their geometric mean, which no
+order changes. Of the ways to reach one set, only the best stays.
+"""
+
+import math
+
+import numpy as np
+
+from sweep.model.arrays import Array, Floats, Ints
+from sweep.model.jit import kernel, routine
+from sweep.model.orderings.classic import exchange, place_last
+from sweep.model.probability import level_losses
+from sweep.model.qr import column_squares, copy_rows, invert
+from sweep.model.rules import Rule
+from sweep.model.simd import LANES, fma, load, padded, sqrt, store, workspace
+from sweep.model.special import exp, log
+
+# The rows of the table of children, in which child (s, j) is column s (k + 1) + j.
+_R, _LOG_VOLUME, _MEAN, _LOSS, _RANK = range(5)
+
+
+@routine
+def _rank(F: Floats, past: Floats, states: int, k: int, rule: Rule, children: Floats) -> None:
+    """Fill the table for every way to give place k away. `past` is (loss, log volume) by state."""
+    n, count = F.shape[1], states * (k + 1)
+    for s in range(states):
+        column_squares(F[s], n - 1 - k, n, (0, k + 1), children[_R, s * (k + 1) :])
+        for j in range(k + 1):
+            children[_LOG_VOLUME, s * (k + 1) + j] = past[s, 1]
+    for first in range(0, count, LANES):
+        r = 1.0 / sqrt(load(children, (_R, first)))
+        volume = load(children, (_LOG_VOLUME, first)) - log(r)
+        store(children, (_R, first), r)
+        store(children, (_LOG_VOLUME, first), volume)
+        store(children, (_MEAN, first), exp(volume * (1 / k)))
+    level_losses(children[_R], count, rule, children[_LOSS])
+    level_losses(children[_MEAN], count, rule, children[_RANK])
+    for s in range(states):
+        for child in range(s * (k + 1), (s + 1) * (k + 1)):
+            children[_LOSS, child] += past[s, 0]
+    for first in range(0, count, LANES):
+        rank = fma(k, load(children, (_RANK, first)), load(children, (_LOSS, first)))
+        store(children, (_RANK, first), rank)
+
+
+@routine
+def _sift(heap: Ints, size: int, at: int, rank: Floats) -> None:
+    """Let heap[at] sink to its place in a heap with the lowest rank on top."""
+    item = heap[at]
+    while 2 * at + 1 < size:
+        below = 2 * at + 1
+        below += rank[heap[min(below + 1, size - 1)]] < rank[heap[below]]
+        if not rank[heap[below]] < rank[item]:
+            break
+        heap[at], at = heap[below], below
+    heap[at] = item
+
+
+@routine
+def _is_new(name: int, seen: Ints) -> bool:
+    """Add a non-zero name to an open hash table, unless it is there."""
+    slot = (name >> 20) & (len(seen) - 1)
+    while seen[slot] != 0 and seen[slot] != name:
+        slot = (slot + 1) & (len(seen) - 1)
+    new, seen[slot] = seen[slot] == 0, name
+    return bool(new)
+
+
+@kernel
+def _beam(R: Floats, rules: Array, width: int, tags: Ints) -> Ints:
+    count, n, _ = R.shape
+    out = np.empty((count, len(rules), n), np.int64)
+    # States come in two generations, the parents and their children.
+    F = workspace(2 * width * n, n).reshape((2, width, n, padded(n)))
+    orders, past = np.empty((2, width, n), np.int64), np.empty((2, width, 2))
+    names = np.empty((2, width), np.int64)  # of a set: the xor of its columns' tags
+    children, heap = workspace(5, width * n + LANES), np.empty(width * n, np.int64)
+    seen, scratch = np.empty(1 << (int(math.log2(width)) + 3), np.int64), np.empty(n)
+    for b in range(count):
+        for c in range(len(rules)):
+            old, states = 0, 1
+            invert(R[b], F[0, 0])
+            past[0, 0, 0], past[0, 0, 1], names[0, 0] = 0.0, 0.0, 0
+            for j in range(n):
+                orders[0, 0, j] = j
+                past[0, 0, 1] += math.log(R[b, j, j])
+            for k in range(n - 1, 0, -1):
+                _rank(F[old], past[old], states, k, rules[c], children)
+                size, new, rank = states * (k + 1), 1 - old, children[_RANK]
+                for child in range(size):
+                    heap[child] = child
+                for at in range(size // 2 - 1, -1, -1):
+                    _sift(heap, size, at, rank)
+                seen.fill(0)
+                states = 0
+                while size and states < width:
+                    child, size = heap[0], size - 1
+                    heap[0] = heap[size]
+                    _sift(heap, size, 0, rank)
+                    s, j = divmod(child, k + 1)
+                    names[new, states] = names[old, s] ^ tags[orders[old, s, j]]
+                    if _is_new(names[new, states], seen):
+                        past[new, states, 0] = children[_LOSS, child]
+                        past[new, states, 1] = children[_LOG_VOLUME, child]
+                        for place in range(n):
+                            orders[new, states, place] = orders[old, s, place]
+                        exchange(orders[new, states], j, k)
+                        copy_rows(F[old, s], n - 1 - k, n, k + 1, F[new, states])
+                        place_last(F[new, states], j, k, scratch)
+                        states += 1
+                old = new
+            for place in range(n):  # with one place left the guess is exact: state 0 is the best
+                out[b, c, place] = orders[old, 0, place]
+    return out
+
+
+def beam(R: Floats, rules: Array, width: int) -> Ints:
+    """The best order that a beam of `width` sets finds, for each matrix and rule."""
+    tags = np.random.PCG64(0).random_raw(R.shape[1]).view(np.int64)
+    return _beam(R, rules, width, tags)

@@ -1,0 +1,112 @@
+"""The orderings that look at the matrix alone: LLL-P, SQRD and LSP (V-BLAST)."""
+
+import numpy as np
+
+from sweep.model.arrays import Floats, Ints
+from sweep.model.jit import inline, kernel
+from sweep.model.probability import TIE
+from sweep.model.qr import (
+    column_squares,
+    copy_rows,
+    givens,
+    invert,
+    reflect,
+    rotate,
+    swap_columns,
+)
+from sweep.model.simd import workspace
+
+
+@kernel
+def identity(count: int, rules: int, n: int) -> Ints:
+    """0, ..., n - 1 for each matrix and rule."""
+    orders = np.empty((count, rules, n), np.int64)
+    for b in range(count):
+        for c in range(rules):
+            for j in range(n):
+                orders[b, c, j] = j
+    return orders
+
+
+@inline
+def exchange(order: Ints, j: int, k: int) -> None:
+    """Swap two places of an order."""
+    order[j], order[k] = order[k], order[j]
+
+
+@inline
+def first_smallest(values: Floats, first: int, last: int) -> int:
+    """The place of the smallest of values[first:last]; on a tie, the first."""
+    best = first
+    for j in range(first + 1, last):
+        if values[j] < values[best] * (1 - TIE):
+            best = j
+    return best
+
+
+@kernel
+def lllp(R: Floats, delta: float) -> Ints:
+    """Swap neighbours while delta r_(k-1,k-1)^2 > r_(k-1,k)^2 + r_kk^2. O(n) a swap.
+
+    A tie is no reason to swap, so that delta = 1 ends too.
+    """
+    count, n, _ = R.shape
+    orders, W = identity(count, 1, n), workspace(n, n)
+    for b in range(count):
+        copy_rows(R[b], 0, n, n, W)
+        k = 1
+        while k < n:
+            if delta * (1 - TIE) * W[k - 1, k - 1] ** 2 > W[k - 1, k] ** 2 + W[k, k] ** 2:
+                W[k, k - 1] = 0.0
+                rotate(W, k - 1, givens(W[k - 1, k], W[k, k]), k - 1, n)
+                swap_columns(W, 0, k + 1, k - 1, k)
+                exchange(orders[b, 0], k - 1, k)
+                k = max(k - 1, 1)
+            else:
+                k += 1
+    return orders
+
+
+@kernel
+def sqrd(R: Floats) -> Ints:
+    """From the first place on, take the column that gives the smallest r_kk. O(n^3)."""
+    count, n, _ = R.shape
+    orders, W, lines = identity(count, 1, n), workspace(n, n), workspace(2, n)
+    for b in range(count):
+        copy_rows(R[b], 0, n, n, W)
+        for k in range(n - 1):
+            column_squares(W, k, n, (k, n), lines[0])
+            j = first_smallest(lines[0], k, n)
+            reflect(W, k, n, j, (k, n), lines[1])
+            swap_columns(W, k + 1, n, j, k)
+            exchange(orders[b, 0], j, k)
+    return orders
+
+
+@inline
+def place_last(F: Floats, j: int, k: int, scratch: Floats) -> None:
+    """Give place k to column j of a dual basis, and project the other columns off it.
+
+    The k + 1 open columns of F are the first, and live in its last k + 1 rows.
+    """
+    n = len(F)
+    reflect(F, n - 1 - k, n, j, (0, k + 1), scratch)
+    swap_columns(F, n - k, n, j, k)
+
+
+@kernel
+def lsp(R: Floats) -> Ints:
+    """From the last place back, take the column that gives the largest r_kk. O(n^3).
+
+    Column j would give 1 / ||f_j||, where F = R^-T, so this is SQRD on F and needs no R.
+    """
+    count, n, _ = R.shape
+    orders, F, lines = identity(count, 1, n), workspace(n, n), workspace(2, n)
+    for b in range(count):
+        invert(R[b], F)
+        for k in range(n - 1, 0, -1):
+            column_squares(F, n - 1 - k, n, (0, k + 1), lines[0])
+            j = first_smallest(lines[0], 0, k + 1)
+            place_last(F, j, k, lines[1])
+            exchange(orders[b, 0], j, k)
+    return orders

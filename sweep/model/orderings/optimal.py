@@ -1,0 +1,100 @@
+"""The order with the highest SP, by dynamic programming over subsets of the columns.
+
+r_kk depends only on column k and on the set S of columns before it: it is vol(S + k) / vol(S),
+where vol is the volume that columns span. So the least loss of a set is the least, over its last
+column, of that column's loss plus the least loss of the rest: n 2^(n-1) levels in all.
+Column j is bit n - 1 - j of a set.
+"""
+
+import math
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from sweep.model.arrays import Array, Floats, Ints
+from sweep.model.jit import kernel, routine
+from sweep.model.probability import level_losses
+from sweep.model.qr import givens
+from sweep.model.rules import Rule
+from sweep.model.simd import workspace
+
+_SETS = 128  # whose levels are evaluated together
+
+
+@routine
+def _volumes(T: Floats, source: Ints, partial: Floats, volume: Floats) -> None:
+    """The volume of every set, from T[0] = R, by rotations alone: no Gram matrix is formed.
+
+    Counting down, each set drops one column i of the last and takes all later ones. T[i + 1]
+    becomes the triangle of those later columns, once the set's earlier ones are projected out.
+    That is one rotation a set, on average.
+    """
+    n = len(T) - 1
+    source[0], partial[0], i = 0, 1.0, -1
+    for members in range(len(volume) - 1, -1, -1):
+        if i >= 0:
+            old, new = source[i], i + 1
+            for j in range(i + 1, n):
+                T[new, i + 1, j] = T[old, i, j]
+            for row in range(i + 1, n):
+                cosine, sine = givens(T[new, row, row], T[old, row, row])
+                for j in range(row, n):
+                    upper, lower = T[new, row, j], T[old, row, j]
+                    T[new, row, j] = cosine * upper + sine * lower
+                    T[new, row + 1, j] = cosine * lower - sine * upper
+            partial[new] = partial[i]
+        for j in range(i + 1, n):
+            source[j], partial[j + 1] = i + 1, partial[j] * T[i + 1, j, j]
+        volume[members] = partial[n]
+        i = n - 1 - trailing_zeros(members)
+
+
+@routine
+def _least_losses(
+    volume: Floats, unit: float, rule: Rule, lines: Floats, least: Floats, last: Array
+) -> None:
+    """For every set, its least loss and the bit of the column that then comes last."""
+    r, losses = lines[0], lines[1]
+    least[0] = 0.0
+    for first in range(1, len(volume), _SETS):
+        sets, count = range(first, min(first + _SETS, len(volume))), 0
+        for members in sets:
+            left, whole = members, unit * volume[members]
+            while left:
+                r[count] = whole / volume[members ^ (left & -left)]
+                left, count = left & (left - 1), count + 1
+        level_losses(r, count, rule, losses)
+        count = 0
+        for members in sets:
+            left, best, choice = members, math.inf, members
+            while left:
+                loss = least[members ^ (left & -left)] + losses[count]
+                if loss < best:
+                    best, choice = loss, left
+                left, count = left & (left - 1), count + 1
+            least[members], last[members] = best, trailing_zeros(choice)
+
+
+@kernel
+def optimal(R: Floats, rules: Array) -> Ints:
+    """The best order for each matrix and rule. A matrix's volumes serve all the rules."""
+    count, n, _ = R.shape
+    orders = np.empty((count, len(rules), n), np.int64)
+    T, source, partial = np.zeros((n + 1, n + 1, n)), np.empty(n, np.int64), np.empty(n + 1)
+    volume, least, last = np.empty(1 << n), np.empty(1 << n), np.empty(1 << n, np.uint8)
+    lines = workspace(2, _SETS * n)
+    for b in range(count):
+        unit = 1.0  # the diagonal's geometric mean: in this unit no volume overflows
+        for i in range(n):
+            unit *= R[b, i, i] ** (1 / n)
+        for i in range(n):
+            for j in range(i, n):
+                T[0, i, j] = R[b, i, j] / unit
+        _volumes(T, source, partial, volume)
+        for c in range(len(rules)):
+            _least_losses(volume, unit, rules[c], lines, least, last)
+            members = (1 << n) - 1
+            for k in range(n - 1, -1, -1):
+                bit = np.int64(last[members])
+                orders[b, c, k], members = n - 1 - bit, members ^ (1 << bit)
+    return orders

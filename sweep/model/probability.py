@@ -1,0 +1,107 @@
+"""The analytic success probability, SP = rho(r_11) ... rho(r_nn), as a sum of losses -ln rho."""
+
+import math
+
+from sweep.model.arrays import Floats
+from sweep.model.jit import inline, kernel, routine
+from sweep.model.rules import ORDINARY, Rule
+from sweep.model.simd import (
+    LANES,
+    Vec,
+    any_lane,
+    floor,
+    fma,
+    iota,
+    lane,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+    workspace,
+)
+from sweep.model.special import erfc, log1m
+
+# Relative differences below this are rounding. Orderings treat them as ties, so that equal
+# columns (+-1 codes, complex channels) are ordered alike on any machine and at any scale.
+TIE = 1e-11
+
+_NEARLY_SURE = 0.999  # above this, 1 - miss has lost too many digits
+
+
+@routine
+def level_losses(r: Floats, count: int, rule: Rule, out: Floats) -> None:
+    """-ln rho for the first `count` of `r`. Both arrays are padded to whole Vecs.
+
+    With g = r / (sqrt(2) sigma), the detector answers 0 for |c| <= t, and next 2j - 1, where
+
+        j = min(M, floor(sqrt(1 + penalty / g^2) / 2) + 1)
+        t = max(0, (2j - 1) / 2 + penalty / (2 g^2 (2j - 1))).
+
+    The chance of a miss is then a sum of non-negative terms, accurate however small it is:
+
+        1 - rho = (1 - p) erfc(t g) + p/M ((j - 1) + erfc((2j - 1 - t) g) / 2 + (M - j) erfc(g)).
+
+    The ordinary detector has 1 - rho = erfc(g / 2).
+    """
+    M, p = rule.M, rule.p
+    for first in range(0, count, LANES):
+        g = where(iota() < count - first, load(r, first) * (math.sqrt(0.5) / rule.sigma), 1e9)
+        if rule.kind == ORDINARY:
+            j, edge, margin = splat(0.0), 0.5 * g, splat(0.0)
+            miss = erfc(edge)
+        else:
+            inverse = 1.0 / g
+            pull = rule.penalty * inverse
+            j = minimum(floor(0.5 * sqrt(fma(maximum(pull, 0.0), inverse, 1.0))) + 1.0, M)
+            symbol = fma(2.0, j, -1.0)
+            edge = maximum(0.5 * fma(symbol, g, pull / symbol), 0.0)
+            margin = symbol * g - edge
+            active = fma(M - j, erfc(g), fma(0.5, erfc(margin), j - 1.0))
+            miss = fma(1.0 - p, erfc(edge), (p / M) * active)
+        store(out, first, -log1m(minimum(miss, _NEARLY_SURE)))
+        if any_lane(miss > _NEARLY_SURE):
+            for i in range(LANES):
+                if lane(miss, i) > _NEARLY_SURE:
+                    at = lane(g, i), lane(j, i), lane(edge, i), lane(margin, i)
+                    out[first + i] = -_log_small_rho(at, rule)
+
+
+@routine
+def _log_small_rho(at: tuple[float, float, float, float], rule: Rule) -> float:
+    """ln rho from rho's own non-negative terms."""
+    g, j, edge, margin = at
+    if rule.kind == ORDINARY:
+        return math.log(math.erf(edge))
+    share = rule.p / rule.M
+    rho = (1 - rule.p) * math.erf(edge)
+    rho += share * (0.5 * math.erfc(-margin) + (rule.M - j) * math.erf(g))
+    if rho > 1e-300:
+        return math.log(rho)
+    # Only p = 1 under a large fixed lambda gets here: erfc(-margin) is all that is left.
+    square = margin * margin
+    series = math.log1p((0.75 / square - 0.5) / square)
+    return math.log(-0.5 * share / (margin * math.sqrt(math.pi))) - square + series
+
+
+@inline
+def total_loss(r: Floats, n: int, rule: Rule, scratch: Floats) -> float:
+    """-ln SP for the diagonal r[:n]."""
+    level_losses(r, n, rule, scratch)
+    losses: Vec = splat(0.0)
+    for first in range(0, n, LANES):
+        losses += where(iota() < n - first, load(scratch, first), 0.0)
+    return total(losses)  # type: ignore[no-any-return]
+
+
+@kernel
+def log_rho(r: Floats, rules: Floats) -> Floats:
+    """ln rho at each r, under rules[0]."""
+    work = workspace(2, len(r))
+    for i in range(len(r)):
+        work[0, i] = r[i]
+    level_losses(work[0], len(r), rules[0], work[1])
+    return -work[1, : len(r)]

@@ -1,0 +1,66 @@
+"""The exact minimiser of ||y - R x||^2 / 2 + lambda ||x||_0, by Schnorr and Euchner's search."""
+
+import math
+
+from sweep.model.arrays import Floats
+from sweep.model.jit import routine
+from sweep.model.rules import Rule
+
+SEARCH_ROWS = 6  # of scratch, each n + 1 long
+
+
+@routine
+def search(
+    U: Floats, r: Floats, y: Floats, trials: int, rule: Rule, scratch: Floats, x: Floats
+) -> int:
+    """x <- the best point for the first `trials` lanes of y. Returns how many were cut short.
+
+    Depth first from the last level. A level offers its symbols by rising cost, merging 0 into
+    the odd numbers on either side of its centre, so the first leaf is the Babai point and the
+    first symbol that cannot beat the best leaf ends the level. A search that would pass
+    `rule.nodes` nodes after its first leaf stops there, with the best leaf so far.
+    """
+    n, top = len(U), 2 * rule.M - 1
+    # A negative lambda is charged to the zeros instead: costs must not fall along a path.
+    lam = rule.penalty * rule.sigma * rule.sigma
+    toll, zero_toll = max(lam, 0.0), max(-lam, 0.0)
+    centre, below, above = scratch[0], scratch[1], scratch[2]
+    zero_cost, spent, point = scratch[3], scratch[4], scratch[5]
+    spent[n], cut_short = 0.0, 0
+    for trial in range(trials):
+        best, k, budget, entering = math.inf, n - 1, rule.nodes + n, True
+        while k < n:
+            weight = 0.5 * r[k] * r[k]
+            if entering:
+                c = y[k, trial]
+                for j in range(n - 1, k, -1):
+                    c -= U[k, j] * point[j]
+                centre[k], zero_cost[k] = c, weight * c * c + zero_toll
+                above[k] = min(
+                    max(2.0 * math.ceil(min(max(c, -top), top) / 2 - 0.5) + 1, -top), top
+                )
+                below[k] = above[k] - 2
+            down = abs(centre[k] - below[k]) if below[k] >= -top else math.inf
+            up = abs(above[k] - centre[k]) if above[k] <= top else math.inf
+            cost = weight * min(down, up) ** 2 + toll
+            if not spent[k + 1] + min(cost, zero_cost[k]) < best:
+                k, entering = k + 1, False
+                continue
+            if budget == 0:
+                cut_short += 1
+                break
+            budget -= 1
+            if zero_cost[k] <= cost:
+                point[k], cost, zero_cost[k] = 0.0, zero_cost[k], math.inf
+            elif down < up or (down == up and centre[k] > 0):
+                point[k], below[k] = below[k], below[k] - 2
+            else:
+                point[k], above[k] = above[k], above[k] + 2
+            spent[k], entering = spent[k + 1] + cost, k > 0
+            if entering:
+                k -= 1
+            else:
+                best = spent[0]
+                for j in range(n):
+                    x[j, trial] = point[j]
+    return cut_short
