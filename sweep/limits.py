@@ -4,6 +4,7 @@ N = 1024
 ROWS = 8192
 M = 2**20
 AXIS_VALUES = 100_000
+LABELS = 200  # on one axis
 CELLS = 2_000_000
 MATRICES = 10**8
 VALUES = 10**10  # cells times matrices

@@ -1,0 +1,212 @@
+"""Labels such as `lllp(delta=0.75)`: parsed, never evaluated, and spelled one way."""
+
+import keyword
+import posixpath
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from sweep import limits
+from sweep.errors import InputError, unknown
+from sweep.workflow.values import Real, Whole, canonical, flag, number, scalar, spell
+
+_REQUIRED = object()
+
+
+def _text(value: str, what: str) -> str:
+    return value
+
+
+def _path(value: str, what: str) -> str:
+    return value if ".." in value else posixpath.normpath(value)
+
+
+def _unit(value: str, what: str) -> str:
+    if value.lower() not in ("min_r", "max_r"):
+        raise InputError(f"{what} must be min_r or max_r, not {value!r}")
+    return value.lower()
+
+
+_M = Whole(1, limits.ROWS), None
+_UNIT = _unit, None
+_CORRELATION = Real(0, 0.999999)
+_LAMBDA = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
+
+# For each axis and name, the arguments in their canonical order: how to read each, and its default.
+CATALOGUE: dict[str, dict[str, dict[str, tuple[Callable[[Any, str], Any], Any]]]] = {
+    "matrix_type": {
+        "type1": {"m": _M, "unit": _UNIT},
+        "type2": {"cond": (Real(1, limits.CONDITION), 1000.0), "unit": _UNIT},
+        "rayleigh": {"m": _M, "r": (_CORRELATION, 0.0), "unit": _UNIT},
+        "correlated": {"r": (_CORRELATION, _REQUIRED), "m": _M, "unit": _UNIT},
+        "cdma": {"m": _M, "unit": _UNIT},
+        "file": {
+            "path": (_path, _REQUIRED),
+            "var": (_text, None),
+            "cell": (Whole(0, limits.MATRICES), None),
+            "axis": (Whole(-3, 2), None),
+            "transpose": (flag, False),
+        },
+    },
+    "strategy": {
+        "none": {},
+        "lllp": {"delta": (Real(0.25, 1, "(]"), 1.0)},
+        "sqrd": {},
+        "lsp": {},
+        "gsp": {},
+        "msp": {},
+        "beam": {"width": (Whole(1, 2**16), 256)},
+        "optimal": {},
+    },
+    "detector": {
+        "rb": _LAMBDA,
+        "bb": {},
+        "ob": {},
+        "map": {**_LAMBDA, "nodes": (Whole(0, 10**9), 10**6)},
+    },
+}
+_ALIASES = {"vblast": "lsp"}
+_SHAPE = re.compile(r"\s*([^()]+?)\s*(?:\((.*)\))?\s*", re.DOTALL)
+_ARGUMENT = re.compile(r"""\s*(?:(\w+)\s*=\s*)?(?:"([^"]*)"\s*|'([^']*)'\s*|([^,]*))(?:,|$)""")
+
+
+@dataclass(frozen=True)
+class Label:
+    """A matrix type, strategy or detector. Labels are equal when their texts are."""
+
+    text: str
+    name: str = field(compare=False)
+    options: Mapping[str, Any] = field(compare=False)  # defaults included
+    function: Callable[..., Any] | None = field(default=None, compare=False)
+
+    @property
+    def is_plugin(self) -> bool:
+        """Whether this names a user's function."""
+        return self.function is not None or ":" in self.name
+
+    def without(self, argument: str) -> str:
+        """The text of a built-in matrix type, had `argument` been left out."""
+        return _spelling("matrix_type", self.name, {**self.options, argument: None})
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def parse_label(axis: str, given: Any) -> Label:
+    """Read a label of one axis, or take a user's function as one.
+
+    >>> str(parse_label("strategy", "LLL-P(delta = 1.0)")), str(parse_label("strategy", "V-BLAST"))
+    ('lllp', 'lsp')
+    """
+    given = scalar(given)
+    if isinstance(given, Label):
+        return given
+    if callable(given) and axis != "detector":
+        return _of_function(axis, given)
+    shape = _SHAPE.fullmatch(given) if isinstance(given, str) else None
+    if shape is None:
+        raise InputError(f"{axis} {given!r} is not a label: write name or name(argument=value)")
+    name, arguments = shape[1], list(_arguments(shape[2] or ""))
+    if ":" in name and axis != "detector":
+        return _of_plugin(axis, name, arguments)
+    plain = _plain(name)
+    if plain not in CATALOGUE[axis]:
+        hint = '. Write several labels as a list: ["a", "b"]' if "," in name else ""
+        raise InputError(unknown(axis, name, CATALOGUE[axis]) + hint)
+    options = _read_options(CATALOGUE[axis][plain], arguments, f"{axis} {given!r}")
+    return Label(_spelling(axis, plain, options), plain, options)
+
+
+def _plain(name: str) -> str:
+    plain = re.sub(r"[\s_\-\u2010-\u2015\u2212]", "", name).lower()
+    return _ALIASES.get(plain, plain)
+
+
+def _arguments(text: str) -> Iterator[tuple[str | None, str]]:
+    for match in _ARGUMENT.finditer(text):
+        value = match[2] or match[3] or (match[4] or "").strip()
+        if match[1] or value:
+            yield match[1], value
+
+
+def _read_options(
+    known: Mapping[str, tuple[Callable[[Any, str], Any], Any]],
+    arguments: list[tuple[str | None, str]],
+    where: str,
+) -> dict[str, Any]:
+    given: dict[str, Any] = {}
+    for place, (key, value) in enumerate(arguments):
+        if not known:
+            raise InputError(f"{where} takes no arguments")
+        if key is None and (place or "path" not in known):
+            raise InputError(
+                f"{where}: {value!r} needs a name, as in {list(known)[-1 if place else 0]}=... "
+                "(decimals take a point, and a value with a comma takes quotes)"
+            )
+        key = key.lower() if key else "path"
+        if key not in known:
+            raise InputError(f"{where} has an {unknown('argument', key, known)}")
+        if key in given:
+            raise InputError(f"{where} gives {key} twice")
+        given[key] = known[key][0](value, f"{key} in {where}")
+    if {"scale", "lam"} <= given.keys():
+        raise InputError(f"{where}: give scale or lam, not both")
+    options = {key: given.get(key, default) for key, (_, default) in known.items()}
+    for key in (key for key, value in options.items() if value is _REQUIRED):
+        raise InputError(f"{where} needs the argument {key}=...")
+    return options
+
+
+def _quoted(value: Any) -> str:
+    text = str(value).lower() if isinstance(value, bool) else spell(value)
+    if re.search(r"""[,=]|^[\s"']|\s$""", text):
+        return f"'{text}'" if '"' in text else f'"{text}"'
+    return text
+
+
+def _call(name: str, options: Mapping[str, Any]) -> str:
+    parts = [
+        _quoted(value) if (name, key) == ("file", "path") else f"{key}={_quoted(value)}"
+        for key, value in options.items()
+    ]
+    return f"{name}({', '.join(parts)})" if parts else name
+
+
+def _spelling(axis: str, name: str, options: Mapping[str, Any]) -> str:
+    known = CATALOGUE[axis][name]
+    return _call(name, {key: value for key, value in options.items() if value != known[key][1]})
+
+
+def _of_plugin(axis: str, name: str, arguments: list[tuple[str | None, str]]) -> Label:
+    name = name.replace(" ", "")
+    module, _, function = name.partition(":")
+    module = module.removesuffix(".py")
+    if not all(part.isidentifier() for part in (*module.split("."), function)):
+        raise InputError(f"{axis} {name!r}: write a plug-in as module:function")
+    options: dict[str, Any] = {}
+    for key, value in arguments:
+        if key is None or key in options or keyword.iskeyword(key):
+            raise InputError(f"{axis} {name!r}: write each argument once, as name=value")
+        options[key] = _literal(value)
+    name, options = f"{module}:{function}", dict(sorted(options.items()))
+    return Label(_call(name, options), name, options)
+
+
+def _literal(text: str) -> bool | int | float | str:
+    with suppress(InputError):
+        return flag(text, "")
+    with suppress(InputError):
+        value = canonical(number(text, ""))
+        return int(value) if value.is_integer() and abs(value) < 1e12 else value
+    return text
+
+
+def _of_function(axis: str, function: Callable[..., Any]) -> Label:
+    name = getattr(function, "__name__", "")
+    if not name.isidentifier():
+        raise InputError(f"{axis} {function!r} has no name to store results under: use def")
+    if _plain(name) in CATALOGUE[axis]:
+        raise InputError(f"your function {name!r} has the name of a built-in {axis}: rename it")
+    return Label(name, name, {}, function)

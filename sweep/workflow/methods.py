@@ -1,0 +1,123 @@
+"""From the labels of strategies and detectors to the model's orders and rules."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep import limits
+from sweep.errors import InputError
+from sweep.model.arrays import Array, Floats, Ints
+from sweep.model.orderings import find_orders
+from sweep.model.qr import triangles
+from sweep.model.rules import RULE, for_ordering, rule
+from sweep.workflow.labels import Label
+from sweep.workflow.plugins import Plugin, PluginError, load_plugin
+from sweep.workflow.sources import generator
+
+
+class Setting(NamedTuple):
+    """What a cell holds besides its matrices and its strategy."""
+
+    M: int
+    p: float
+    sigma: float
+    detector: Label
+
+    @property
+    def rule(self) -> tuple[float, float, float, float, int, int]:
+        """The fields of the model's RULE."""
+        return rule(self.M, self.p, self.sigma, self.detector.name, **self.detector.options)
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """A built-in ordering or a user's."""
+
+    label: Label
+    plugin: Plugin | None = None
+
+    @classmethod
+    def load(cls, label: Label, folder: Path) -> "Strategy":
+        """The strategy that a label names."""
+        return cls(label, load_plugin("strategy", label, folder) if label.is_plugin else None)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The fields of a setting that the order depends on."""
+        if self.plugin:
+            return tuple(name for name in self.plugin.wants if name in Setting._fields)
+        return Setting._fields if self.label.name in ("gsp", "msp", "beam", "optimal") else ()
+
+    def check(self, n: int) -> None:
+        """Refuse a size past this strategy's limit."""
+        name, width = self.label.name, self.label.options.get("width", 0)
+        if name == "optimal" and n > limits.OPTIMAL_N:
+            raise InputError(
+                f"optimal takes n 2^n steps and is limited to n <= {limits.OPTIMAL_N}, but "
+                f"n = {n}: use beam"
+            )
+        if name == "beam" and width * n * n > limits.BEAM_ENTRIES:
+            raise InputError(
+                f"a beam of width {width} needs too much memory at n = {n}: use "
+                f"beam(width={limits.BEAM_ENTRIES // n**2}) or less"
+            )
+
+
+class Cells:
+    """Cells that see the same matrices. Each distinct order is asked for once."""
+
+    def __init__(self, cells: Sequence[tuple[Strategy, Setting]]) -> None:
+        self.rules: Array = np.array([setting.rule for _, setting in cells], RULE)
+        self._asked: dict[Label, tuple[Strategy, dict[Any, int]]] = {}
+        self._settings = [setting for _, setting in cells]
+        self._ordering_rules = for_ordering(self.rules)
+        leaders = []
+        for c, (strategy, setting) in enumerate(cells):
+            if strategy.plugin or not strategy.needs:
+                question = tuple(getattr(setting, name) for name in strategy.needs)
+            else:
+                question = self._ordering_rules[c].item()
+            _, questions = self._asked.setdefault(strategy.label, (strategy, {}))
+            leaders.append(questions.setdefault(question, c))
+        rows = [c for _, questions in self._asked.values() for c in questions.values()]
+        row_of = {c: row for row, c in enumerate(rows)}
+        self.uses: Ints = np.array([row_of[c] for c in leaders])
+        self.distinct = len(rows)
+
+    def orders(self, A: Floats, key: int = 0, first: int = 0, source: str = "A") -> Ints:
+        """Orders by matrix, then as `uses` points to them. A[0] is matrix `first` of `source`."""
+        R, parts = triangles(A), []
+        for strategy, questions in self._asked.values():
+            leaders, label = list(questions.values()), strategy.label
+            if strategy.plugin is None:
+                rules = self._ordering_rules[leaders]
+                parts.append(find_orders(label.name, A, R, rules, **label.options))
+                continue
+            parts.append(np.empty((len(A), len(leaders), A.shape[2]), np.int64))
+            for b, k in np.ndindex(len(A), len(leaders)):
+                setting = self._settings[leaders[k]]
+                offered = setting._asdict() | {"detector": setting.detector.text}
+                cell = "".join(f", {name}={offered[name]}" for name in strategy.needs)
+                where = f"on matrix {first + b} of {source} (n={A.shape[2]}{cell})"
+                if "rng" in strategy.plugin.wants:
+                    offered["rng"] = generator(key, first + b, 1)
+                answer = strategy.plugin(where, A[b].copy(), **offered)
+                parts[-1][b, k] = _permutation(answer, A.shape[2], label, where)
+        return np.concatenate(parts, axis=1)
+
+
+def _permutation(answer: Any, n: int, label: Label, where: str) -> Array:
+    try:
+        order = np.asarray(answer)
+    except ValueError:
+        order = np.empty(0)
+    if order.dtype.kind not in "iu" or order.shape != (n,) or set(order) != set(range(n)):
+        shown = " ".join(repr(answer).split())[:100]
+        raise PluginError(
+            f"{label} returned {shown} {where}: it must return a permutation of the integers "
+            f"0 to {n - 1}"
+        )
+    return order

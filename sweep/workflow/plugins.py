@@ -1,0 +1,116 @@
+"""Users' own strategies and matrix types: load them, carry them to workers, call them."""
+
+import importlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from sweep.errors import InputError
+from sweep.workflow.fingerprint import Fingerprint, is_users
+from sweep.workflow.labels import Label
+
+# What a function may ask for by naming it as a parameter. A strategy also gets A, first.
+OFFERED = {"strategy": ("M", "p", "sigma", "detector", "rng"), "matrix_type": ("n", "rng")}
+
+
+class PluginError(InputError):
+    """A user's function raised, or returned something else than it must."""
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A user's function, pickled with the user's code that it needs, so that it can travel."""
+
+    name: str
+    pickled: bytes
+    options: Mapping[str, Any]
+    wants: tuple[str, ...]
+    fingerprint: str
+
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        return cloudpickle.loads(self.pickled)  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_function"}
+
+    def __call__(self, where: str, *first: Any, **offered: Any) -> Any:
+        """Call the function with what it asks for. `where` names the cell, should it raise."""
+        try:
+            return self._function(*first, **{k: offered[k] for k in self.wants}, **self.options)
+        except (Exception, SystemExit) as error:
+            frames = traceback.extract_tb(error.__traceback__)[1:2]
+            place = "".join(f" ({Path(f.filename).name}, line {f.lineno})" for f in frames)
+            raise PluginError(
+                f"{self.name} raised {type(error).__name__}: {error}{place}, {where}"
+            ) from error
+
+
+def load_plugin(axis: str, label: Label, folder: Path) -> Plugin:
+    """The function that a label holds or names. A module is looked for in `folder` first."""
+    function = label.function or _import(label.name, folder)
+    first = (None,) if axis == "strategy" else ()
+    try:
+        signature = inspect.signature(function)
+        parameters = list(signature.parameters.values())[len(first) :]
+        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+        named = OFFERED[axis] if takes_all else [parameter.name for parameter in parameters]
+        wants = tuple(key for key in OFFERED[axis] if key in named and key not in label.options)
+        signature.bind(*first, **dict.fromkeys(wants), **label.options)
+    except (TypeError, ValueError) as error:
+        form = ", ".join(("A",) * len(first) + OFFERED[axis])
+        raise InputError(
+            f"{axis} {label} cannot be called ({error}): its parameters come from ({form}) and "
+            "from its label's arguments"
+        ) from None
+    try:
+        fingerprint = Fingerprint(function)
+        with _by_value(fingerprint.modules):
+            pickled = cloudpickle.dumps(function)
+    except Exception as error:
+        raise InputError(
+            f"{axis} {label} cannot be sent to workers ({error}): it must not use open files, "
+            "locks or the like from outside itself"
+        ) from None
+    return Plugin(label.text, pickled, label.options, wants, fingerprint.digest)
+
+
+def _import(name: str, folder: Path) -> Any:
+    module, function = name.split(":")
+    loaded = sys.modules.get(module)
+    if loaded is not None and module != "__main__" and is_users(loaded):
+        del sys.modules[module]  # it may have been edited, or be another folder's
+    importlib.invalidate_caches()
+    sys.path.insert(0, str(folder))
+    try:
+        return getattr(importlib.import_module(module), function)
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"cannot load the plug-in {name} ({type(error).__name__}: {error}): its module must "
+            f"be in {folder} or installed"
+        ) from None
+    finally:
+        sys.path.remove(str(folder))
+        if loaded is not None:
+            sys.modules.setdefault(module, loaded)
+
+
+@contextmanager
+def _by_value(names: set[str]) -> Iterator[None]:
+    theirs = cloudpickle.list_registry_pickle_by_value()
+    modules = [sys.modules[name] for name in names - theirs]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
