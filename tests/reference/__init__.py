@@ -1,0 +1,1 @@
+"""Slow, literal versions of the mathematics. They import nothing from the package."""
