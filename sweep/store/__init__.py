@@ -1,0 +1,1 @@
+"""The Zarr layout, safe writes and summaries."""

@@ -1,0 +1,29 @@
+"""Open a store's results as an xarray dataset."""
+
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from sweep.errors import InputError
+from sweep.store.folder import ROOT
+from sweep.store.stored import Stored
+from sweep.store.variables import GROUP, PER_MATRIX, SUMMARY
+
+
+def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> xr.Dataset:
+    """The summary of a store, in memory; or its per-matrix values, which are read on demand.
+
+    The store may be unfinished, or be running. Nothing that it names is imported or run.
+    """
+    path = Path(store).expanduser()
+    stored = Stored.open(path).check(lambda key: key.startswith(GROUP) == per_matrix)
+    for key, fault in stored.damage.items():
+        if key != ROOT and not key.startswith("."):
+            raise InputError(f"{path / key} is damaged ({fault}): `sweep run` recomputes it")
+    if not (path / ROOT).exists():
+        raise InputError(f"{path} holds no results yet: `sweep run` makes them")
+    dataset = xr.open_zarr(path, group=GROUP if per_matrix else None, chunks=None)
+    order = [name for name in (PER_MATRIX if per_matrix else SUMMARY) if name in dataset]
+    dataset = dataset[order].assign_attrs(stored.attributes)
+    return dataset if per_matrix else dataset.load()  # type: ignore[no-any-return]

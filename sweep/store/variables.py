@@ -1,0 +1,91 @@
+"""What a store holds: its variables and coordinates, and how one chunk of them is encoded."""
+
+import math
+from typing import Any, NamedTuple
+
+import google_crc32c
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+
+from sweep.model.arrays import Array
+
+FORMAT_VERSION = 1
+GROUP = "per_matrix"
+ZSTD_LEVEL = 1
+
+
+class Variable(NamedTuple):
+    """An array's description. `fill` is what it holds where nothing is computed."""
+
+    long_name: str
+    dtype: str = "<f8"
+    fill: Any = math.nan
+
+
+PER_MATRIX = {
+    "log_sp": Variable("natural logarithm of the analytic success probability"),
+    "log_min_r": Variable("natural logarithm of the smallest r_kk in this order", "<f4"),
+    "trials": Variable("simulated trials", "<i8", 0),
+    "successes": Variable("trials in which all of x was found"),
+    "symbol_errors": Variable("wrong symbols over all trials"),
+    "cut_short": Variable("searches that ran out of nodes"),
+}
+# The arrays of a family are written together, and are trusted only together.
+THEORY = ("log_min_r", "log_sp")
+COUNTS = ("trials", "successes", "symbol_errors", "cut_short")
+
+SUMMARY = {
+    "sp_theory": Variable("analytic success probability"),
+    "sp_theory_se": Variable("standard error of the analytic success probability"),
+    "error_theory": Variable("analytic error probability"),
+    "sp_empirical": Variable("simulated success probability"),
+    "sp_low": Variable("lower 95 % limit of the simulated success probability"),
+    "sp_high": Variable("upper 95 % limit of the simulated success probability"),
+    "ser": Variable("simulated symbol error rate"),
+    "matrices_done": Variable("matrices computed", "<i8", 0),
+    "increased": Variable("matrices whose analytic SP is above that of strategy none"),
+    "decreased": Variable("matrices whose analytic SP is below that of strategy none"),
+    "unchanged": Variable("matrices whose analytic SP equals that of strategy none"),
+    "cut_short": PER_MATRIX["cut_short"],
+    "stop_reason": Variable("why the cell stopped: se, relative_se, floor or cap", "O", ""),
+}
+CHANGES = ("increased", "decreased", "unchanged")
+
+COORDINATES = {
+    "matrix_type": Variable("matrix type", "O", ""),
+    "n": Variable("number of columns", "<i8", 0),
+    "M": Variable("number of positive symbols", "<i8", 0),
+    "p": Variable("probability that a symbol is not zero"),
+    "sigma": Variable("standard deviation of the noise"),
+    "strategy": Variable("column ordering", "O", ""),
+    "detector": Variable("detector", "O", ""),
+    "matrix": Variable("matrix number", "<i8", 0),
+    "snr_db": Variable("signal-to-noise ratio in dB"),
+}
+
+
+def seal(data: bytes) -> bytes:
+    """`data` and its CRC-32C, as Zarr's crc32c codec writes them."""
+    return data + int(google_crc32c.value(data)).to_bytes(4, "little")
+
+
+def is_sealed(data: bytes) -> bool:
+    """Whether `data` ends in its own CRC-32C: the CRC of any such message is one constant."""
+    return len(data) > 4 and bool(google_crc32c.value(data) == 0x48674BC7)
+
+
+def encode(values: Array, variable: Variable) -> bytes:
+    """One whole chunk, as Zarr's codecs would write it, without their millisecond a call."""
+    values = np.ascontiguousarray(values, variable.dtype)
+    raw = VLenUTF8().encode(values) if variable.dtype == "O" else values
+    return seal(Zstd(ZSTD_LEVEL).encode(raw))
+
+
+def decode(data: bytes, variable: Variable, shape: tuple[int, ...]) -> Array:
+    """The reverse of `encode`."""
+    body = memoryview(data)[:-4]
+    if variable.dtype == "O":
+        return np.reshape(VLenUTF8().decode(Zstd().decode(body)), shape)
+    values = np.empty(shape, variable.dtype)
+    Zstd().decode(body, values)
+    return values
