@@ -1,0 +1,87 @@
+"""The `sweep` command: arguments, progress and messages.
+
+Commands import what they need when they run, so that `sweep --help` stays quick.
+"""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from typing import Annotated, NoReturn
+
+import typer
+
+from sweep import InputError, SweepError, __version__
+from sweep.cli import channels, reports, running, stores
+
+app = typer.Typer(
+    help="Sweep the success probability of Babai detectors over Dask into a Zarr store.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    running.run,
+    stores.status,
+    reports.show,
+    reports.plot,
+    stores.verify,
+    stores.merge,
+    reports.paper,
+    channels.analyze,
+    channels.detect,
+    running.workflows,
+):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"babai-sweep {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+class _Interrupted(BaseException):
+    """Ctrl-C or SIGTERM. It is no KeyboardInterrupt, which typer would swallow."""
+
+
+def _interrupt(number: int, frame: object) -> NoReturn:
+    for each in (signal.SIGINT, signal.SIGTERM):  # let the cleaning up finish
+        signal.signal(each, lambda *_: None)
+    raise _Interrupted
+
+
+def main() -> None:
+    """Exit 0: done; 1: failed or incomplete; 2: bad input; 130: interrupted."""
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        app(prog_name="sweep")
+    except InputError as error:
+        _fail(f"Error: {error}", 2)
+    except (SweepError, OSError) as error:
+        _fail(f"Error: {error}", 1)
+    except _Interrupted:
+        _fail(running.interruption_message(sys.argv[1:]), 130)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    with suppress(OSError):
+        print(message, file=sys.stderr)
+    sys.exit(code)

@@ -1,7 +1,7 @@
 """From the labels of strategies and detectors to the model's orders and rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,7 +42,9 @@ class Strategy:
     @classmethod
     def load(cls, label: Label, folder: Path) -> "Strategy":
         """The strategy that a label names."""
-        return cls(label, load_plugin("strategy", label, folder) if label.is_plugin else None)
+        if not label.is_plugin:
+            return cls(label)
+        return cls(replace(label, function=None), load_plugin("strategy", label, folder))
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -66,45 +68,53 @@ class Strategy:
             )
 
 
+class _Questions(NamedTuple):
+    """The distinct settings under which one strategy is asked for an order."""
+
+    strategy: Strategy
+    rules: Array
+    settings: list[Setting]  # for a plug-in only: tasks stay small
+
+
 class Cells:
     """Cells that see the same matrices. Each distinct order is asked for once."""
 
     def __init__(self, cells: Sequence[tuple[Strategy, Setting]]) -> None:
         self.rules: Array = np.array([setting.rule for _, setting in cells], RULE)
-        self._asked: dict[Label, tuple[Strategy, dict[Any, int]]] = {}
-        self._settings = [setting for _, setting in cells]
-        self._ordering_rules = for_ordering(self.rules)
+        ordering = for_ordering(self.rules)
+        asked: dict[Label, dict[Any, int]] = {}  # the first cell to ask each question
         leaders = []
         for c, (strategy, setting) in enumerate(cells):
             if strategy.plugin or not strategy.needs:
                 question = tuple(getattr(setting, name) for name in strategy.needs)
             else:
-                question = self._ordering_rules[c].item()
-            _, questions = self._asked.setdefault(strategy.label, (strategy, {}))
-            leaders.append(questions.setdefault(question, c))
-        rows = [c for _, questions in self._asked.values() for c in questions.values()]
-        row_of = {c: row for row, c in enumerate(rows)}
+                question = ordering[c].item()
+            leaders.append(asked.setdefault(strategy.label, {}).setdefault(question, c))
+        self.questions: list[_Questions] = []
+        row_of: dict[int, int] = {}
+        for firsts in (list(questions.values()) for questions in asked.values()):
+            strategy = cells[firsts[0]][0]
+            settings = [cells[c][1] for c in firsts] if strategy.plugin else []
+            self.questions.append(_Questions(strategy, ordering[firsts], settings))
+            row_of |= {c: row for row, c in enumerate(firsts, start=len(row_of))}
         self.uses: Ints = np.array([row_of[c] for c in leaders])
-        self.distinct = len(rows)
 
     def orders(self, A: Floats, key: int = 0, first: int = 0, source: str = "A") -> Ints:
         """Orders by matrix, then as `uses` points to them. A[0] is matrix `first` of `source`."""
         R, parts = triangles(A), []
-        for strategy, questions in self._asked.values():
-            leaders, label = list(questions.values()), strategy.label
-            if strategy.plugin is None:
-                rules = self._ordering_rules[leaders]
+        for strategy, rules, settings in self.questions:
+            label, plugin = strategy.label, strategy.plugin
+            if plugin is None:
                 parts.append(find_orders(label.name, A, R, rules, **label.options))
                 continue
-            parts.append(np.empty((len(A), len(leaders), A.shape[2]), np.int64))
-            for b, k in np.ndindex(len(A), len(leaders)):
-                setting = self._settings[leaders[k]]
-                offered = setting._asdict() | {"detector": setting.detector.text}
+            parts.append(np.empty((len(A), len(settings), A.shape[2]), np.int64))
+            for b, k in np.ndindex(len(A), len(settings)):
+                offered = settings[k]._asdict() | {"detector": settings[k].detector.text}
                 cell = "".join(f", {name}={offered[name]}" for name in strategy.needs)
                 where = f"on matrix {first + b} of {source} (n={A.shape[2]}{cell})"
-                if "rng" in strategy.plugin.wants:
+                if "rng" in plugin.wants:
                     offered["rng"] = generator(key, first + b, 1)
-                answer = strategy.plugin(where, A[b].copy(), **offered)
+                answer = plugin(where, A[b].copy(), **offered)
                 parts[-1][b, k] = _permutation(answer, A.shape[2], label, where)
         return np.concatenate(parts, axis=1)
 

@@ -1,0 +1,81 @@
+"""A Dask cluster on this machine's cores, which listens on loopback only."""
+
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from tempfile import TemporaryDirectory
+
+import dask
+from dask.system import cpu_count
+from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
+
+from sweep.engine.clusters import Demand, Pool, quiet_logs
+from sweep.engine.signals import deferred_signals
+from sweep.workflow.values import Whole
+
+# The kernels release the GIL, so threads use all cores, start at once and need no `__main__`
+# guard. Processes take seconds to start but survive a crash, and run Python plug-ins in parallel.
+_WORTH_PROCESSES = 120.0  # seconds of work
+
+_LOOPBACK = "127.0.0.1"
+_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
+    "distributed.nanny.pre-spawn-environ": dict.fromkeys(
+        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1
+    ),
+}
+
+
+def read_workers(workers: object) -> int:
+    """The number of workers asked for; by default, the cores that this process may use."""
+    return int(cpu_count()) if workers is None else Whole(1, 1024)(workers, "workers")
+
+
+@contextmanager
+def local_pool(workers: int, demand: Demand, *, from_command: bool = False) -> Iterator[Pool]:
+    """`workers` threads; or, for the command line and work that is worth it, processes."""
+    processes = from_command and (demand.has_plugins or demand.seconds > _WORTH_PROCESSES)
+    dashboard = processes and find_spec("bokeh") is not None
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        stack.enter_context(quiet_logs())
+        stack.enter_context(threadpool_limits(1))
+        scratch = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+        stack.enter_context(dask.config.set({"temporary-directory": scratch}))
+        with deferred_signals(), _children_ignore_ctrl_c(processes):
+            cluster = LocalCluster(
+                n_workers=workers if processes else 1,
+                threads_per_worker=1 if processes else workers,
+                processes=processes,
+                host=_LOOPBACK,
+                protocol="tcp://",
+                dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": dashboard},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL + 1,
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        yield Pool(client, note=f"Dashboard: {cluster.dashboard_link}" if dashboard else None)
+
+
+@contextmanager
+def _children_ignore_ctrl_c(processes: bool) -> Iterator[None]:
+    """A terminal sends Ctrl-C to workers too, but it is the driver that ends them."""
+    if not processes or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited by the fork server
+    try:
+        with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+            yield
+    finally:
+        signal.signal(signal.SIGINT, handler)

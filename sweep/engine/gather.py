@@ -1,0 +1,110 @@
+"""One round of work: keep a bounded window of tasks in flight, and save what comes back."""
+
+import time
+from collections.abc import Callable
+
+from sweep.engine.events import Observer, Progress
+from sweep.engine.failures import Failure, add_failure
+from sweep.engine.feeder import Feeder
+from sweep.engine.jobs import Job
+from sweep.engine.planner import Piece, Planner
+from sweep.engine.signals import deferred_signals
+from sweep.engine.tasks import Result
+from sweep.store.writer import Writer
+
+_SAVE_SECONDS = 2.0  # the most that a kill can take, besides the tasks in flight
+_SAVE_BYTES = 2**27
+_TICK = 0.1
+
+
+class Round:
+    """Feeds a planner's tasks to a cluster and their results to a writer."""
+
+    def __init__(
+        self, planner: Planner, feeder: Feeder, writer: Writer, failures: list[Failure], stage: str
+    ) -> None:
+        self._planner, self._feeder, self._writer = planner, feeder, writer
+        self._failures = failures
+        self._early: list[tuple[Job, Result]] = []  # trials that came before those they follow
+        self.progress = Progress(planner.values, stage)
+
+    def run(self, tend: Callable[[], str | None], observer: Observer) -> None:
+        """Work until all is done. However this ends, what has arrived is saved first."""
+        with deferred_signals() as interrupted:
+            saved = told = time.monotonic()
+            try:
+                while (self._planner.queue or self._feeder) and not interrupted:
+                    self._fill_window()
+                    self._receive(_TICK)
+                    now = time.monotonic()
+                    if now - saved > _SAVE_SECONDS or self._writer.unsaved_bytes > _SAVE_BYTES:
+                        self._save()
+                        saved = time.monotonic()
+                    if now - told > _TICK:
+                        self.progress.workers, self.progress.waiting = self._feeder.threads, tend()
+                        observer.progress(self.progress)
+                        told = now
+                deadline = time.monotonic() + 1
+                while self._feeder and time.monotonic() < deadline and self._receive(0):
+                    pass
+            finally:
+                self._save()
+            self.progress.workers = self._feeder.threads
+            observer.progress(self.progress)
+
+    def _fill_window(self) -> None:
+        threads = max(self._feeder.threads, 1)
+        room = 2 * threads + 2 - len(self._feeder) - len(self._early)
+        for _ in range(min(room, 64)):  # a large window fills between results, not before them
+            if self._planner.queue:
+                piece = self._planner.next_piece(threads)
+                self._feeder.submit(self._planner.task(piece.job), piece)
+
+    def _receive(self, timeout: float) -> bool:
+        arrival: tuple[Piece, Result | str] | None = self._feeder.collect(timeout)
+        if arrival is None:
+            return False
+        piece, outcome = arrival
+        job = piece.job
+        self.progress.fraction += piece.seconds / self._planner.seconds
+        if isinstance(outcome, str):
+            add_failure(self._failures, self._writer.store.layout, job, outcome)
+            queue = self._planner.queue
+            while queue and _follows(queue[0].job, job):  # counts are prefixes: no gap is stored
+                queue.popleft()
+        else:
+            self._planner.learn(job, outcome.seconds)
+            self.progress.values += piece.values
+            self.progress.detections += job.values * len(job.trials)
+            if outcome.theory:
+                self._writer.add_theory(job.block, job.cells, self._columns(job), *outcome.theory)
+            if job.trials:
+                self._early.append((job, outcome))
+        self._early.sort(key=lambda item: item[0].trials.start)
+        self._early = [item for item in self._early if not self._settle(*item)]
+        return True
+
+    def _settle(self, job: Job, result: Result) -> bool:
+        """Store a job's counts, or drop them if earlier trials failed; False if they must wait."""
+        assert result.counts is not None
+        place = job.block, job.cells, self._columns(job)
+        return self._writer.add_counts(*place, job.trials, result.counts) or not any(
+            _follows(job, piece.job) for piece in self._feeder.tickets()
+        )
+
+    def _columns(self, job: Job) -> slice:
+        first = job.block[1] * self._writer.store.layout.span
+        return slice(job.matrices.start - first, job.matrices.stop - first)
+
+    def _save(self) -> None:
+        self._writer.save()
+        self._writer.set_failures(self._failures)
+
+
+def _follows(job: Job, other: Job) -> bool:
+    """Whether a job has later trials on a matrix and cell of the other's."""
+    return (
+        (job.block, job.matrices) == (other.block, other.matrices)
+        and job.trials.start >= other.trials.stop
+        and not set(job.cells.tolist()).isdisjoint(other.cells.tolist())
+    )

@@ -1,0 +1,33 @@
+"""Join stores of one seed."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from sweep.engine.driver import record_reasons
+from sweep.errors import InputError
+from sweep.store.joined import Joined
+from sweep.store.lock import held_still
+from sweep.store.stored import Stored
+from sweep.store.writer import writing
+
+
+def merge(sources: Sequence[Path], target: Path) -> None:
+    """Add all that the sources hold to `target`, which may exist. The sources do not change."""
+    with ExitStack() as stack:
+        stores = []
+        for path in {path.resolve(): path for path in sources}.values():
+            Stored.open(path)
+            if path.resolve() == target.resolve():
+                continue
+            if target.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{target} is inside the store {path}: choose another path")
+            stack.enter_context(held_still(path))
+            stores.append(Stored.open(path).check())
+            for key, fault in stores[-1].damage.items():
+                raise InputError(
+                    f"{path / key} is damaged ({fault}): mend it with `sweep run` first"
+                )
+        writer = stack.enter_context(writing(target))
+        writer.adopt(Joined(writer.found, stores))
+        record_reasons(writer)

@@ -1,0 +1,2 @@
+def brief(ds):
+    return ds.sp_theory.squeeze().to_series().head(20)

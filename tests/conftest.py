@@ -1,0 +1,62 @@
+import os
+import sys
+from functools import partial
+from typing import NamedTuple
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A real Dask cluster of two threads, on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="session")
+def run(client):
+    """`sweep.run` on that cluster."""
+    import sweep
+
+    return partial(sweep.run, client=client)
+
+
+class Said(NamedTuple):
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Run `sweep` inside this process, in `tmp_path`, and check its exit code."""
+    import signal
+
+    from sweep.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["sweep", *map(str, arguments)])
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        with pytest.raises(SystemExit) as ended:
+            main()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        said = Said(*capsys.readouterr())
+        assert ended.value.code == code, said
+        return said
+
+    return call
+
+
+def pytest_sessionfinish(session):
+    """CI has all that the tests need, so a test that is skipped there fails the run."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

@@ -1,0 +1,65 @@
+"""What tests of whole runs share."""
+
+import json
+import subprocess
+import sys
+import time
+
+import xarray as xr
+
+SWEEP = [sys.executable, "-m", "sweep"]
+TOP_LEVEL = ("seed", "matrices", "trials", "stop")
+
+
+def workflow(**changes):
+    """A small workflow as a dict. Top-level keys and axes are both given by name."""
+    keys = {"seed": 3, "matrices": 12, "trials": 40}
+    grid = {"matrix_type": "type1", "n": 6, "M": 2, "p": 0.4, "sigma": [0.2, 0.6]}
+    grid |= {"strategy": ["none", "lsp", "gsp"], "detector": ["rb", "bb"]}
+    for key, value in changes.items():
+        (keys if key in TOP_LEVEL else grid)[key] = value
+    return keys | {"grid": {key: value for key, value in grid.items() if value is not None}}
+
+
+def write_workflow(path, keys):
+    """Save a dict from `workflow` as TOML."""
+    tables = {name: table for name, table in keys.items() if isinstance(table, dict)}
+    lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items() if key not in tables]
+    for name, table in tables.items():
+        lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def command(*arguments, code=0, **options):
+    """Run `sweep` as a process, and check its exit code and that it showed no traceback."""
+    done = subprocess.run([*SWEEP, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == code, done.stdout + done.stderr
+    return done
+
+
+def plain(store, group=None):
+    """A group of a store, as xarray alone reads it."""
+    return xr.open_zarr(store, group=group, chunks=None).load()
+
+
+def assert_same_bits(store, expected):
+    """Both groups of two stores hold the same variables, coordinates and values."""
+    for group in (None, "per_matrix"):
+        xr.testing.assert_equal(plain(store, group), plain(expected, group))
+
+
+def snapshot(folder):
+    """The bytes and times of all files under a folder."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
+
+
+def wait_until(condition, seconds=120):
+    """Poll until `condition()` is true, and return it."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return value
