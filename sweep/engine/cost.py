@@ -45,7 +45,7 @@ def _order(strategy: Strategy, n: int, qr: float) -> float:
         case "gsp" | "msp":
             return greedy
         case "beam":
-            return 2 * greedy + float(strategy.label.options["width"]) * n * n * (4e-8 + 4e-10 * n)
+            return 2 * greedy + float(strategy.label.options["width"]) * n * n * (8e-8 + 8e-10 * n)
         case "optimal":
             return 8e-9 * n * 2.0**n
     return 1.5 * qr

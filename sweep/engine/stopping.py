@@ -109,7 +109,7 @@ def _doubt(cells: list[tuple[Any, ...]], tail: Floats) -> Floats:
     smallest, eighth = np.exp(tail.min(axis=1)), np.exp(tail.max(axis=1))
     unseen = np.maximum(2 * smallest - eighth, limits.SMALLEST * smallest)
     detectors = {label: parse_label("detector", label) for label in {cell[6] for cell in cells}}
-    settings = (Setting(*cell[2:5], detectors[cell[6]]) for cell in cells)
+    settings = (Setting(M, p, sigma, detectors[label]) for _, _, M, p, sigma, _, label in cells)
     rules = for_ordering(np.array([setting.rule for setting in settings], RULE))
     return -np.expm1([log_rho(unseen[c : c + 1], rules[c : c + 1])[0] for c in range(len(cells))])
 

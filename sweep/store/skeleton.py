@@ -86,7 +86,7 @@ def skeleton(
             dtype=str if variable.dtype == "O" else variable.dtype,
             fill_value=variable.fill,
             compressors=[ZstdCodec(level=variables.ZSTD_LEVEL), Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": layout.separator},  # type: ignore[arg-type]
+            chunk_key_encoding={"name": "default", "separator": layout.separator},
             dimension_names=dims,
             attributes=attrs | ({"coordinates": "snr_db"} if len(dims) >= len(DIMS) else {}),
         )

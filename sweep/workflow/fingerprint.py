@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 _INSTALLED = [
-    Path(folder).resolve()
+    Path(str(folder)).resolve()
     for folder in (
         sysconfig.get_path("stdlib"),
         *site.getsitepackages(),

@@ -6,12 +6,14 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from sweep import limits
 from sweep.errors import InputError, unknown
 from sweep.workflow.values import Real, Whole, canonical, flag, number, scalar, spell
 
+# A label's arguments in their canonical order: how to read each, and its default.
+_Arguments: TypeAlias = Mapping[str, tuple[Callable[[Any, str], Any], Any]]
 _REQUIRED = object()
 
 
@@ -32,10 +34,9 @@ def _unit(value: str, what: str) -> str:
 _M = Whole(1, limits.ROWS), None
 _UNIT = _unit, None
 _CORRELATION = Real(0, 0.999999)
-_LAMBDA = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
+_LAMBDA: _Arguments = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
 
-# For each axis and name, the arguments in their canonical order: how to read each, and its default.
-CATALOGUE: dict[str, dict[str, dict[str, tuple[Callable[[Any, str], Any], Any]]]] = {
+CATALOGUE: dict[str, dict[str, _Arguments]] = {
     "matrix_type": {
         "type1": {"m": _M, "unit": _UNIT},
         "type2": {"cond": (Real(1, limits.CONDITION), 1000.0), "unit": _UNIT},
@@ -57,7 +58,7 @@ CATALOGUE: dict[str, dict[str, dict[str, tuple[Callable[[Any, str], Any], Any]]]
         "lsp": {},
         "gsp": {},
         "msp": {},
-        "beam": {"width": (Whole(1, 2**16), 256)},
+        "beam": {"width": (Whole(1, 2**16), 128)},
         "optimal": {},
     },
     "detector": {
@@ -132,7 +133,7 @@ def _arguments(text: str) -> Iterator[tuple[str | None, str]]:
 
 
 def _read_options(
-    known: Mapping[str, tuple[Callable[[Any, str], Any], Any]],
+    known: _Arguments,
     arguments: list[tuple[str | None, str]],
     where: str,
 ) -> dict[str, Any]:

@@ -57,12 +57,12 @@ class Whole:
     high: int
 
     def __call__(self, value: Any, what: str) -> int:
-        value = number(value, what)
-        if value != round(value) and canonical(value) != round(value):
-            raise InputError(f"{what} must be a whole number, not {value}")
-        if not self.low <= round(value) <= self.high:
-            raise InputError(f"{what} must be from {self.low} to {self.high:,}, not {spell(value)}")
-        return round(value)
+        read = number(value, what)
+        if read != round(read) and canonical(read) != round(read):
+            raise InputError(f"{what} must be a whole number, not {read}")
+        if not self.low <= round(read) <= self.high:
+            raise InputError(f"{what} must be from {self.low} to {self.high:,}, not {spell(read)}")
+        return round(read)
 
 
 @dataclass(frozen=True)
