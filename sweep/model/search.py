@@ -40,22 +40,25 @@ def search(
                     max(2.0 * math.ceil(min(max(c, -top), top) / 2 - 0.5) + 1, -top), top
                 )
                 below[k] = above[k] - 2
-            down = abs(centre[k] - below[k]) if below[k] >= -top else math.inf
-            up = abs(above[k] - centre[k]) if above[k] <= top else math.inf
-            cost = weight * min(down, up) ** 2 + toll
-            if not spent[k + 1] + min(cost, zero_cost[k]) < best:
+            # Symbols are compared directly: far from them all, their costs round to one number.
+            c, middle = centre[k], 0.5 * (below[k] + above[k])
+            down = below[k] >= -top and (above[k] > top or c < middle or 0 < c == middle)
+            s = below[k] if down else above[k]
+            zero = s > top or (zero_cost[k] < math.inf and weight * s * (2 * c - s) <= lam)
+            cost = zero_cost[k] if zero else weight * (c - s) * (c - s) + toll
+            if not spent[k + 1] + cost < best:
                 k, entering = k + 1, False
                 continue
             if budget == 0:
                 cut_short += 1
                 break
             budget -= 1
-            if zero_cost[k] <= cost:
-                point[k], cost, zero_cost[k] = 0.0, zero_cost[k], math.inf
-            elif down < up or (down == up and centre[k] > 0):
-                point[k], below[k] = below[k], below[k] - 2
+            if zero:
+                point[k], zero_cost[k] = 0.0, math.inf
+            elif down:
+                point[k], below[k] = s, s - 2
             else:
-                point[k], above[k] = above[k], above[k] + 2
+                point[k], above[k] = s, s + 2
             spent[k], entering = spent[k + 1] + cost, k > 0
             if entering:
                 k -= 1
