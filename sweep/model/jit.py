@@ -26,7 +26,8 @@ CPU_FEATURES: str = (
 
 
 def _cache_folder() -> str | None:
-    digest = hashlib.sha256(f"{numba.__version__} {CPU_FEATURES}".encode())
+    build = f"{numba.__version__} {CPU_FEATURES} {numba.config.BOUNDSCHECK}"
+    digest = hashlib.sha256(build.encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     for root in _cache_roots():

@@ -30,7 +30,7 @@ class _VecType(types.Type):  # type: ignore[misc]
         super().__init__(f"Vec({dtype})")
 
 
-@register_model(_VecType)  # type: ignore[untyped-decorator]
+@register_model(_VecType)
 class _VecModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vec: _VecType) -> None:
         lane = manager.lookup(vec.dtype).get_value_type()
@@ -150,12 +150,16 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         else [(values[1], place)]
     )
     index = [context.cast(builder, value, its, types.intp) for value, its in pairs]
+    if context.enable_boundscheck:
+        last = [*index[:-1], builder.add(index[-1], index[-1].type(LANES - 1))]
+        for end in (index, last):
+            cgutils.get_item_pointer(context, builder, kind, array, end, boundscheck=True)
     first = cgutils.get_item_pointer(context, builder, kind, array, index)
     return builder.bitcast(first, _DOUBLES.as_pointer())
 
 
 def _load(typing: Any, array: Any, index: Any) -> Any:
-    """load(array, index): LANES numbers along the last axis, with no check of bounds."""
+    """load(array, index): LANES numbers along the last axis. NUMBA_BOUNDSCHECK=1 checks them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, values), align=8)
