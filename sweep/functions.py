@@ -13,11 +13,11 @@ from sweep import limits
 from sweep.errors import InputError
 from sweep.model.arrays import Array, Floats, Ints
 from sweep.model.evaluation import analyse, recover
-from sweep.model.matrix import checked_matrix, numbers
+from sweep.model.matrix import checked_matrix, for_kernels, numbers
 from sweep.workflow import values
 from sweep.workflow.labels import parse_label
 from sweep.workflow.methods import Cells, Setting, Strategy
-from sweep.workflow.sources import drawn_source, file_source
+from sweep.workflow.sources import Source, drawn_source, file_source
 
 LabelOrFunction: TypeAlias = str | Callable[..., Any]
 
@@ -29,13 +29,13 @@ def sample_matrix(matrix_type: LabelOrFunction, n: int, *, seed: int, index: int
     (3, 2)
     """
     label, n = parse_label("matrix_type", matrix_type), values.read_n(n, "n")
-    seed, last = values.read_seed(seed, "seed"), limits.MATRICES - 1
+    seed = values.read_seed(seed, "seed")
     if label.name == "file":
-        source = file_source(label, seed, Path.cwd())
-        if source.n != n:
-            raise InputError(f"{label} has n = {source.n} real columns, not {n}")
-        return source.draw(_one(index, len(source.matrices) - 1))[0]  # type: ignore[no-any-return]
-    return drawn_source(label, n, seed, Path.cwd()).draw(_one(index, last))[0]  # type: ignore[no-any-return]
+        stored = file_source(label, seed, Path.cwd())
+        if stored.n != n:
+            raise InputError(f"{label} has n = {stored.n} real columns, not {n}")
+        return _one(stored, index, len(stored.matrices))
+    return _one(drawn_source(label, n, seed, Path.cwd()), index, limits.MATRICES)
 
 
 def order(
@@ -58,8 +58,8 @@ def order(
     method, given = _strategy(strategy), {"M": M, "p": p, "sigma": sigma}
     if missing := [name for name in method.needs if name in given and given[name] is None]:
         raise InputError(f"the strategy {method.label} needs {', '.join(missing)}")
-    M, p, sigma = (1 if value is None else value for value in given.values())  # type: ignore[assignment]
-    return _ordered(A, method, _setting(M, p, sigma, detector))[1][0, 0]  # type: ignore[no-any-return]
+    filled = {name: 1 if value is None else value for name, value in given.items()}
+    return _ordered(A, method, _setting(**filled, detector=detector))[1].ravel()
 
 
 def success_probability(
@@ -127,8 +127,13 @@ def detect(
         raise InputError("y is complex but A is real: if x is complex too, make A complex")
     if np.abs(seen).max(initial=0) > 2.0**52 * np.abs(stack).max():
         raise InputError("y is over 1e15 times larger than A: give both in the same units")
-    rows = np.require(np.atleast_2d(seen.real), float, "CAWE")
+    rows = for_kernels(np.atleast_2d(seen.real))
     x, cut_short = recover(stack[0], orders[0, 0], cells.rules, rows)
+    if np.abs(x).max(initial=0) > 2.0**53:
+        raise InputError(
+            "the ordinary Babai point has entries over 1e15, too large to be exact: give A and y "
+            "in the same units, or use a detector with a box"
+        )
     if cut_short:
         warnings.warn(
             f"{cut_short} of {len(rows)} searches ran out of nodes and may not be exact: raise "
@@ -143,9 +148,9 @@ def detect(
     return x.astype(np.int64)
 
 
-def _one(index: int, last: int) -> range:
-    index = values.Whole(0, last)(index, "index")
-    return range(index, index + 1)
+def _one(source: Source, index: int, count: int) -> Floats:
+    index = values.Whole(0, count - 1)(index, "index")
+    return source.draw(range(index, index + 1)).squeeze(axis=0)
 
 
 def _strategy(given: LabelOrFunction) -> Strategy:

@@ -1,5 +1,6 @@
 """The random matrix types. Each takes a stream key, matrix numbers and n, and returns a stack."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -74,7 +75,7 @@ def rayleigh(key: int, indices: Ints, n: int, *, m: int | None = None, r: float 
     """The m x n real model of a complex Gaussian matrix whose entries have unit variance."""
     shape = (m or n) // 2, n // 2
     real, imaginary = (_correlate(_gaussian(key, draw, indices, *shape), r) for draw in (0, 1))
-    return np.sqrt(0.5) * real_model(real + 1j * imaginary)
+    return math.sqrt(0.5) * real_model(real + 1j * imaginary)
 
 
 def cdma(key: int, indices: Ints, n: int, *, m: int | None = None) -> Floats:

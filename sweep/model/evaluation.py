@@ -109,7 +109,7 @@ def simulate(
     )
     r, bars, scratch = np.empty(n), np.empty((len(uses), n)), np.empty((SEARCH_ROWS, n + 1))
     links = np.empty((3, max(len(uses), orders.shape[1])), np.int64)
-    tiles = min(_BATCH // LANES, 2**22 // (m * LANES), (last - first + LANES - 1) // LANES)
+    tiles = min(_BATCH // LANES, 2**22 // (m * LANES), (last - first) // LANES + 1)
     noises = workspace(tiles * m, LANES).reshape((tiles, m, LANES))
     draws = workspace(tiles * n, LANES).reshape((tiles, n, LANES))
     tile = workspace(5 * n, LANES).reshape((5, n, LANES))

@@ -13,6 +13,11 @@ def real_model(A: Array) -> Floats:
     return np.block([[A.real, -A.imag], [A.imag, A.real]])
 
 
+def for_kernels(array: Array) -> Floats:
+    """A real array in the one layout that kernels are compiled for."""
+    return np.require(array, float, ["C", "A", "W", "E"])
+
+
 def numbers(values: ArrayLike, what: str) -> Array:
     """`values` as finite float64 or complex128."""
     try:
@@ -20,7 +25,7 @@ def numbers(values: ArrayLike, what: str) -> Array:
         if array.dtype.kind not in "biufcO" or np.ma.is_masked(values):
             raise TypeError
         array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         raise InputError(f"{what} must be a rectangular array of numbers") from None
     if not np.isfinite(array).all():
         place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
@@ -52,7 +57,7 @@ def checked_stack(A: Array, what: str, hint: str = "transpose it") -> Floats:
             f"{what} is {m * times} x {n * times} as a real matrix: the limits are "
             f"{limits.ROWS} rows and {limits.N} columns"
         )
-    A = np.require(real_model(A) if times == 2 else A, float, "CAWE")
+    A = for_kernels(real_model(A) if times == 2 else A)
 
     def name(index: np.integer) -> str:
         return f"matrix {index} of {what} (counting from 0)" if len(A) > 1 else what

@@ -2,7 +2,7 @@
 
 import math
 
-from sweep.model.arrays import Floats
+from sweep.model.arrays import Array, Floats
 from sweep.model.jit import inline, kernel, routine
 from sweep.model.rules import ORDINARY, Rule
 from sweep.model.simd import (
@@ -98,7 +98,7 @@ def total_loss(r: Floats, n: int, rule: Rule, scratch: Floats) -> float:
 
 
 @kernel
-def log_rho(r: Floats, rules: Floats) -> Floats:
+def log_rho(r: Floats, rules: Array) -> Floats:
     """ln rho at each r, under rules[0]."""
     work = workspace(2, len(r))
     for i in range(len(r)):

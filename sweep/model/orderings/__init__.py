@@ -39,4 +39,5 @@ def _best(A: Floats, rules: Array, rivals: list[Ints]) -> Ints:
     shape = len(A), len(rules), A.shape[2]
     orders = np.stack([np.broadcast_to(rival, shape) for rival in rivals])
     log_sp = [analyse(A, rival, np.arange(len(rules)), rules)[0].T for rival in orders]
-    return np.take_along_axis(orders, np.argmax(log_sp, axis=0)[None, :, :, None], axis=0)[0]
+    winners = np.argmax(log_sp, axis=0)[None, :, :, None]
+    return np.take_along_axis(orders, winners, axis=0).reshape(shape)

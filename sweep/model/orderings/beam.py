@@ -119,5 +119,5 @@ def _beam(R: Floats, rules: Array, width: int, tags: Ints) -> Ints:
 
 def beam(R: Floats, rules: Array, width: int) -> Ints:
     """The best order that a beam of `width` sets finds, for each matrix and rule."""
-    tags = np.random.PCG64(0).random_raw(R.shape[1]).view(np.int64)
+    tags = np.asarray(np.random.PCG64(0).random_raw(R.shape[1])).view(np.int64)
     return _beam(R, rules, width, tags)
