@@ -1,8 +1,23 @@
-"""The SP as Chang and Xu print it. `lib` is `math`, or `mpmath` for any precision."""
+"""The SP as Chang and Xu print it. `lib` is `math`, or `PRECISE` for any precision."""
 
 import math
+from types import SimpleNamespace
 
 import mpmath
+
+
+def _erf(x):
+    """mpmath's is slow with many digits far from 0, where 80 digits of the tail are enough."""
+    if abs(x) < 12:
+        return mpmath.erf(x)
+    with mpmath.workdps(80):
+        tail = mpmath.erfc(min(abs(x), 1e6))
+    return mpmath.sign(x) * (1 - tail)
+
+
+PRECISE = SimpleNamespace(
+    erf=_erf, floor=mpmath.floor, inf=mpmath.inf, log=mpmath.log, sqrt=mpmath.sqrt
+)
 
 
 def optimal_lambda(M, p, sigma, lib=math):
@@ -39,5 +54,5 @@ def sp(diagonal, M, p, sigma, detector="rb", **options):
 def exact_sp(diagonal, M, p, sigma, detector="rb", **options):
     """`sp` at mpmath's working precision."""
     p, sigma = mpmath.mpf(p), mpmath.mpf(sigma)
-    lam = detector_lambda(M, p, sigma, detector, lib=mpmath, **options)
-    return mpmath.fprod(rho(mpmath.mpf(r), M, p, sigma, lam, mpmath) for r in diagonal)
+    lam = detector_lambda(M, p, sigma, detector, lib=PRECISE, **options)
+    return mpmath.fprod(rho(mpmath.mpf(r), M, p, sigma, lam, PRECISE) for r in diagonal)
