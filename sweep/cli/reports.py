@@ -1,3 +1,72 @@
-def show() -> None: ...
-def plot() -> None: ...
-def paper() -> None: ...
+"""`sweep show`, `sweep plot` and `sweep paper`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sweep.cli.running import Cluster, Scheduler, Workers, choose_cluster
+from sweep.cli.stores import Store
+
+Selection = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sel",
+        metavar="KEY=VALUE",
+        help="Keep a value, a list or a range: p=0.3, strategy=lsp,gsp or sigma=0.1:0.5.",
+    ),
+]
+_VARIABLES = "sp (the default), error, error_empirical, or a variable of the store."
+
+
+def show(
+    store: Store,
+    sel: Selection = None,
+    var: Annotated[str | None, typer.Option(metavar="NAME", help=_VARIABLES)] = None,
+    form: Annotated[
+        str, typer.Option("--format", metavar="FORMAT", help="table, csv, markdown or latex.")
+    ] = "table",
+) -> None:
+    """Print results as a table."""
+    from sweep.report import selection, tables
+
+    print(tables.show(store, selection.parse_selection(sel or ()), var, form))
+
+
+def plot(
+    store: Store,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg file.")
+    ],
+    sel: Selection = None,
+    var: Annotated[str, typer.Option(metavar="NAME", help=_VARIABLES, show_default=False)] = "sp",
+    x: Annotated[
+        str | None, typer.Option("--x", metavar="DIM", help="sigma, p, M, n or snr_db.")
+    ] = None,
+) -> None:
+    """Draw results: theory as lines, simulation as points with 95 % intervals."""
+    from sweep.report import plots, selection
+
+    plots.plot(store, sel=selection.parse_selection(sel or ()), var=var, x=x, output=output)
+    print(f"Figure: {output}")
+
+
+def paper(
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where the stores, figures and report go.")
+    ] = Path("paper"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+) -> None:
+    """Rerun the paper's experiments. Exits with 1 if a value disagrees for no known reason."""
+    from sweep.cli.progress import Display
+    from sweep.engine.warmup import announcing_compilation
+    from sweep.report.paper.reproduce import reproduce
+
+    opener, _ = choose_cluster(workers, scheduler, cluster)
+    with Display() as display, announcing_compilation(display):
+        report = reproduce(out.expanduser(), opener, display)
+    print(report.summary)
+    print(f"Report: {report.path}")
+    raise typer.Exit(int(not report.holds))

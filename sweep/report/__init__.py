@@ -1,0 +1,1 @@
+"""Read results: tables, plots and the comparison with the paper."""

@@ -1,0 +1,1 @@
+"""Rerun the experiments of Chang and Xu, and compare the results with the published ones."""

@@ -1,0 +1,107 @@
+"""Run the paper's workflows into a folder, draw their figures and write the report."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import xarray as xr
+
+from sweep.engine.clusters import Demand, Opener, Pool
+from sweep.engine.driver import complete
+from sweep.engine.events import Observer
+from sweep.errors import InputError
+from sweep.report import formats, plots
+from sweep.report.paper import document, exact, sampled
+from sweep.report.paper.verdicts import Section, published
+from sweep.store.results import open_results
+from sweep.store.stored import check_place
+from sweep.workflow.files import shipped
+from sweep.workflow.study import Study, prepare
+
+_TYPES = ("type1", "type2")
+_EXPERIMENTS = (
+    "theory",
+    "mean-sp-type1",
+    "mean-sp-type2",
+    "sp-changes",
+    "lllp-sigma1",
+    "lllp-sigma2",
+)
+
+
+@dataclass(frozen=True)
+class Report:
+    """Where the report is, its gist, and whether all differences are known ones."""
+
+    path: Path
+    summary: str
+    holds: bool
+
+
+def reproduce(folder: Path, opener: Opener, observer: Observer) -> Report:
+    """Compute what the stores in `folder` lack, on one cluster, and compare with the paper."""
+    if blocked := [path for path in (folder, *folder.parents) if path.is_file()]:
+        raise InputError(f"{blocked[0]} is a file: give --out a folder")
+    studies = {name: prepare(shipped("workflow")[f"paper-{name}"]) for name in _EXPERIMENTS}
+    for name in studies:
+        check_place(folder / f"{name}.zarr")
+    folder.mkdir(parents=True, exist_ok=True)
+    with _shared(opener) as shared:
+        for number, (name, study) in enumerate(studies.items(), start=1):
+            observer.note(f"Experiment {number} of {len(studies)}: {name}")
+            complete(study, folder / f"{name}.zarr", shared, observer).raise_failures()
+    sections, path = _sections(folder, studies), folder / "report.md"
+    path.write_text(document.document(sections), encoding="utf-8")
+    wrong = [f"Disagrees: {line}" for line in document.listing(sections, "DISAGREES")]
+    summary = "\n".join([formats.terminal(document.tally(sections)), *wrong])
+    return Report(path, summary, holds=not wrong)
+
+
+@contextmanager
+def _shared(opener: Opener) -> Iterator[Opener]:
+    """An opener whose cluster starts when it is first asked for, and then stays."""
+    pools: list[Pool] = []
+
+    @contextmanager
+    def borrow(demand: Demand) -> Iterator[Pool]:
+        if pools:
+            yield replace(pools[0], note=None)
+        else:
+            pools.append(stack.enter_context(opener(demand)))
+            yield pools[0]
+
+    with ExitStack() as stack:
+        yield borrow
+
+
+def _sections(folder: Path, studies: dict[str, Study]) -> list[Section]:
+    def read(name: str, per_matrix: bool = False) -> xr.Dataset:
+        """What the workflow asks for, from a store that may have been extended."""
+        request = studies[name].request
+        results = open_results(folder / f"{name}.zarr", per_matrix=per_matrix)
+        results = results.sel({dim: list(axis) for dim, axis in request.grid.items()})
+        return results.isel(matrix=slice(request.matrices)).load() if per_matrix else results
+
+    paper, theory, changes = published(), read("theory"), read("sp-changes")
+    lllp = {name: read(f"lllp-{name}") for name in ("sigma1", "sigma2")}
+    figures = [_draw(theory, kind, folder) for kind in _TYPES]
+    return [
+        sampled.theory_against_simulation(read("theory", True), figures),
+        sampled.lllp_table(lllp, paper["lllp"]),
+        *(sampled.mean_sp(k, read(f"mean-sp-{k}", True), paper["mean_sp"]) for k in _TYPES),
+        *(sampled.sp_changes(kind, changes, paper["sp_changes"]) for kind in _TYPES),
+        sampled.statements(theory, changes, lllp),
+        exact.threshold_table(paper["thresholds"]),
+        exact.worked_examples(paper["examples"]),
+        exact.between_thresholds(paper["between"]),
+    ]
+
+
+def _draw(theory: xr.Dataset, kind: str, folder: Path) -> str:
+    """Write one matrix type's figure as PNG and PDF, and return the PNG's name."""
+    path = folder / f"theory-{kind}.png"
+    figure = plots.plot(theory, sel={"matrix_type": kind}, output=path)
+    figure.set_layout_engine("none")  # it is laid out already
+    plots.save(figure, path.with_suffix(".pdf"))
+    return path.name
