@@ -42,7 +42,8 @@ def search(
                 below[k] = above[k] - 2
             # Symbols are compared directly: far from them all, their costs round to one number.
             c, middle = centre[k], 0.5 * (below[k] + above[k])
-            down = below[k] >= -top and (above[k] > top or c < middle or 0 < c == middle)
+            nearer = (c < middle) | ((c == middle) & (c > 0))  # ((c == middle) & (c > 0)) and | do not branch
+            down = (below[k] >= -top) & ((above[k] > top) | nearer)
             s = below[k] if down else above[k]
             zero = s > top or (zero_cost[k] < math.inf and weight * s * (2 * c - s) <= lam)
             cost = zero_cost[k] if zero else weight * (c - s) * (c - s) + toll
