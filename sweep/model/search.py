@@ -42,7 +42,7 @@ def search(
                 below[k] = above[k] - 2
             # Symbols are compared directly: far from them all, their costs round to one number.
             c, middle = centre[k], 0.5 * (below[k] + above[k])
-            nearer = (c < middle) | ((c == middle) & (c > 0))  # ((c == middle) & (c > 0)) and | do not branch
+            nearer = (c < middle) | ((c == middle) & (c > 0))  # bitwise, so as not to branch
             down = (below[k] >= -top) & ((above[k] > top) | nearer)
             s = below[k] if down else above[k]
             zero = s > top or (zero_cost[k] < math.inf and weight * s * (2 * c - s) <= lam)
