@@ -1,14 +1,21 @@
 """A cluster that someone else started."""
 
+import socket
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from distributed import Client
+import dask
+from distributed import Client, Security
+from distributed.comm.addressing import parse_address, parse_host_port
+from distributed.versions import VersionMismatchWarning
 
 from sweep.engine.clusters import Demand, Pool, quiet_logs
 from sweep.errors import InputError
 
 _CONNECT_SECONDS = 5
+_SILENCE = "distributed.comm.timeouts.tcp"  # after which a connection counts as dead
+_TLS_KEYS = "distributed.comm.tls.ca-file, .client.cert and .client.key"
 
 
 @contextmanager
@@ -22,10 +29,56 @@ def client_pool(client: Client, demand: Demand) -> Iterator[Pool]:
 @contextmanager
 def scheduler_pool(address: str, demand: Demand) -> Iterator[Pool]:
     """A client of the scheduler at `address`. For tls://, Dask's configuration names the keys."""
-    with quiet_logs():
+    is_default = dask.config.get(_SILENCE) == dask.config.get(
+        _SILENCE, config=dask.config.merge(*dask.config.defaults)
+    )
+    with quiet_logs(), dask.config.set({_SILENCE: "12s"} if is_default else {}):
+        client = _connect(address)
         try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except Exception as error:
-            raise InputError(f"cannot reach a scheduler at {address}: {error}") from None
-        with client:
             yield Pool(client)
+        finally:
+            with suppress(OSError):  # a scheduler that is gone hears no goodbye
+                client.close(timeout=2)
+
+
+def _connect(address: str) -> Client:
+    scheme, place = _split(address)
+    try:
+        security = Security()
+        context = security.get_connection_args("client")["ssl_context"]
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot load the files that Dask's {_TLS_KEYS} name: {error}") from None
+    if scheme == "tls" and context is None:
+        raise InputError(f"{address} needs a certificate: set {_TLS_KEYS} in Dask's configuration")
+    try:
+        with warnings.catch_warnings():  # the versions that matter are checked by the feeder
+            warnings.simplefilter("ignore", VersionMismatchWarning)
+            return Client(
+                address, timeout=_CONNECT_SECONDS, security=security, set_as_default=False
+            )
+    except Exception:
+        raise InputError(
+            f"cannot reach a scheduler at {address}: {_diagnosis(scheme, place)}"
+        ) from None
+
+
+def _split(address: str) -> tuple[str, tuple[str, int]]:
+    with suppress(ValueError):
+        scheme, rest = parse_address(address)
+        host, port = parse_host_port(rest)
+        if host and 0 < port < 2**16 and scheme not in ("http", "https"):
+            return scheme, (host, port)
+    raise InputError(
+        f"{address!r} is not the address of a scheduler: write tcp://HOST:PORT or tls://HOST:PORT"
+    )
+
+
+def _diagnosis(scheme: str, place: tuple[str, int]) -> str:
+    """Dask reports nearly every failure to connect as a timeout."""
+    try:
+        socket.create_connection(place, timeout=1).close()
+    except OSError as error:
+        return f"{error.strerror or 'no answer'}. Check the address, and that it is running"
+    if scheme == "tls":
+        return "the port is open. Check that it uses TLS, and that it trusts this certificate"
+    return "the port is open. Check that it is not the dashboard's, and that it needs no tls://"
