@@ -1,0 +1,153 @@
+"""A scheduler in this process, with workers that run as batch jobs."""
+
+import logging
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from importlib.util import find_spec
+from ipaddress import ip_address
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+from typing import cast
+
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.utils import get_ip_interface
+
+from sweep.engine.clusters import Demand, Pool, quiet_logs
+from sweep.engine.clusters.batch_file import Batch, read_batch
+from sweep.engine.clusters.batch_keeper import Keeper
+from sweep.engine.clusters.batch_script import job_script
+from sweep.engine.clusters.batch_systems import SYSTEMS
+from sweep.engine.signals import deferred_signals
+from sweep.errors import InputError, SweepError
+from sweep.workflow.files import locate
+
+
+def read_cluster(name: str | Path) -> Batch:
+    """The cluster file at this path, or the shipped one of this name, checked in full."""
+    batch = read_batch(locate("cluster", name))
+    job_script(batch, "tls://scheduler", "job")
+    return batch
+
+
+@contextmanager
+def batch_pool(batch: Batch, demand: Demand) -> Iterator[Pool]:
+    """Submit the jobs that a cluster file asks for, and cancel them on leaving."""
+    system, host, dashboard = SYSTEMS[batch.system], _host(batch), find_spec("bokeh") is not None
+    if command := system.missing_command():
+        raise InputError(
+            f"{batch.path} asks for {system.name}, but there is no `{command}` here: run this on "
+            "one of the cluster's login nodes"
+        )
+    security = Security.temporary() if batch.tls else Security(require_encryption=False)
+    stack = ExitStack()
+    try:
+        with deferred_signals():  # so that no job is submitted without being noted
+            stack.enter_context(quiet_logs())
+            logs = stack.enter_context(_log_folder(batch))
+            arguments = stack.enter_context(_key_files(security, logs)) if batch.tls else []
+            if ip_address(host).is_loopback and not batch.interface:
+                arguments += ["--interface", socket.if_indextoname(1)]  # or they listen on all
+            cluster = stack.enter_context(_scheduler(batch, host, security, dashboard))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+            script = partial(job_script, batch, cluster.scheduler_address, arguments=arguments)
+            scheduler = cast(Scheduler, cluster.scheduler)
+            keeper = Keeper(system, batch.jobs, script, partial(_worker_names, scheduler), logs)
+            stack.callback(keeper.close)
+            try:
+                keeper.start()
+            except SweepError as error:
+                raise InputError(
+                    f"{system.name} refused the job that {batch.path} describes:\n{error}"
+                ) from None
+        note = f"Scheduler: {cluster.scheduler_address}. Logs of jobs: {logs}"
+        if ip_address(host).is_loopback and not (batch.host or batch.interface):
+            note += f"\nOther machines cannot reach {host}: set host or interface in {batch.path}."
+        if dashboard:
+            note += f"\nDashboard: http://127.0.0.1:{scheduler.http_server.port}/status"
+        yield Pool(client, keeper.tend, note)
+    finally:
+        with deferred_signals():
+            stack.close()
+
+
+def _host(batch: Batch) -> str:
+    """The address to listen on. Dask's own default would look for a route to the Internet."""
+    name = batch.host or socket.gethostname()
+    try:
+        by_interface = batch.interface and not batch.host
+        host: str = (
+            get_ip_interface(batch.interface) if by_interface else socket.gethostbyname(name)
+        )
+        if ip_address(host).is_unspecified:
+            raise ValueError("workers need one address to connect to")
+        socket.create_server((host, batch.port)).close()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"the scheduler cannot listen on {batch.host or batch.interface or name} ({error}): "
+            f"check host, interface and port in {batch.path}"
+        ) from None
+    return host
+
+
+@contextmanager
+def _log_folder(batch: Batch) -> Iterator[Path]:
+    """A new folder that only this user can enter. It stays if a job wrote to it."""
+    try:
+        parent = Path(batch.logs).expanduser().absolute()
+        new = not parent.exists()
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent))
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"cannot write logs ({error}): set logs in {batch.path}") from None
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+            if new:
+                parent.rmdir()
+
+
+@contextmanager
+def _key_files(security: Security, logs: Path) -> Iterator[list[str]]:
+    """The arguments that give workers their keys, which are on disk only meanwhile."""
+    with TemporaryDirectory(prefix="keys-", dir=logs, ignore_cleanup_errors=True) as folder:
+        arguments = ["--protocol", "tls"]
+        for part in ("ca_file", "cert", "key"):
+            path = Path(folder, f"{part}.pem")
+            path.touch(0o600)
+            path.write_text(security.get_tls_config_for_role("worker")[part])
+            arguments += [f"--tls-{part.replace('_', '-')}", str(path)]
+        yield arguments
+
+
+@contextmanager
+def _scheduler(
+    batch: Batch, host: str, security: Security, dashboard: bool
+) -> Iterator[SpecCluster]:
+    options = {
+        "host": host,
+        "port": batch.port,
+        "protocol": "tls" if batch.tls else "tcp",
+        "security": security,
+        "dashboard": dashboard,
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        SpecCluster(
+            scheduler={"cls": Scheduler, "options": options},
+            security=security,
+            silence_logs=logging.CRITICAL + 1,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+def _worker_names(scheduler: Scheduler) -> list[str]:
+    """Called from another thread than the scheduler's, so it reads a copy."""
+    return [str(name) for name in scheduler.aliases.copy()]
