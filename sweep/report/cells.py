@@ -68,7 +68,7 @@ def searches(cells: xr.Dataset) -> xr.DataArray:
 def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
     """A stored variable; or `error_empirical`; or `sp` or `error`, analytic where they can be."""
     if name == "error_empirical":
-        return (1 - cells.sp_empirical).assign_attrs(long_name="simulated error probability")
+        return (1 - cells["sp_empirical"]).assign_attrs(long_name="simulated error probability")
     if name in ("sp", "error"):
         theory, simulated = (variable(cells, f"{name}_{kind}") for kind in ("theory", "empirical"))
         searched = searches(cells)

@@ -29,6 +29,7 @@ _LETTERS = 13  # of small text, in an inch
 _METADATA: dict[str, Any] = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 
 _Place = dict[str, int]
+_Pens = list[tuple[_Place, series.Style]]
 
 
 def plot(
@@ -101,17 +102,9 @@ def _figure(cells: xr.Dataset, var: str, x: str | None) -> Figure:
     if not drawn.attrs["log"]:
         scales.scale_y(figure.axes[0], drawn)
 
-    named = [dim for dim in within if dim != along and drawn.sizes[dim] > 1]
-    entries = {
-        ", ".join(words[dim][place[dim]] for dim in named): Line2D(
-            [], [], **_key(pen, drawn, named)
-        )
-        for place, pen in pens
-    }
-    legend = [(line, text) for text, line in entries.items() if text] + series.key(drawn)
-    notes = [cut_short(cells), drawn.attrs["zeros"] and "Cells with no error seen are left out"]
     fixed = [words[dim][0] for dim in DIMS if drawn.sizes[dim] == 1 and dim != x]
-    _annotate(figure, fixed, legend, list(filter(None, notes)))
+    note = None if drawn.attrs["theory_only"] else cut_short(cells)
+    _annotate(figure, fixed, _legend(drawn, along, pens, words), (note or "").replace("map", "MAP"))
     return figure
 
 
@@ -138,7 +131,7 @@ def _columns(panels: int, innermost: int) -> int:
     return math.ceil(math.sqrt(panels))
 
 
-def _pens(drawn: xr.Dataset, within: list[str]) -> list[tuple[_Place, dict[str, Any]]]:
+def _pens(drawn: xr.Dataset, within: list[str]) -> _Pens:
     """The curves of a panel, each with its style."""
     strategies = drawn.strategy.values.tolist()
     looks = styles.looks(strategies)
@@ -157,33 +150,35 @@ def _pens(drawn: xr.Dataset, within: list[str]) -> list[tuple[_Place, dict[str, 
     return pens
 
 
-def _key(pen: dict[str, Any], drawn: xr.Dataset, named: list[str]) -> dict[str, Any]:
-    """A curve's style in the legend."""
-    if drawn.point.isnull().all():
-        pen = pen | {"marker": "none"}
-    return pen if "strategy" in named or drawn.sizes["strategy"] == 1 else pen | _NEUTRAL
-
-
-_NEUTRAL = {"color": "0.4", "marker": "o", "linestyle": "none"}
+def _legend(
+    drawn: xr.Dataset, along: str, pens: _Pens, words: Mapping[str, list[str]]
+) -> list[tuple[Line2D, str]]:
+    """An entry for each curve that no axis or title names, and one for each kind of mark."""
+    joined = along != "strategy" and drawn.sizes[along] > 1
+    grey = along == "strategy" and drawn.sizes[along] > 1
+    entries = {}
+    for place, pen in pens:
+        named = [words[d][i] for d, i in place.items() if d != along and drawn.sizes[d] > 1]
+        if named and (curve := drawn.isel(place)).shown.any():
+            entries[", ".join(named)] = series.sample(curve, pen, joined=joined, grey=grey)
+    return [(line, text) for text, line in entries.items()] + series.key(drawn)
 
 
 def _fill(
-    axes: Axes,
-    panel: xr.Dataset,
-    x: str,
-    pens: list[tuple[_Place, dict[str, Any]]],
-    words: Mapping[str, list[str]],
+    axes: Axes, panel: xr.Dataset, x: str, pens: _Pens, words: Mapping[str, list[str]]
 ) -> None:
     detectors = panel.sizes["detector"]
     for place, pen in pens:
         curve = panel.isel(place)
         if x == "strategy":
             shift = (place.get("detector", 0) - (detectors - 1) / 2) * 0.8 / detectors
-            series.draw(axes, np.array([place["strategy"] + shift]), curve, pen, join=False)
+            series.draw(axes, np.array([place["strategy"] + shift]), curve, pen)
         else:
-            series.draw(axes, curve[x].values.ravel(), curve, pen, join=True)
+            series.draw(axes, curve[x].values.ravel(), curve, pen)
     if x == "strategy":
-        axes.set_xticks(range(len(words[x])), words[x], rotation=30, ha="right")
+        axes.set_xticks(
+            range(len(words[x])), words[x], rotation=30, ha="right", rotation_mode="anchor"
+        )
         axes.set_xlim(-0.6, len(words[x]) - 0.4)
     else:
         scales.scale_x(axes, x, panel[x].values.astype(float).ravel())
@@ -192,13 +187,13 @@ def _fill(
 
 
 def _annotate(
-    figure: Figure, fixed: list[str], legend: list[tuple[Line2D, str]], notes: list[str]
+    figure: Figure, fixed: list[str], legend: list[tuple[Line2D, str]], note: str
 ) -> None:
     """Add the title and the legend, and make the figure taller by the room that text takes."""
     width, height = figure.get_size_inches()
     letters = int(width * _LETTERS)
     extras: list[Any] = [figure.suptitle(styles.joined(fixed, letters), fontsize=_TEXT)]
-    if legend or notes:
+    if legend or note:
         for columns in range(max(min(len(legend), 6), 1), 0, -1):
             box = figure.legend(
                 [line for line, _ in legend],
@@ -208,7 +203,7 @@ def _annotate(
                 fontsize=_SMALL,
                 frameon=False,
                 columnspacing=1.2,
-                title="\n".join(textwrap.fill(note, letters) for note in notes),
+                title=textwrap.fill(note, letters),
                 title_fontsize=_SMALL,
             )
             if columns == 1 or box.get_window_extent().width < 0.98 * figure.bbox.width:

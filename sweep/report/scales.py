@@ -3,7 +3,13 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    FixedLocator,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    StrMethodFormatter,
+)
 
 from sweep.errors import InputError, unknown
 from sweep.model.arrays import Floats
@@ -39,8 +45,8 @@ def scale_x(axes: Axes, x: str, values: Floats) -> None:
     if len(values) == 1 or (x in ("n", "M") and len(values) <= 8):
         axes.set_xticks(values, names(values.tolist()))
         axes.set_xticks([], minor=True)
-    elif x in ("n", "M") and axes.get_xscale() == "linear":
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    elif axes.get_xscale() == "linear":
+        axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=x in ("n", "M")))
 
 
 def scale_y(axes: Axes, drawn: xr.Dataset) -> None:
@@ -48,14 +54,16 @@ def scale_y(axes: Axes, drawn: xr.Dataset) -> None:
     if not drawn.attrs["log"]:
         axes.ticklabel_format(axis="y", useOffset=False)
         if all(np.array_equal(x, x.round(), equal_nan=True) for x in (drawn.line, drawn.point)):
-            axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+            axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         return
-    theory, *simulated = (drawn[name].values.ravel() for name in ("line", "point", "limit"))
-    seen = np.concatenate(simulated)
-    least = np.nanmin(np.concatenate([theory, seen]))
-    if np.isfinite(drawn.point).any():
-        least = max(least, _DEPTH * np.nanmin(seen))
-    most = np.nanmax(np.concatenate([theory, seen, drawn.high.values.ravel()]))
-    margin = max((most / max(least, 1e-300)) ** 0.04, 1.3)
-    axes.set_ylim(max(least / margin, 1e-305), min(most * margin, 1.5))
+    theory, point, low, high = (drawn[name].values for name in ("line", "point", "low", "high"))
+    least, most = np.nanmin([theory, point]), np.nanmax([theory, point, high])
+    if np.isfinite(point).any():
+        least = max(least, _DEPTH * np.nanmin(point))
+    least = max(low[low > least / 5].min(initial=least), 1e-290)
+    margin = max((max(most, least) / least) ** 0.04, 1.2)
+    axes.set_ylim(least / margin ** (2 if drawn.zero.any() else 1), max(most, least) * margin)
     axes.set_yscale("log")
+    if most > 1e12 * least:
+        powers = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(*np.log10([least, most]))
+        axes.yaxis.set_major_locator(FixedLocator([10.0**power for power in powers]))

@@ -1,6 +1,6 @@
 """What a figure shows of a variable, and how one curve of it is drawn."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,84 +11,102 @@ from sweep.errors import InputError
 from sweep.model.arrays import Floats
 from sweep.report.cells import ERROR_RATES, long_name, variable
 
-_LAYERS = ("line", "point", "low", "high", "limit")
-_LIMIT: dict[str, Any] = {"marker": "v", "markersize": 5, "linestyle": "none", "fillstyle": "none"}
-_UNFINISHED: dict[str, Any] = {"marker": "x", "markersize": 9, "linestyle": "none", "color": "0.4"}
+Style: TypeAlias = dict[str, Any]
+
+_LAYERS = ("line", "point", "low", "high")
+_GREY: Style = {"color": "0.4"}
+_NO_LINE: Style = {"linestyle": "none"}
+_NO_MARKER: Style = {"marker": "none"}
+_DOT: Style = _NO_LINE | {"marker": "o", "markersize": 4}
+_DASH: Style = _NO_LINE | {"marker": "_", "markersize": 12, "markeredgewidth": 1.2}
+_ZERO: Style = _NO_LINE | {"marker": "v", "markersize": 4, "fillstyle": "none"}
+_UNFINISHED: Style = _NO_LINE | _GREY | {"marker": "x", "markersize": 9}
+_EDGE = 0.025  # the height in a panel of the marks for no error seen
 
 
 def layers(cells: xr.Dataset, var: str) -> xr.Dataset:
-    """A variable as `line`, `point`, its interval `low` to `high`, and `limit`; NaN if absent.
+    """A variable as `line`, `point` and its interval `low` to `high`, each NaN where absent.
 
-    A log axis has no zero, so a cell with no error seen has its upper `limit` and no point.
+    A log axis has no 0, so a simulated error rate of 0 has no point, and is flagged in `zero`.
     """
     values = variable(cells, var)
     if values.dtype.kind not in "fi":
         raise InputError(f"{var} is text, which cannot be drawn: use `sweep show`")
     quantity, _, source = var.partition("_")
-    title, found = long_name(values), {}
+    title, nothing = long_name(values), xr.full_like(values, np.nan, float)
+    found = dict.fromkeys(_LAYERS, nothing)
     if quantity in ("sp", "error") and source in ("", "theory", "empirical"):
-        title = "success probability" if quantity == "sp" else "error probability"
         if source != "empirical":
             found["line"] = variable(cells, f"{quantity}_theory")
         if source != "theory":
             found["point"] = variable(cells, f"{quantity}_empirical")
             ends = cells.sp_low, cells.sp_high
             found["low"], found["high"] = ends if quantity == "sp" else (1 - ends[1], 1 - ends[0])
+        title = "success probability" if quantity == "sp" else "error probability"
+        title = f"analytic {title}" if found["point"].isnull().all() else title
     else:
         found["point"] = values.where(cells.matrices_done > 0)
+    drawn = xr.Dataset(found).assign(zero=(found["point"] == 0) & (var in ERROR_RATES))
     if var in ERROR_RATES:
-        if "high" in found:
-            none_seen = found["point"] == 0
-            found["limit"] = found["high"].where(none_seen)
-            found["high"] = found["high"].where(~none_seen)
-        found = {name: x if name == "low" else x.where(x > 0) for name, x in found.items()}
-    nothing = xr.full_like(values, np.nan, float)
-    drawn = xr.Dataset({name: found.get(name, nothing) for name in _LAYERS})
-    drawn["shown"] = drawn.line.notnull() | drawn.point.notnull() | drawn.limit.notnull()
-    if not drawn.shown.any():
+        drawn = drawn.assign({name: found[name].where(~drawn.zero) for name in _LAYERS[1:]})
+        drawn["line"] = drawn.line.where(drawn.line > 0)
+    valued = drawn.line.notnull() | drawn.point.notnull()
+    if not valued.any():
         why = "is 0, which a log axis cannot show" if (values == 0).any() else "has no value"
         raise InputError(f"nothing to draw: in the chosen cells {var} {why}")
-    zeros = var == "ser" and bool((values == 0).any())
-    title = title[:1].upper() + title[1:]
-    return drawn.assign_attrs(title=title, log=var in ERROR_RATES, zeros=zeros)
+    drawn["shown"] = valued | drawn.zero
+    return drawn.assign_attrs(
+        title=title[:1].upper() + title[1:],
+        log=var in ERROR_RATES,
+        theory_only=bool(drawn.point.isnull().all() and not drawn.zero.any()),
+        plain=bool(drawn.line.isnull().all() and drawn.high.isnull().all()),
+    )
 
 
-def draw(axes: Axes, x: Floats, curve: xr.Dataset, style: dict[str, Any], join: bool) -> None:
-    """One strategy and detector along x. Without `join`, theory is a dash at each value."""
-    line, point, low, high, limit = (curve[name].values.ravel() for name in _LAYERS)
-    color = style["color"]
+def draw(axes: Axes, x: Floats, curve: xr.Dataset, style: Style) -> None:
+    """One strategy and detector along x."""
+    line, point, low, high = (curve[name].values.ravel() for name in _LAYERS)
     gaps = np.isnan(np.pad(line, 1, constant_values=np.nan))
-    alone = ~gaps[1:-1] & (gaps[:-2] & gaps[2:] | (not join))
-    if join and not gaps.all():
-        axes.plot(x, line, **style | {"marker": "none"}, gid="theory")
-    if alone.any():
-        dash = {"marker": "_", "markersize": 14, "markeredgewidth": 1.2, "linestyle": "none"}
-        axes.plot(x[alone], line[alone], **style | dash, gid="theory")
+    alone = ~gaps[1:-1] & gaps[:-2] & gaps[2:]
+    if not gaps.all():
+        axes.plot(x, line, **style | _NO_MARKER, gid="theory")
+    if alone.any():  # a line through one value cannot be seen
+        mark = _NO_LINE if curve.attrs["theory_only"] else _DASH
+        axes.plot(x[alone], line[alone], **style | mark, gid="lone theory")
     if np.isfinite(high).any():
-        axes.vlines(x, low, high, color=color, linewidth=0.7, gid="interval")
+        axes.vlines(x, low, high, color=style["color"], linewidth=0.7, gid="interval")
     if np.isfinite(point).any():
-        # With neither theory nor intervals, nothing else would lead the eye along the points.
-        bare = join and gaps.all() and np.isnan(high).all()
-        dots = style if bare else style | {"linestyle": "none"}
+        dots = style if curve.attrs["plain"] else style | _NO_LINE
         axes.plot(x, point, **dots, zorder=3, gid="points")
-    if np.isfinite(limit).any():
-        axes.plot(x, limit, **_LIMIT, color=color, gid="limit")
-    if (unfinished := curve.unfinished.values.ravel()).any():
-        y = np.where(np.isnan(line), np.fmax(point, limit), line)
+
+    def mark_edge(where: Any, look: Style, gid: str) -> None:
+        if where.any():
+            y = np.full(where.sum(), _EDGE)
+            axes.plot(x[where], y, **look, transform=axes.get_xaxis_transform(), gid=gid)
+
+    zero, unfinished = curve.zero.values.ravel(), curve.unfinished.values.ravel()
+    y = np.where(np.isnan(line), point, line)
+    mark_edge(zero, style | _ZERO, "zero")
+    mark_edge(zero & unfinished & np.isnan(y), _UNFINISHED, "unfinished")
+    if unfinished.any():
         axes.plot(x[unfinished], y[unfinished], **_UNFINISHED, zorder=4, gid="unfinished")
+
+
+def sample(curve: xr.Dataset, style: Style, *, joined: bool, grey: bool) -> Line2D:
+    """A curve as the legend shows it."""
+    if not joined or (curve.line.isnull().all() and not curve.attrs["plain"]):
+        style = style | _NO_LINE
+    elif curve.attrs["theory_only"]:
+        style = style | _NO_MARKER
+    return Line2D([], [], **style | _GREY | _DOT if grey else style)
 
 
 def key(drawn: xr.Dataset) -> list[tuple[Line2D, str]]:
     """Legend entries for the kinds of mark that a figure has."""
-    point = {"marker": "o", "markersize": 4, "linestyle": "none"}
-    marks: list[tuple[xr.DataArray, dict[str, Any], str]] = [
-        (drawn.line.notnull(), {"linewidth": 1.1}, "Theory"),
-        (drawn.high.notnull(), point, "Simulation, 95 % interval"),
-        (drawn.limit.notnull(), _LIMIT, "No error seen: upper limit"),
+    marks: list[tuple[xr.DataArray, Style, str]] = [
+        (drawn.line.notnull() & (not drawn.attrs["theory_only"]), {"linewidth": 1.1}, "Theory"),
+        (drawn.high.notnull(), _DOT, "Simulation, 95 % interval"),
+        (drawn.zero, _ZERO, "No error seen"),
         (drawn.unfinished & drawn.shown, _UNFINISHED, "Unfinished"),
     ]
-    return [
-        (Line2D([], [], **style | {"color": "0.4"}), text)
-        for where, style, text in marks
-        if where.any()
-    ]
+    return [(Line2D([], [], **style | _GREY), text) for where, style, text in marks if where.any()]

@@ -36,7 +36,7 @@ _SPARE = [
     Look("#888888", "h"),
     Look("#AA4499", "d"),
     Look("#663300", "H"),
-    Look("#44AA99", "8"),
+    Look("#DDCC77", "8"),
 ]
 DETECTOR_LOOKS = [("-", "full"), ("--", "none"), (":", "left"), ("-.", "bottom")]  # line, fill
 
@@ -74,23 +74,25 @@ def captions(dim: str, axis: Sequence[Any]) -> list[str]:
     """An axis's values as Matplotlib text."""
     if dim not in LABEL_DIMS:
         return [f"{_SYMBOLS[dim]} = {name}" for name in names(axis)]
-    return [literal(_printed(label)) for label in names(axis)]
+    labels = [_printed(label) for label in names(axis)]
+    short = [
+        x if len(x) <= _LONGEST else f"{x[: _LONGEST // 3]}...{x[-_LONGEST // 2 :]}" for x in labels
+    ]
+    labels = short if len(set(short)) == len(short) else labels
+    return [_literal(textwrap.fill(label, _LINE, break_on_hyphens=False)) for label in labels]
 
 
 def _printed(label: str) -> str:
     name, bracket, rest = label.partition("(")
     if name in _PRINTED:
         label = f"{_PRINTED[name]} {bracket}{rest}".strip()
-    if len(label) > _LONGEST:
-        label = f"{label[: _LONGEST // 3]}...{label[-_LONGEST // 2 :]}"
-    return textwrap.fill(label, _LINE, break_on_hyphens=False)
-
-
-def literal(text: str) -> str:
-    """Text that Matplotlib draws as it is: no mathematics, hidden legend entry or missing glyph."""
     font = get_font(findfont(FontProperties()))
-    drawn = (c if c.isascii() or font.get_char_index(ord(c)) else code_point(c) for c in text)
-    return re.sub("^_", " _", "".join(drawn).replace("$", r"\$"))
+    return "".join(c if font.get_char_index(ord(c)) else code_point(c) for c in label)
+
+
+def _literal(text: str) -> str:
+    """Text that Matplotlib takes neither for mathematics nor for a hidden legend entry."""
+    return re.sub("^_", " _", text.replace("$", r"\$"))
 
 
 def joined(parts: Sequence[str], width: int) -> str:

@@ -67,7 +67,7 @@ def _shortened(text: str, width: int) -> str:
 def _across(cells: xr.Dataset) -> list[str]:
     """The dimension that the columns take, if any."""
     varying = [dim for dim in DIMS if cells.sizes[dim] > 1]
-    methods = [dim for dim in ("strategy", "detector") if dim in varying]
+    methods: list[str] = [dim for dim in ("strategy", "detector") if dim in varying]
     return (methods or sorted(varying, key=cells.sizes.__getitem__))[: len(varying) > 1]
 
 

@@ -35,13 +35,13 @@ _BETWEEN_M, _BETWEEN_P, _BETWEEN_MATRICES, _SEED = 2, 0.4, 200, 1
 
 def threshold_table(rows: Sequence[Sequence[Any]]) -> Section:
     """mu1 and mu2, for every M and p for which the paper prints them."""
-    comparisons = [
-        Comparison(
-            {"M": M, "p": p, "value": name}, *pair, reason=_KNOWN_THRESHOLDS.get((M, p, name))
-        )
-        for M, p, *printed in rows
-        for name, *pair in zip(("mu1", "mu2"), printed, thresholds(M, p), strict=True)
-    ]
+    comparisons = []
+    for M, p, *printed in rows:
+        for name, value, mu in zip(("mu1", "mu2"), printed, thresholds(M, p), strict=True):
+            reason = _KNOWN_THRESHOLDS.get((M, p, name))
+            comparisons.append(
+                Comparison({"M": M, "p": p, "value": name}, value, mu, reason=reason)
+            )
     return Section("Thresholds", "From `sweep.thresholds`; nothing is sampled.", comparisons)
 
 

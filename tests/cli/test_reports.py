@@ -1,0 +1,59 @@
+import pytest
+
+from tests.support import workflow
+
+
+@pytest.fixture(scope="module")
+def store(run, tmp_path_factory):
+    path = tmp_path_factory.mktemp("reports") / "s.zarr"
+    run(workflow(), path)
+    return path
+
+
+def test_show(cli, store):
+    said = cli("show", store, "--sel", "strategy=V-BLAST,none", "--sel", "detector=bb")
+    assert said.out.splitlines()[2].split() == ["sigma", "lsp", "none"]
+    assert said.err == ""
+
+
+@pytest.mark.parametrize(
+    ("form", "start"),
+    [("csv", "matrix_type,n,"), ("markdown", "Simulated symbol"), ("latex", r"\begin{table}")],
+)
+def test_show_in_other_formats(cli, store, form, start):
+    assert cli("show", store, "--var", "ser", "--format", form).out.startswith(start)
+
+
+def test_plot(cli, store, tmp_path):
+    options = "--var", "error", "--x", "snr_db", "--sel", "strategy=lsp"
+    assert cli("plot", store, *options, "-o", "f.svg") == ("Figure: f.svg\n", "")
+    drawing = (tmp_path / "f.svg").read_text()
+    assert all(text in drawing for text in ("SNR (dB)", "Error probability", "LSP"))
+    assert "GSP" not in drawing
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["show", "--sel", "sigma=0.3"], "choose from 0.2, 0.6"),
+        (["show", "--format", "html"], "choose from table, markdown, latex, csv"),
+        (["plot", "-o", "f.png", "--var", "errors"], "did you mean 'error'"),
+        (["plot", "-o", "f"], "name a .png, .pdf or .svg file"),
+    ],
+)
+def test_bad_input_writes_nothing(cli, store, tmp_path, arguments, message):
+    said = cli(*arguments, store, code=2)
+    assert message in said.err
+    assert (said.out, list(tmp_path.iterdir())) == ("", [])
+
+
+def test_an_absent_store(cli):
+    assert "no store at absent.zarr" in cli("show", "absent.zarr", code=2).err
+
+
+def test_paper_checks_its_folder_before_it_computes(cli, tmp_path):
+    (tmp_path / "sp-changes.zarr").write_text("mine")
+    assert "give --out a folder" in cli("paper", "--out", "sp-changes.zarr/x", code=2).err
+    assert "not a sweep store" in cli("paper", "--out", ".", code=2).err
+    assert "give one of" in cli("paper", "--workers", 1, "--cluster", "x", code=2).err
+    assert [path.name for path in tmp_path.iterdir()] == ["sp-changes.zarr"]
