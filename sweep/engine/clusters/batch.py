@@ -67,7 +67,7 @@ def batch_pool(batch: Batch, demand: Demand) -> Iterator[Pool]:
         if ip_address(host).is_loopback and not (batch.host or batch.interface):
             note += f"\nOther machines cannot reach {host}: set host or interface in {batch.path}."
         if dashboard:
-            note += f"\nDashboard: http://127.0.0.1:{scheduler.http_server.port}/status"
+            note += f"\nDashboard: http://127.0.0.1:{scheduler.service_ports['dashboard']}/status"
         yield Pool(client, keeper.tend, note)
     finally:
         with deferred_signals():

@@ -4,7 +4,7 @@ import itertools
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sweep.engine.clusters.batch_systems import System
@@ -19,6 +19,7 @@ _REFUSALS = 10  # in a row, with no job left, end the run: about two minutes of 
 @dataclass
 class _Job:
     id: str
+    submitted: float = field(default_factory=time.monotonic)
     seen: float | None = None  # when it last had a worker
 
 
@@ -95,11 +96,12 @@ class Keeper:
     def _drop_ended(self) -> None:
         listed, ended = self._system.unfinished(), []
         self._count_workers()
+        now = time.monotonic()
         for name, job in list(self._jobs.items()):
-            silent = job.seen is not None and time.monotonic() - job.seen > _GRACE
-            if name not in self._working and (
-                silent or (listed is not None and job.id not in listed)
-            ):
+            silent = job.seen is not None and now - job.seen > _GRACE
+            unlisted = listed is not None and job.id not in listed
+            gone = unlisted and now - job.submitted >= self._system.lag
+            if name not in self._working and (silent or gone):
                 ended.append(self._jobs.pop(name).id)
                 if job.seen is None:
                     self._stillborn.append(job.id)

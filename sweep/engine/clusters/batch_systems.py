@@ -29,6 +29,7 @@ class System:
     lister: tuple[str, ...]  # with a user's name, it prints a line that starts with each job's id
     account_option: str  # dask-jobqueue's
     directives: tuple[str, ...] = ()  # for bash, and for one log in the folder of submission
+    lag: float = 30.0  # seconds that a new job may be missing from the list
 
     def missing_command(self) -> str | None:
         """The first of its commands that this machine lacks."""
@@ -55,7 +56,7 @@ class System:
 
 
 SYSTEMS = {
-    "slurm": System("SLURM", "sbatch", "scancel", ("squeue", "-aho", "%A", "-u"), "account"),
+    "slurm": System("SLURM", "sbatch", "scancel", ("squeue", "-aho", "%A", "-u"), "account", lag=0),
     "pbs": System("PBS", "qsub", "qdel", ("qselect", "-u"), "account", ("-S /bin/bash", "-j oe")),
     "sge": System("SGE", "qsub", "qdel", ("qstat", "-u"), "project", ("-S /bin/bash",)),
     "lsf": System("LSF", "bsub", "bkill", ("bjobs", "-w", "-u"), "project", ("-o lsf-%J.out",)),
