@@ -11,6 +11,7 @@ import sweep
 from sweep.model.probability import log_rho
 from sweep.model.rules import optimal_penalty
 from tests.model.cases import STRATEGIES, draw, log_sp, rules
+from tests.reference.probability import ensemble_mean
 
 
 def printed(value, digits=4):
@@ -64,6 +65,7 @@ def test_the_exact_means_of_type1(detector, sigma, expected):
     rho = np.exp(log_rho(r, cell))
     mean = math.prod(step * rho @ stats.chi.pdf(r, degrees) for degrees in range(1, 21))
     assert mean == printed(expected, 6)
+    assert ensemble_mean(20, 4, 0.3, sigma, detector) == printed(expected, 6)
     sample = np.exp(log_sp("none", draw("type1", 20, 4000), cell)[0])
     assert abs(sample.mean() - mean) < 4 * stats.sem(sample)
 

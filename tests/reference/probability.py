@@ -4,6 +4,8 @@ import math
 from types import SimpleNamespace
 
 import mpmath
+import numpy as np
+from scipy import stats
 
 
 def _erf(x):
@@ -56,3 +58,11 @@ def exact_sp(diagonal, M, p, sigma, detector="rb", **options):
     p, sigma = mpmath.mpf(p), mpmath.mpf(sigma)
     lam = detector_lambda(M, p, sigma, detector, lib=PRECISE, **options)
     return mpmath.fprod(rho(mpmath.mpf(r), M, p, sigma, lam, PRECISE) for r in diagonal)
+
+
+def ensemble_mean(n, M, p, sigma, detector):
+    """The mean SP of unpermuted n x n Gaussian matrices, whose r_kk are independent and chi."""
+    step, lam = min(sigma / 50, 1e-3), detector_lambda(M, p, sigma, detector)
+    r = np.arange(step / 2, math.sqrt(n) + 8, step)
+    chances = np.array([rho(one, M, p, sigma, lam) for one in r.tolist()])
+    return math.prod(step * chances @ stats.chi.pdf(r, degrees) for degrees in range(1, n + 1))

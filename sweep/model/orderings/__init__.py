@@ -6,10 +6,10 @@ import numpy as np
 
 from sweep.model.arrays import Array, Floats, Ints
 from sweep.model.evaluation import analyse
-from sweep.model.orderings.beam import beam
+from sweep.model.orderings.beam import beams
 from sweep.model.orderings.classic import identity, lllp, lsp, sqrd
 from sweep.model.orderings.greedy import greedy
-from sweep.model.orderings.optimal import optimal
+from sweep.model.orderings.optimal import ROUNDING, optimal
 
 
 def find_orders(name: str, A: Floats, R: Floats, rules: Array, **options: Any) -> Ints:
@@ -27,17 +27,17 @@ def find_orders(name: str, A: Floats, R: Floats, rules: Array, **options: Any) -
             return greedy(R, rules, name == "msp")
         case "beam":
             rivals = [greedy(R, rules, mixed) for mixed in (True, False)]
-            return _best(A, rules, [lsp(R), *rivals, beam(R, rules, options["width"])])
+            return _best(A, rules, [lsp(R), *rivals, *beams(R, rules, options["width"])])
         case "optimal":
             # Where every loss underflows the subsets tie, and the largest min r_kk is best: LSP's.
-            return _best(A, rules, [lsp(R), optimal(R, rules)])
+            return _best(A, rules, [lsp(R), optimal(R, rules)], ROUNDING)
     raise KeyError(name)
 
 
-def _best(A: Floats, rules: Array, rivals: list[Ints]) -> Ints:
+def _best(A: Floats, rules: Array, rivals: list[Ints], tie: float = 0.0) -> Ints:
     """For each matrix and rule, the first of the rivals with the highest SP, as it is reported."""
     shape = len(A), len(rules), A.shape[2]
     orders = np.stack([np.broadcast_to(rival, shape) for rival in rivals])
-    log_sp = [analyse(A, rival, np.arange(len(rules)), rules)[0].T for rival in orders]
-    winners = np.argmax(log_sp, axis=0)[None, :, :, None]
+    log_sp = np.array([analyse(A, rival, np.arange(len(rules)), rules)[0].T for rival in orders])
+    winners = np.argmax(log_sp >= np.max(log_sp, axis=0) * (1 + tie), axis=0)[None, :, :, None]
     return np.take_along_axis(orders, winners, axis=0).reshape(shape)

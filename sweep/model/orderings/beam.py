@@ -1,8 +1,10 @@
-"""A beam search over sets of columns, from the last place back, in O(width n^3).
+"""A beam search over sets of columns, in O(width n^3).
 
-A state is the set of columns still to place, with its dual basis as in LSP. It is ranked by its
-loss so far plus a guess at the rest: that the open r_kk all equal their geometric mean, which no
-order changes. Of the ways to reach one set, only the best stays.
+A state is the set of columns still to place. Going from the last place back, it holds their dual
+basis, as LSP does; going from the first place on, their residuals, as SQRD does. It is ranked by
+its loss so far plus a guess at the rest: that the open r_kk all equal their geometric mean, which
+no order changes. Of the ways to reach one set, only the best stays. The guess errs in different
+places for the two directions, so both together beat one of twice the width.
 """
 
 import math
@@ -23,15 +25,18 @@ _R, _LOG_VOLUME, _MEAN, _LOSS, _RANK = range(5)
 
 
 @routine
-def _rank(F: Floats, past: Floats, states: int, k: int, rule: Rule, children: Floats) -> None:
-    """Fill the table for every way to give place k away. `past` is (loss, log volume) by state."""
+def _rank(
+    F: Floats, dual: bool, past: Floats, states: int, k: int, rule: Rule, children: Floats
+) -> None:
+    """Fill the table for each of k + 1 open columns. `past` is (loss, log volume) by state."""
     n, count = F.shape[1], states * (k + 1)
     for s in range(states):
         column_squares(F[s], n - 1 - k, n, (0, k + 1), children[_R, s * (k + 1) :])
         for j in range(k + 1):
             children[_LOG_VOLUME, s * (k + 1) + j] = past[s, 1]
     for first in range(0, count, LANES):
-        r = 1.0 / sqrt(load(children, (_R, first)))
+        norm = sqrt(load(children, (_R, first)))
+        r = 1.0 / norm if dual else norm
         volume = load(children, (_LOG_VOLUME, first)) - log(r)
         store(children, (_R, first), r)
         store(children, (_LOG_VOLUME, first), volume)
@@ -70,7 +75,7 @@ def _is_new(name: int, seen: Ints) -> bool:
 
 
 @kernel
-def _beam(R: Floats, rules: Array, width: int, tags: Ints) -> Ints:
+def _beam(R: Floats, rules: Array, width: int, dual: bool, tags: Ints) -> Ints:
     count, n, _ = R.shape
     out = np.empty((count, len(rules), n), np.int64)
     # States come in two generations, the parents and their children.
@@ -82,13 +87,16 @@ def _beam(R: Floats, rules: Array, width: int, tags: Ints) -> Ints:
     for b in range(count):
         for c in range(len(rules)):
             old, states = 0, 1
-            invert(R[b], F[0, 0])
+            if dual:
+                invert(R[b], F[0, 0])
+            else:
+                copy_rows(R[b], 0, n, n, F[0, 0])
             past[0, 0, 0], past[0, 0, 1], names[0, 0] = 0.0, 0.0, 0
             for j in range(n):
                 orders[0, 0, j] = j
                 past[0, 0, 1] += math.log(R[b, j, j])
             for k in range(n - 1, 0, -1):
-                _rank(F[old], past[old], states, k, rules[c], children)
+                _rank(F[old], dual, past[old], states, k, rules[c], children)
                 size, new, rank = states * (k + 1), 1 - old, children[_RANK]
                 for child in range(size):
                     heap[child] = child
@@ -113,11 +121,11 @@ def _beam(R: Floats, rules: Array, width: int, tags: Ints) -> Ints:
                         states += 1
                 old = new
             for place in range(n):  # with one place left the guess is exact: state 0 is the best
-                out[b, c, place] = orders[old, 0, place]
+                out[b, c, place] = orders[old, 0, place if dual else n - 1 - place]
     return out
 
 
-def beam(R: Floats, rules: Array, width: int) -> Ints:
-    """The best order that a beam of `width` sets finds, for each matrix and rule."""
-    tags = np.asarray(np.random.PCG64(0).random_raw(R.shape[1])).view(np.int64)
-    return _beam(R, rules, width, tags)
+def beams(R: Floats, rules: Array, width: int) -> list[Ints]:
+    """For each direction, the best order that `width` sets lead to, by matrix and rule."""
+    tags = np.random.PCG64(0).random_raw(R.shape[1]).view(np.int64)
+    return [_beam(R, rules, width, dual, tags) for dual in (True, False)]

@@ -18,6 +18,7 @@ from sweep.model.qr import givens
 from sweep.model.rules import Rule
 from sweep.model.simd import workspace
 
+ROUNDING = 2e-13  # losses this close, relatively, tie: the scale of A must not choose the order
 _SETS = 128  # whose levels are evaluated together
 
 
@@ -69,7 +70,7 @@ def _least_losses(
             left, best, choice = members, math.inf, members
             while left:
                 loss = least[members ^ (left & -left)] + losses[count]
-                if loss < best:
+                if loss < best * (1 - ROUNDING):
                     best, choice = loss, left
                 left, count = left & (left - 1), count + 1
             least[members], last[members] = best, trailing_zeros(choice)
