@@ -37,6 +37,8 @@ class Display(Observer):
 
     def progress(self, progress: Progress) -> None:
         now = time.monotonic()
+        if progress is not self._round and not progress.stage:
+            self._next_line = 0.0
         if progress is not self._round or not (progress.workers or progress.fraction):
             self._round, self._began = progress, now - 0.1  # the clock starts with the workers
         waiting = progress.waiting or (None if progress.workers else "waiting for workers")

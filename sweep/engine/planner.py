@@ -17,6 +17,7 @@ from sweep.engine.tasks import Task
 from sweep.model.arrays import Ints
 from sweep.store.layout import Box, Layout
 from sweep.workflow.methods import Cells, Setting
+from sweep.workflow.schema import DIMS
 from sweep.workflow.sources import Source, Stack
 from sweep.workflow.study import Study
 
@@ -122,15 +123,19 @@ class Planner:
         )
 
     def _apart(self, job: Job) -> Iterator[Job]:
-        """Give each plug-in strategy its own jobs: if it fails, no other cell fails with it."""
-        labels = self._layout.axes["strategy"]
-        own = [label in (s := self._study.strategies) and bool(s[label].plugin) for label in labels]
-        if not any(own):
+        """Give each call of a plug-in strategy its own job: if it fails, no other cell does."""
+        if not self._study.has_plugins:
             yield job
             return
-        place = self._layout.places(job.block[0], job.cells)[5]
-        group = np.where(np.take(own, place), place, -1)
-        yield from (replace(job, cells=job.cells[group == one]) for one in np.unique(group))
+        groups: dict[Hashable, list[int]] = {}
+        for cell, labels in zip(
+            job.cells, self._layout.labels(job.block[0], job.cells), strict=True
+        ):
+            named = dict(zip(DIMS, labels, strict=True))
+            strategy = self._study.strategies[named["strategy"]]
+            call = strategy.plugin and tuple(named[dim] for dim in ("strategy", *strategy.needs))
+            groups.setdefault(call, []).append(cell)
+        yield from (replace(job, cells=np.array(cells)) for cells in groups.values())
 
     def _kind(self, job: Job) -> Hashable:
         return job.block[0], job.cells.tobytes(), bool(job.trials)

@@ -129,7 +129,7 @@ def _verdict(request: Request, stop: Stop, sums: Array, doubt: Floats) -> Array:
     error, se = np.stack(estimates, axis=1)
     se, absent = np.hypot(se, (1 - error) * doubt / count), np.isnan(error)
     goal = stop.relative_se or -1.0
-    precise = absent | (se <= goal * error)
+    precise = absent | (se < goal * error)
     negligible = (error < stop.floor) & ((se <= goal * stop.floor) | (error + 3 * se <= stop.floor))
     met = absent | (se <= (stop.se or -1.0)), precise, precise | negligible
     judged = ~absent.all(axis=0)

@@ -18,7 +18,7 @@ from sweep.workflow.schema import DIMS, LABEL_DIMS
 Results: TypeAlias = xr.Dataset | str | os.PathLike[str]
 
 ERROR_RATES = ("error", "error_theory", "error_empirical", "ser")
-COUNTS = ("matrices_done", "cut_short", *CHANGES)
+COUNTS = ("matrices_done", "trials_done", "cut_short", *CHANGES)
 
 _NEEDED = (*DIMS, "sp_theory", "error_theory", "sp_empirical", "sp_low", "sp_high", "matrices_done")
 _ONLY_WITH = dict.fromkeys(CHANGES, "the strategy none") | {
@@ -47,16 +47,21 @@ def load(results: Results, selection: Mapping[str, Any] | None = None) -> xr.Dat
 
 
 def _unfinished(cells: xr.Dataset) -> Any:
-    """Which cells have some matrices, but fewer than a workflow asked for."""
+    """Which cells have some matrices, but fewer matrices or trials than a workflow asked for."""
     done = cells.matrices_done.values
+    short = np.zeros(done.shape, bool)
     if "layout" not in cells.attrs:
-        return np.zeros(done.shape, bool)
+        return short
     layout, requests = describe(cells.attrs, Path("the store"))
-    wanted = np.maximum.reduce([layout.wanted(request) for request in requests])
-    grid = xr.DataArray(wanted, {dim: list(layout.axes[dim]) for dim in DIMS}, DIMS)
-    wanted = grid.reindex({dim: cells[dim].values for dim in DIMS}, fill_value=0).values
     stopped = cells.stop_reason.values != "" if "stop_reason" in cells else np.False_
-    return (done > 0) & (done < wanted) & ~stopped
+    for request in requests:
+        grid = xr.DataArray(layout.wanted(request), {d: list(layout.axes[d]) for d in DIMS}, DIMS)
+        wanted = grid.reindex({dim: cells[dim].values for dim in DIMS}, fill_value=0).values
+        wanted = np.where(stopped, np.minimum(done, wanted), wanted)
+        short |= done < wanted
+        if "trials_done" in cells:
+            short |= cells.trials_done.values < wanted * float(request.trials)
+    return short & (done > 0)
 
 
 def searches(cells: xr.Dataset) -> xr.DataArray:

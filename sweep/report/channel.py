@@ -13,6 +13,7 @@ from sweep.errors import InputError
 from sweep.model.arrays import Array, Floats
 from sweep.model.evaluation import analyse
 from sweep.model.matrix import checked_stack
+from sweep.model.probability import TIE
 from sweep.workflow import values
 from sweep.workflow.labels import Label, parse_label
 from sweep.workflow.methods import Cells, Setting, Strategy
@@ -89,7 +90,8 @@ def analyze(
     for index, matrix in enumerate(A):
         orders = cells.orders(matrix[None], first=index, source=str(file))
         log_sp = analyse(matrix[None], orders, cells.uses, cells.rules)[0]
-        best = int(np.argmax(log_sp[:: len(judges)])) * len(judges)
+        rivals = log_sp[:: len(judges)]
+        best = int(np.argmax(rivals >= rivals.max() * (1 + TIE))) * len(judges)
         order, sp = orders[0, cells.uses[best]].tolist(), math.exp(log_sp[best, 0])
         promises = _promises(matrix, M, p, sigma)
         findings.append(Finding(_scores(names, log_sp), names[best][0], order, sp, *promises))
@@ -129,7 +131,8 @@ def in_words(analysis: Analysis) -> Iterator[str]:
     if analysis.complex:
         shape = f"complex {analysis.m // 2} x {analysis.n // 2}, real model {shape}"
     yield f"{analysis.file}: {count} {'matrix' if count == 1 else 'matrices'}, {shape}"
-    yield f"M = {analysis.M}, p = {values.spell(analysis.p)}, sigma = {values.spell(analysis.sigma)}"
+    p, sigma = values.spell(analysis.p), values.spell(analysis.sigma)
+    yield f"M = {analysis.M}, p = {p}, sigma = {sigma}"
     yield ""
     yield from _score_table(analysis.results, "mean " * (count > 1))
     yield ""

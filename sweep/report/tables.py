@@ -128,7 +128,7 @@ def _notes(cells: xr.Dataset, values: xr.DataArray) -> list[str]:
     if why := [reason for reason, where in reasons.items() if where.any()]:
         notes.append(f"A dash: {', or '.join(why)}.")
     if count := int(cells.unfinished.sum()):
-        notes.append(f"A star: unfinished, on fewer matrices than asked for (cells: {count:,}).")
+        notes.append(f"A star: unfinished, on fewer samples than asked for (cells: {count:,}).")
     if warning := cut_short(cells):
         notes.append(f"{warning}.")
     return notes

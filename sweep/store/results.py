@@ -9,6 +9,7 @@ from sweep.errors import InputError
 from sweep.store.folder import ROOT
 from sweep.store.stored import Stored
 from sweep.store.variables import GROUP, PER_MATRIX, SUMMARY
+from sweep.workflow.schema import LABEL_DIMS
 
 
 def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> xr.Dataset:
@@ -26,4 +27,6 @@ def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> 
     dataset = xr.open_zarr(path, group=GROUP if per_matrix else None, chunks=None)
     order = [name for name in (PER_MATRIX if per_matrix else SUMMARY) if name in dataset]
     dataset = dataset[order].assign_attrs(stored.attributes)
+    # xarray's idxmax and its kin fail on NumPy's variable-length strings, and work on objects.
+    dataset = dataset.assign_coords({dim: dataset[dim].astype(object) for dim in LABEL_DIMS})
     return dataset if per_matrix else dataset.load()  # type: ignore[no-any-return]

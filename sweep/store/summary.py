@@ -88,4 +88,5 @@ def summarise(sums: Array, layout: Layout, box: Box) -> dict[str, Array]:
     # NaNs come with either sign; one is kept, so that equal results are equal files.
     values = {name: np.where(np.isnan(x), np.nan, x) for name, x in values.items()}
     values["matrices_done"] = np.where(searched, sums["simulated"], sums["done"])
+    values["trials_done"] = sums["trials"]
     return {name: values[name] for name in layout.summary if name in values}

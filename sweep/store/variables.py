@@ -43,6 +43,7 @@ SUMMARY = {
     "sp_high": Variable("upper 95 % limit of the simulated success probability"),
     "ser": Variable("simulated symbol error rate"),
     "matrices_done": Variable("matrices computed", "<i8", 0),
+    "trials_done": Variable("trials simulated, over all matrices", "<i8", 0),
     "increased": Variable("matrices whose analytic SP is above that of strategy none"),
     "decreased": Variable("matrices whose analytic SP is below that of strategy none"),
     "unchanged": Variable("matrices whose analytic SP equals that of strategy none"),

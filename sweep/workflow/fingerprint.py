@@ -29,8 +29,8 @@ def is_users(module: ModuleType | None) -> bool:
     """Whether a module is the user's own code, which workers cannot be expected to have."""
     if module is None or module.__name__ == "__main__":
         return True
-    file = getattr(module, "__file__", None)
-    return bool(file) and not any(map(Path(str(file)).resolve().is_relative_to, _INSTALLED))
+    file = Path(getattr(module, "__file__", None) or "")
+    return file.suffix == ".py" and not any(map(file.resolve().is_relative_to, _INSTALLED))
 
 
 class Fingerprint:

@@ -128,6 +128,10 @@ def _plain(name: str) -> str:
 def _arguments(text: str) -> Iterator[tuple[str | None, str]]:
     for match in _ARGUMENT.finditer(text):
         value = match[2] or match[3] or (match[4] or "").strip()
+        if "'" in value and '"' in value:
+            raise InputError(
+                f"the argument {value} has both kinds of quote, which no label can hold"
+            )
         if match[1] or value:
             yield match[1], value
 

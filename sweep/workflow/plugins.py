@@ -48,7 +48,7 @@ class Plugin:
             return self._function(*first, **{k: offered[k] for k in self.wants}, **self.options)
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)[1:2]
-            place = "".join(f" ({Path(f.filename).name}, line {f.lineno})" for f in frames)
+            place = "".join(f" (line {f.lineno})" for f in frames)
             raise PluginError(
                 f"{self.name} raised {type(error).__name__}: {error}{place}, {where}"
             ) from error
@@ -56,7 +56,13 @@ class Plugin:
 
 def load_plugin(axis: str, label: Label, folder: Path) -> Plugin:
     """The function that a label holds or names. A module is looked for in `folder` first."""
-    function = label.function or _import(label.name, folder)
+    if label.function:
+        return _packed(axis, label, label.function)
+    with _imported(label.name, folder) as function:
+        return _packed(axis, label, function)
+
+
+def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
     first = (None,) if axis == "strategy" else ()
     try:
         signature = inspect.signature(function)
@@ -83,24 +89,32 @@ def load_plugin(axis: str, label: Label, folder: Path) -> Plugin:
     return Plugin(label.text, pickled, label.options, wants, fingerprint.digest)
 
 
-def _import(name: str, folder: Path) -> Any:
+@contextmanager
+def _imported(name: str, folder: Path) -> Iterator[Any]:
+    """Import afresh, and forget the user's modules afterwards: they may be edited between runs."""
     module, function = name.split(":")
-    loaded = sys.modules.get(module)
-    if loaded is not None and module != "__main__" and is_users(loaded):
-        del sys.modules[module]  # it may have been edited, or be another folder's
+    before, had_bytecode = dict(sys.modules), sys.dont_write_bytecode
+    if module != "__main__" and is_users(before.get(module)):
+        sys.modules.pop(module, None)
     importlib.invalidate_caches()
     sys.path.insert(0, str(folder))
+    sys.dont_write_bytecode = True  # it would hide an edit made within the same second
     try:
-        return getattr(importlib.import_module(module), function)
-    except (Exception, SystemExit) as error:
-        raise InputError(
-            f"cannot load the plug-in {name} ({type(error).__name__}: {error}): its module must "
-            f"be in {folder} or installed"
-        ) from None
+        try:
+            found = getattr(importlib.import_module(module), function)
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"cannot load the plug-in {name} ({type(error).__name__}: {error}): its module "
+                f"must be in {folder} or installed"
+            ) from None
+        yield found
     finally:
         sys.path.remove(str(folder))
-        if loaded is not None:
-            sys.modules.setdefault(module, loaded)
+        sys.dont_write_bytecode = had_bytecode
+        for new in [key for key in sys.modules.keys() - before if is_users(sys.modules[key])]:
+            del sys.modules[new]
+        if module in before:
+            sys.modules[module] = before[module]
 
 
 @contextmanager

@@ -1,8 +1,9 @@
 """A Dask cluster on this machine's cores, which listens on loopback only."""
 
+import asyncio
 import logging
 import signal
-import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -10,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 import dask
 from dask.system import cpu_count
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Nanny, Worker
 from threadpoolctl import threadpool_limits
 
 from sweep.engine.clusters import Demand, Pool, quiet_logs
@@ -21,8 +22,10 @@ from sweep.workflow.values import Whole
 # guard. Processes take seconds to start but survive a crash, and run Python plug-ins in parallel.
 _WORTH_PROCESSES = 120.0  # seconds of work
 
+_RESTART_SECONDS = 3.0
 _LOOPBACK = "127.0.0.1"
 _CONFIG = {
+    "distributed.worker.multiprocessing-method": "forkserver",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
@@ -63,19 +66,51 @@ def local_pool(workers: int, demand: Demand, *, from_command: bool = False) -> I
                 silence_logs=logging.CRITICAL + 1,
             )
             stack.enter_context(cluster)
+            stack.callback(cluster.sync, _drop_workers, cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
-        yield Pool(client, note=f"Dashboard: {cluster.dashboard_link}" if dashboard else None)
+        note = f"Dashboard: {cluster.dashboard_link}" if dashboard else None
+        yield Pool(client, _Reviver(cluster).tend, note) if processes else Pool(client)
 
 
 @contextmanager
 def _children_ignore_ctrl_c(processes: bool) -> Iterator[None]:
     """A terminal sends Ctrl-C to workers too, but it is the driver that ends them."""
-    if not processes or threading.current_thread() is not threading.main_thread():
+    if not processes:
         yield
         return
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited by the fork server
     try:
-        with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-            yield
+        yield
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+async def _drop_workers(cluster: LocalCluster) -> None:
+    """End the workers without waiting for tasks that nobody wants any more."""
+    await asyncio.gather(*map(_drop, cluster.workers.values()), return_exceptions=True)
+
+
+async def _drop(worker: Nanny | Worker) -> None:
+    if isinstance(worker, Worker):
+        await worker.close(executor_wait=False)
+    else:
+        await worker.close(timeout=0.5)
+
+
+class _Reviver:
+    """A nanny restarts its worker, unless that died while it was still starting. This does."""
+
+    def __init__(self, cluster: LocalCluster) -> None:
+        self._cluster, self._size = cluster, len(cluster.workers)
+        self._last_seen: dict[int, float] = {}
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        for name, nanny in list(self._cluster.workers.items()):
+            if name not in self._last_seen or nanny.is_alive():
+                self._last_seen[name] = now
+            elif now - self._last_seen[name] > _RESTART_SECONDS:
+                del self._cluster.workers[name], self._cluster.worker_spec[name]
+                del self._last_seen[name]
+                self._cluster.loop.add_callback(_drop, nanny)
+                self._cluster.scale(self._size)
