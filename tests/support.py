@@ -63,3 +63,8 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
     return value
+
+
+def detections(tasks):
+    """How many detections some tasks make."""
+    return sum(len(task.cells.uses) * len(task.matrices) * len(task.trials) for task in tasks)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sweep import InputError
+from sweep.workflow.labels import CATALOGUE, parse_label
+
+
+@pytest.mark.parametrize(
+    ("axis", "typed", "canonical"),
+    [
+        ("strategy", "LLL-P", "lllp"),
+        ("strategy", "lll\N{EN DASH}p (Delta = 1)", "lllp"),
+        ("strategy", "lllp(delta=.750)", "lllp(delta=0.75)"),
+        ("strategy", "V-BLAST", "lsp"),
+        ("strategy", "gsp()", "gsp"),
+        ("strategy", "beam(width=64.0)", "beam(width=64)"),
+        ("strategy", "mine.py:f(b=2.0, a='x,y', c=True)", 'mine:f(a="x,y", b=2, c=true)'),
+        ("matrix_type", " Type 1 ", "type1"),
+        ("matrix_type", "type_2(cond=1e3)", "type2"),
+        ("matrix_type", "type2(cond=1e2)", "type2(cond=100)"),
+        ("matrix_type", "correlated(m=8, r='0.5')", "correlated(r=0.5, m=8)"),
+        ("matrix_type", "FILE(./My Data (1).mat, VAR=H)", "file(My Data (1).mat, var=H)"),
+        ("matrix_type", "file('a,b=c.csv', transpose=False)", 'file("a,b=c.csv")'),
+        ("matrix_type", "file(path=a.npy, axis=0)", "file(a.npy, axis=0)"),
+        ("detector", "RB(scale=1)", "rb"),
+        ("detector", "rb(lam=0.30000000000000004)", "rb(lam=0.3)"),
+        ("detector", np.str_("map(nodes=1e6)"), "map"),
+    ],
+)
+def test_a_label_has_one_spelling(axis, typed, canonical):
+    assert parse_label(axis, typed).text == canonical
+    assert parse_label(axis, canonical).options == parse_label(axis, typed).options
+
+
+@pytest.mark.parametrize(
+    ("axis", "typed", "message"),
+    [
+        ("strategy", "sqrt", "did you mean 'sqrd'"),
+        ("strategy", "lsp, gsp", "as a list"),
+        ("strategy", "lllp(detla=1)", "did you mean 'delta'"),
+        ("strategy", "lllp(delta=0.25)", r"\(0.25, 1\]"),
+        ("strategy", "lllp(delta=0,75)", "delta"),
+        ("strategy", "lllp(0.75)", "delta="),
+        ("strategy", "lllp(delta=1, delta=1)", "twice"),
+        ("strategy", "lllp(delta=1", "not a label"),
+        ("strategy", "lllp(delta=1/2)", "must be a number"),
+        ("strategy", "gsp(x=1)", "no arguments"),
+        ("strategy", "a b:c-d", "module:function"),
+        ("strategy", lambda A: A, "use def"),
+        ("strategy", 3, "not a label"),
+        ("matrix_type", "correlated", "needs the argument r"),
+        ("matrix_type", "type1(m=2.5)", "whole number"),
+        ("matrix_type", "type2(cond=nan)", "finite"),
+        ("detector", "rb(scale=2, lam=1)", "not both"),
+        ("detector", "mine:f", "unknown detector"),
+    ],
+)
+def test_a_bad_label_names_its_fault(axis, typed, message):
+    with pytest.raises(InputError, match=message):
+        parse_label(axis, typed)
+
+
+WORDS = ["file", "rb", "lllp", "m:f", "delta", "var", "lam", "0.5", "x", *"(),= '\"-."]
+
+
+@settings(derandomize=True, max_examples=500, deadline=None, database=None)
+@given(
+    st.sampled_from(sorted(CATALOGUE)),
+    st.sampled_from(WORDS[:4]),
+    st.lists(st.sampled_from(WORDS), max_size=8).map("".join),
+)
+def test_any_text_is_refused_or_reads_back_as_itself(axis, name, arguments):
+    try:
+        label = parse_label(axis, f"{name}({arguments})")
+    except InputError:
+        return
+    again = parse_label(axis, label.text)
+    assert (again.text, again.options) == (label.text, label.options)
