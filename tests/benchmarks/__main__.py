@@ -1,0 +1,21 @@
+"""`make bench [ARGS="section ..."]`: each section prints Markdown tables for the docs."""
+
+import importlib
+import os
+import platform
+import sys
+from pathlib import Path
+
+SECTIONS = ["kernels", "sweeps", "scale", "quality", "survival"]
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or SECTIONS[:2]
+    if set(chosen) - set(SECTIONS):
+        sys.exit(f"the sections are: {' '.join(SECTIONS)}")
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    cpu = next((x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine())
+    print(f"{cpu}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for section in chosen:
+        importlib.import_module(f"tests.benchmarks.{section}").main()

@@ -1,0 +1,42 @@
+"""Clocks and tables."""
+
+import os
+import subprocess
+import time
+from typing import NamedTuple
+
+from tests.support import SWEEP
+
+
+def seconds(action, budget=0.5):
+    """The best CPU time of one call, over repeats that fill `budget`, after one to warm up."""
+    action()
+    times = []
+    while sum(times) < budget:
+        began = time.thread_time()
+        action()
+        times.append(time.thread_time() - began)
+    return min(times)
+
+
+class Usage(NamedTuple):
+    wall: float
+    megabytes: float
+
+
+def process(*arguments, **options):
+    """Wall time and peak memory of a whole `sweep` process."""
+    began, quiet = time.perf_counter(), subprocess.DEVNULL
+    child = subprocess.Popen([*SWEEP, *map(str, arguments)], stdout=quiet, stderr=quiet, **options)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    assert child.returncode == 0, arguments
+    return Usage(time.perf_counter() - began, usage.ru_maxrss / 1024)
+
+
+def table(header, rows):
+    """Print rows as they come."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        cells = (f"{float(f'{x:.3g}'):,g}" if isinstance(x, float) else str(x) for x in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
