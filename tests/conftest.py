@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 from functools import partial
@@ -13,7 +14,13 @@ def client():
 
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        LocalCluster(
+            n_workers=2,
+            silence_logs=logging.ERROR,
+            threads_per_worker=1,
+            processes=False,
+            **options,
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

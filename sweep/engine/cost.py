@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sweep.model.rules import EXACT
 from sweep.workflow.methods import Cells, Strategy
 from sweep.workflow.sources import Custom, Source
@@ -21,7 +23,7 @@ class Cost(NamedTuple):
 
 
 def guess(source: Source, cells: Cells) -> Cost:
-    """The constants are times on a Zen 4 core; only their rough size matters."""
+    """The constants are times on a recent server core; only their rough size matters."""
     m, n = source.rows, source.n
     qr = 3e-7 + 1.7e-10 * m * n * max(n, 32)
     orders = sum(len(asked.rules) for asked in cells.questions)
@@ -30,8 +32,9 @@ def guess(source: Source, cells: Cells) -> Cost:
     setup += 2 * orders * qr + len(cells.rules) * 1e-8 * max(n, 32)
     trial = 2e-9 * (m + n) + orders * 1e-10 * n * (m + n / 2)
     trial += len(cells.rules) * n * (6e-10 + 2.5e-11 * n)
-    budgets = cells.rules["nodes"][cells.rules["kind"] == EXACT]
-    trial += float((budgets.clip(0, 2 ** min(0.6 * n, 40)) + n).sum()) * 2e-8
+    searches = cells.rules[cells.rules["kind"] == EXACT]  # at worst, each uses its whole budget
+    trees = (2 * searches["M"] + 1) ** min(n, 20)
+    trial += float((np.minimum(searches["nodes"], trees) + n).sum()) * 3e-8
     return Cost(setup, trial)
 
 

@@ -76,19 +76,27 @@ def _calibrate(study: Study, planner: Planner) -> float:
 
 
 def _sample(planner: Planner, job: Job, turn: int) -> float:
-    """Shrink a job until it is short, keeping its mix of cells and of setup and trials."""
+    """Measured over guessed time of one job. Where the guess was far too high, try more of it."""
     job = replace(job, matrices=job.matrices[turn % len(job.matrices) :])
-    share = _SAMPLE_SECONDS / planner.guessed(job)
+    budget = _SAMPLE_SECONDS
+    while True:
+        factor = _measure(planner, job, budget, turn)
+        if factor * budget > _SAMPLE_SECONDS / 3 or budget > planner.guessed(job):
+            return factor
+        budget *= 5
+
+
+def _measure(planner: Planner, job: Job, budget: float, turn: int) -> float:
+    """Shrink a job to a guessed time, keeping its mix of cells and of setup and trials."""
+    share = budget / planner.guessed(job)
     job = replace(job, matrices=job.matrices[: max(1, int(share * len(job.matrices)))])
     setup = planner.guessed(replace(job, trials=range(0)))
-    if setup > 2 * _SAMPLE_SECONDS:
-        count = max(1, int(len(job.cells) * 2 * _SAMPLE_SECONDS / setup))
+    if setup > 2 * budget:
+        count = max(1, int(len(job.cells) * 2 * budget / setup))
         chosen = np.random.default_rng(turn).choice(job.cells, count, replace=False)
         job = replace(job, cells=np.sort(chosen))
     whole = planner.guessed(job)
-    short = replace(
-        job, trials=job.trials[: max(1, int(len(job.trials) * _SAMPLE_SECONDS / whole))]
-    )
+    short = replace(job, trials=job.trials[: max(1, int(len(job.trials) * budget / whole))])
     seconds = planner.task(short).run().seconds
     if len(short.trials) < len(job.trials):
         setup = planner.task(replace(job, trials=range(0))).run().seconds

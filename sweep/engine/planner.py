@@ -64,11 +64,8 @@ class Planner:
     def next_piece(self, threads: int) -> Piece:
         """Take the next task's worth of work off the queue."""
         piece = self.queue.popleft()
-        kind = self._kind(piece.job)
-        factor = self._factors.get(kind, self._usual)
+        factor = self._factor(piece.job)
         seconds = _task_seconds(self._left * factor, threads)
-        if kind not in self._factors and self._is_uncertain(piece.job):
-            seconds, factor = _SHORTEST, max(factor, 1.0)
         while parts := self._halve(piece, seconds / factor):
             piece, rest = parts
             self.queue.appendleft(rest)
@@ -92,11 +89,14 @@ class Planner:
         return self._parts(job)[2].of(job.trials) * len(job.matrices)
 
     def learn(self, job: Job, seconds: float) -> None:
-        """Hear how long a job took."""
-        kind, factor = self._kind(job), seconds / self.guessed(job)
-        self._factors[kind] = (factor + self._factors.get(kind, factor)) / 2
-        if seconds > _SHORTEST / 10 and not self._is_uncertain(job):
-            self._usual = self._factors[kind]
+        """Hear how long a job took. Tasks shrink at once, but grow by steps: costs can have tails."""
+        factor = max(seconds / self.guessed(job), self._factor(job) / 4)
+        self._factors[self._kind(job)] = factor
+        if not self._is_uncertain(job) and seconds > _SHORTEST / 10:
+            self._usual = factor
+
+    def _factor(self, job: Job) -> float:
+        return self._factors.get(self._kind(job), 1.0 if self._is_uncertain(job) else self._usual)
 
     def _halve(self, piece: Piece, budget: float) -> tuple[Piece, Piece] | None:
         """Cut by matrices if that is enough; else by cells or by trials, whichever repeats less."""

@@ -107,7 +107,7 @@ def simulate(
         np.zeros((n, n)),
         np.empty((n, m)),
     )
-    r, bars, scratch = np.empty(n), np.empty((len(uses), n)), np.empty((SEARCH_ROWS, n + 1))
+    r, bars, scratch = np.empty(n), np.empty((len(uses), n)), np.zeros((SEARCH_ROWS + n, n + 1))
     links = np.empty((3, max(len(uses), orders.shape[1])), np.int64)
     tiles = min(_BATCH // LANES, 2**22 // (m * LANES), (last - first) // LANES + 1)
     noises = workspace(tiles * m, LANES).reshape((tiles, m, LANES))
@@ -168,7 +168,8 @@ def recover(A: Floats, order: Ints, rules: Array, observations: Floats) -> tuple
     scale_factors(W, Q, U, G)
     set_bars(r, n, rules[0], bars)
     seen, y, x = workspace(m, LANES), workspace(n, LANES), workspace(n, LANES)
-    out, scratch, cut_short = np.empty((len(observations), n)), np.empty((SEARCH_ROWS, n + 1)), 0
+    out, scratch = np.empty((len(observations), n)), np.zeros((SEARCH_ROWS + n, n + 1))
+    cut_short = 0
     for first in range(0, len(out), LANES):
         trials = min(LANES, len(out) - first)
         for t in range(trials):

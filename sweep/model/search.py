@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
+
 from sweep.model.arrays import Floats
 from sweep.model.jit import routine
 from sweep.model.rules import Rule
 
-SEARCH_ROWS = 6  # of scratch, each n + 1 long
+SEARCH_ROWS = 7  # scratch has n rows more than these, each n + 1 long
 
 
 @routine
@@ -26,19 +28,23 @@ def search(
     toll, zero_toll = max(lam, 0.0), max(-lam, 0.0)
     centre, below, above = scratch[0], scratch[1], scratch[2]
     zero_cost, spent, point = scratch[3], scratch[4], scratch[5]
+    # sums[k, j] = y_k - U[k, j:] point[j:], and is out of date from column stale[k] down.
+    stale, sums = scratch[6], scratch[SEARCH_ROWS:]
     spent[n], cut_short = 0.0, 0
     for trial in range(trials):
         best, k, budget, entering = math.inf, n - 1, rule.nodes + n, True
+        for level in range(n):
+            stale[level], sums[level, n] = n - 1, y[level, trial]
         while k < n:
             weight = 0.5 * r[k] * r[k]
             if entering:
-                c = y[k, trial]
-                for j in range(n - 1, k, -1):
+                c = sums[k, int(stale[k]) + 1]
+                for j in range(int(stale[k]), k, -1):
                     c -= U[k, j] * point[j]
+                    sums[k, j] = c
+                stale[k - 1], stale[k] = max(stale[k - 1], stale[k]), k + 1
                 centre[k], zero_cost[k] = c, weight * c * c + zero_toll
-                above[k] = min(
-                    max(2.0 * math.ceil(min(max(c, -top), top) / 2 - 0.5) + 1, -top), top
-                )
+                above[k] = 2.0 * np.ceil(min(max(c, -top), top) / 2 - 0.5) + 1
                 below[k] = above[k] - 2
             # Symbols are compared directly: far from them all, their costs round to one number.
             c, middle = centre[k], 0.5 * (below[k] + above[k])

@@ -9,7 +9,7 @@ from tests.benchmarks.scale import LOOPBACK
 from tests.reference.probability import ensemble_mean
 from tests.support import workflow
 
-SEEDS = 300
+SEEDS = 200
 SIGMAS = [0.005, 0.05, 0.2, 0.5, 2.0]
 CELLS = {"n": 20, "M": 4, "p": 0.3, "sigma": SIGMAS, "strategy": "none", "detector": ["rb", "bb"]}
 

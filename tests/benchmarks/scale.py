@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import sweep
 from sweep.engine import planner
 from tests.benchmarks.measure import process, table
-from tests.benchmarks.sweeps import PAPER, task_times
+from tests.benchmarks.sweeps import PAPER
 from tests.support import SWEEP, workflow, write_workflow
 
 GRID = {
@@ -62,16 +62,16 @@ def large_rows(folder, address):
 def absorption_rows(folder, client):
     """Per second of this process's CPU time: it is both the driver and the scheduler."""
     small = workflow(**PAPER, matrices=3000, trials=10)
-    large = workflow(**GRID | {"M": 4}, matrices=1000, trials=1)
-    for name, keys, length in (("small results", small, 1e-6), ("full blocks", large, 1e6)):
+    large = workflow(**GRID | {"M": 4}, matrices=3000, trials=1)
+    for name, keys, length in (("small results", small, 0.003), ("full blocks", large, 1e3)):
         with (
-            task_times() as times,
-            patch.object(planner, "_task_seconds", lambda *_, s=length: s * 2e3),
+            patch.object(planner, "_task_seconds", return_value=length),
+            patch.object(planner.Planner, "learn") as heard,
         ):
             began = time.process_time()
             done = sweep.run(keys, folder / name, client=client).matrices_done.sum().item()
-            spent = time.process_time() - began
-        yield name, len(times), done // len(times), len(times) / spent, done / spent / 1e6
+            spent, tasks = time.process_time() - began, heard.call_count
+        yield name, tasks, done // tasks, tasks / spent, done / spent / 1e6
 
 
 def main():
