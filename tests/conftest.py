@@ -34,6 +34,21 @@ def run(client):
     return partial(sweep.run, client=client)
 
 
+@pytest.fixture
+def tasks(monkeypatch):
+    """The tasks that are submitted, in a list that grows."""
+    from sweep.engine.feeder import Feeder
+
+    seen, submit = [], Feeder.submit
+
+    def recording(self, task, ticket):
+        seen.append(task)
+        submit(self, task, ticket)
+
+    monkeypatch.setattr(Feeder, "submit", recording)
+    return seen
+
+
 class Said(NamedTuple):
     out: str
     err: str

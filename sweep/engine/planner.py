@@ -89,7 +89,7 @@ class Planner:
         return self._parts(job)[2].of(job.trials) * len(job.matrices)
 
     def learn(self, job: Job, seconds: float) -> None:
-        """Hear how long a job took. Tasks shrink at once, but grow by steps: costs can have tails."""
+        """Hear how long a job took. Tasks shrink at once but grow by steps: costs have tails."""
         factor = max(seconds / self.guessed(job), self._factor(job) / 4)
         self._factors[self._kind(job)] = factor
         if not self._is_uncertain(job) and seconds > _SHORTEST / 10:

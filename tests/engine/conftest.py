@@ -1,21 +1,7 @@
 import pytest
 
 from sweep.engine import gather, planner
-from sweep.engine.feeder import Feeder
 from sweep.store import layout
-
-
-@pytest.fixture
-def tasks(monkeypatch):
-    """The tasks that are submitted, in a list that grows."""
-    seen, submit = [], Feeder.submit
-
-    def recording(self, task, ticket):
-        seen.append(task)
-        submit(self, task, ticket)
-
-    monkeypatch.setattr(Feeder, "submit", recording)
-    return seen
 
 
 @pytest.fixture

@@ -112,5 +112,5 @@ class _Reviver:
             elif now - self._last_seen[name] > _RESTART_SECONDS:
                 del self._cluster.workers[name], self._cluster.worker_spec[name]
                 del self._last_seen[name]
-                self._cluster.loop.add_callback(_drop, nanny)
+                nanny.loop.add_callback(_drop, nanny)
                 self._cluster.scale(self._size)

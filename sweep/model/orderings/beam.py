@@ -127,5 +127,5 @@ def _beam(R: Floats, rules: Array, width: int, dual: bool, tags: Ints) -> Ints:
 
 def beams(R: Floats, rules: Array, width: int) -> list[Ints]:
     """For each direction, the best order that `width` sets lead to, by matrix and rule."""
-    tags = np.random.PCG64(0).random_raw(R.shape[1]).view(np.int64)
+    tags = np.asarray(np.random.PCG64(0).random_raw(R.shape[1])).view(np.int64)
     return [_beam(R, rules, width, dual, tags) for dual in (True, False)]
