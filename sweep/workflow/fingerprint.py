@@ -3,6 +3,7 @@
 import dis
 import functools
 import hashlib
+import importlib.util
 import site
 import sys
 import sysconfig
@@ -29,8 +30,14 @@ def is_users(module: ModuleType | None) -> bool:
     """Whether a module is the user's own code, which workers cannot be expected to have."""
     if module is None or module.__name__ == "__main__":
         return True
-    file = Path(getattr(module, "__file__", None) or "")
-    return file.suffix == ".py" and not any(map(file.resolve().is_relative_to, _INSTALLED))
+    file = getattr(module, "__file__", None)
+    if file is None:  # a package without __init__.py, or part of the interpreter
+        return any(map(_is_users_path, getattr(module, "__path__", ())))
+    return file.endswith(".py") and _is_users_path(file)
+
+
+def _is_users_path(path: str) -> bool:
+    return Path(path).exists() and not any(map(Path(path).resolve().is_relative_to, _INSTALLED))
 
 
 class Fingerprint:
@@ -62,6 +69,8 @@ class Fingerprint:
             return self._write(thing)
         if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
             return self._write(thing.dtype, thing.shape, hashlib.sha256(thing.tobytes()).digest())
+        if thing is np.random.mtrand._rand:  # every SciPy distribution holds it, and it moves on
+            return self._write("NumPy's global generator")
         if isinstance(thing, set | frozenset):
             return self._write(sorted(Fingerprint(item).digest for item in thing))
         visit = id(thing), names if isinstance(thing, ModuleType) else ()
@@ -84,6 +93,8 @@ class Fingerprint:
             yield thing.co_varnames
             for step in dis.get_instructions(thing):
                 yield step.opname, step.argval
+                if step.opname == "IMPORT_NAME":
+                    yield _source_of(step.argval)
         elif isinstance(thing, ModuleType):
             yield thing.__name__
             if self._own(thing.__name__):
@@ -117,7 +128,7 @@ class Fingerprint:
         used = [function.__globals__[name] for name in names if name in function.__globals__]
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         parts = function.__code__, function.__defaults__, function.__kwdefaults__, closure, used
-        return self._add(parts, names)
+        return self._add((*parts, vars(function)), names)
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -125,3 +136,12 @@ def _names(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)
+
+
+def _source_of(name: str) -> bytes | None:
+    """The file of a module that a function imports only when it runs, if it is the user's."""
+    with suppress(ImportError, ValueError, OSError):
+        origin = getattr(importlib.util.find_spec(name), "origin", None)
+        if origin and _is_users_path(origin):
+            return Path(origin).read_bytes()
+    return None

@@ -14,7 +14,7 @@ from sweep.model.orderings import find_orders
 from sweep.model.qr import triangles
 from sweep.model.rules import RULE, for_ordering, rule
 from sweep.workflow.labels import Label
-from sweep.workflow.plugins import Plugin, PluginError, load_plugin
+from sweep.workflow.plugins import USE_RNG, Plugin, PluginError, load_plugin
 from sweep.workflow.sources import generator
 
 
@@ -107,19 +107,30 @@ class Cells:
             if plugin is None:
                 parts.append(find_orders(label.name, A, R, rules, **label.options))
                 continue
-            parts.append(np.empty((len(A), len(settings), A.shape[2]), np.int64))
-            for b, k in np.ndindex(len(A), len(settings)):
-                offered = settings[k]._asdict() | {"detector": settings[k].detector.text}
-                cell = "".join(f", {name}={offered[name]}" for name in strategy.needs)
-                where = f"on matrix {first + b} of {source} (n={A.shape[2]}{cell})"
-                if "rng" in plugin.wants:
-                    offered["rng"] = generator(key, first + b, 1)
-                answer = plugin(where, A[b].copy(), **offered)
-                parts[-1][b, k] = _permutation(answer, A.shape[2], label, where)
+            rows = [
+                [_ask(plugin, matrix, setting, (key, index, source)) for setting in settings]
+                for index, matrix in enumerate(A, start=first)
+            ]
+            parts.append(np.array(rows, np.int64))
         return np.concatenate(parts, axis=1)
 
 
-def _permutation(answer: Any, n: int, label: Label, where: str) -> Array:
+def _ask(plugin: Plugin, A: Floats, setting: Setting, origin: tuple[int, int, str]) -> Array:
+    """A plug-in's checked order. On a sweep's matrix 0 it is asked twice, and must agree."""
+    key, index, source = origin
+    offered = setting._asdict() | {"detector": setting.detector.text}
+    cell = "".join(f", {name}={offered[name]}" for name in offered if name in plugin.wants)
+    where, orders = f"on matrix {index} of {source} (n={A.shape[1]}{cell})", []
+    for _ in range(2 if key and index == 0 else 1):
+        rng = generator(key, index, 1) if "rng" in plugin.wants else None
+        answer = plugin(where, A.copy(), rng=rng, **offered)
+        orders.append(_permutation(answer, A.shape[1], plugin.name, where))
+    if not np.array_equal(orders[0], orders[-1]):
+        raise PluginError(f"{plugin.name} gave two different orders {where}: {USE_RNG}")
+    return orders[0]
+
+
+def _permutation(answer: Any, n: int, label: str, where: str) -> Array:
     try:
         order = np.asarray(answer)
     except ValueError:

@@ -16,9 +16,11 @@ import cloudpickle
 from sweep.errors import InputError
 from sweep.workflow.fingerprint import Fingerprint, is_users
 from sweep.workflow.labels import Label
+from sweep.workflow.packing import pack
 
 # What a function may ask for by naming it as a parameter. A strategy also gets A, first.
 OFFERED = {"strategy": ("M", "p", "sigma", "detector", "rng"), "matrix_type": ("n", "rng")}
+USE_RNG = "give it a parameter `rng`, and draw all its random numbers from that"
 
 
 class PluginError(InputError):
@@ -47,8 +49,9 @@ class Plugin:
         try:
             return self._function(*first, **{k: offered[k] for k in self.wants}, **self.options)
         except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)[1:2]
-            place = "".join(f" (line {f.lineno})" for f in frames)
+            frames = traceback.extract_tb(error.__traceback__)[1:]
+            mine = [frame for frame in frames if frame.filename == frames[0].filename]
+            place = "".join(f" (in {frame.name}, line {frame.lineno})" for frame in mine[-1:])
             raise PluginError(
                 f"{self.name} raised {type(error).__name__}: {error}{place}, {where}"
             ) from error
@@ -59,7 +62,12 @@ def load_plugin(axis: str, label: Label, folder: Path) -> Plugin:
     if label.function:
         return _packed(axis, label, label.function)
     with _imported(label.name, folder) as function:
-        return _packed(axis, label, function)
+        plugin = _packed(axis, label, function)
+    try:
+        cloudpickle.loads(plugin.pickled)  # as a worker would, without the user's modules
+    except Exception as error:
+        raise InputError(f"{axis} {label} cannot be sent to workers ({error})") from None
+    return plugin
 
 
 def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
@@ -69,7 +77,8 @@ def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
         parameters = list(signature.parameters.values())[len(first) :]
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
         named = OFFERED[axis] if takes_all else [parameter.name for parameter in parameters]
-        wants = tuple(key for key in OFFERED[axis] if key in named and key not in label.options)
+        fixed = {*label.options, *getattr(function, "keywords", ())}  # those of a partial
+        wants = tuple(key for key in OFFERED[axis] if key in named and key not in fixed)
         signature.bind(*first, **dict.fromkeys(wants), **label.options)
     except (TypeError, ValueError) as error:
         form = ", ".join(("A",) * len(first) + OFFERED[axis])
@@ -79,8 +88,7 @@ def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
         ) from None
     try:
         fingerprint = Fingerprint(function)
-        with _by_value(fingerprint.modules):
-            pickled = cloudpickle.dumps(function)
+        pickled = pack(function, fingerprint.modules)
     except Exception as error:
         raise InputError(
             f"{axis} {label} cannot be sent to workers ({error}): it must not use open files, "
@@ -115,16 +123,3 @@ def _imported(name: str, folder: Path) -> Iterator[Any]:
             del sys.modules[new]
         if module in before:
             sys.modules[module] = before[module]
-
-
-@contextmanager
-def _by_value(names: set[str]) -> Iterator[None]:
-    theirs = cloudpickle.list_registry_pickle_by_value()
-    modules = [sys.modules[name] for name in names - theirs]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)

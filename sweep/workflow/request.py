@@ -42,6 +42,7 @@ class Request(_Record):
         counts = {(e.matrix_type, e.n): e.matrices for e in self.ensembles}
         return (
             self.trials >= other.trials
+            and self.fingerprints.items() >= other.fingerprints.items()
             and _as_tight(self.stop, other.stop)
             and all(set(other.grid[dim]) <= set(self.grid[dim]) for dim in DIMS)
             and all(counts.get((e.matrix_type, e.n), 0) >= e.matrices for e in other.ensembles)

@@ -15,7 +15,7 @@ from sweep.model.matrix import checked_matrix, checked_stack
 from sweep.model.streams import stream_key
 from sweep.workflow.labels import Label
 from sweep.workflow.matrix_files import read_matrices
-from sweep.workflow.plugins import Plugin, PluginError, load_plugin
+from sweep.workflow.plugins import USE_RNG, Plugin, PluginError, load_plugin
 
 _SAMPLE = 32  # matrices that stand in for an ensemble whose power has no formula
 
@@ -153,7 +153,11 @@ def drawn_source(label: Label, n: int, seed: int, folder: Path) -> Source:
     """The ensemble that any other label names, at size n."""
     if label.is_plugin:
         plugin = load_plugin("matrix_type", label, folder)
-        return Custom(label.text, n, stream_key(seed, label.text, n), plugin)
+        source = Custom(label.text, n, stream_key(seed, label.text, n), plugin)
+        with suppress(PluginError):  # reported when the sweep gets there
+            if not np.array_equal(source.draw(range(1)), source.draw(range(1))):
+                raise InputError(f"{label} gave two different matrices for one number: {USE_RNG}")
+        return source
     m = label.options.get("m") or n
     if m < n:
         raise InputError(

@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 
@@ -25,7 +26,11 @@ def fatal(A):
     os.kill(os.getpid(), signal.SIGKILL)
 
 def uniform(n, rng):
-    return rng.uniform(-1, 1, (n + 1, n))
+    return rng.uniform(-1, 1, (n + rows(1), n))
+
+@__import__("functools").cache
+def rows(extra):
+    return extra and 1 + rows(extra - 1)
 """
 
 
@@ -94,7 +99,7 @@ def test_reading_a_store_imports_nothing(run, cli, folder):
 def test_a_failure_stops_no_other_cell_and_is_retried(run, cli, folder):
     grid = workflow(strategy=["none", "mine:moody"])
     (folder / "bad-day").touch()
-    cause = r"ZeroDivisionError: not today \(line 11\), on matrix 0 of type1 .*sigma=0.6"
+    cause = r"ZeroDivisionError: not today \(in moody, line 11\), on matrix 0 of type1 .*sigma=0.6"
     with pytest.raises(sweep.SweepError, match=cause):
         run(grid, "a.zarr")
     done = plain("a.zarr").matrices_done.sel(detector="rb").squeeze()
@@ -155,3 +160,56 @@ def test_a_plug_in_that_cannot_load_writes_nothing(run, folder, label, message):
     with pytest.raises(sweep.InputError, match=message):
         run(workflow(strategy=label), "a.zarr")
     assert not os.path.lexists("a.zarr")
+
+
+def test_a_plug_in_that_never_worked_may_be_mended(run, folder):
+    (folder / "mine.py").write_text(MODULE.replace("argsort", "argsrot"))
+    with pytest.raises(sweep.SweepError, match="argsrot"):
+        run(workflow(strategy=["lsp", "mine:by_norm"]), "a.zarr")
+    (folder / "mine.py").write_text(MODULE)
+    assert (run(workflow(strategy=["lsp", "mine:by_norm"]), "a.zarr").matrices_done == 12).all()
+    (folder / "mine.py").write_text(MODULE.replace("** power", "** -power"))
+    with pytest.raises(sweep.InputError, match="has changed"):
+        run(workflow(strategy="mine:by_norm"), "a.zarr")
+
+
+def test_a_run_leaves_a_notebooks_classes_alone(run):
+    cell = """
+import numpy as np
+SIGN = 1
+class Sorter:
+    def order(self, A):
+        return np.argsort(SIGN * abs(A).sum(axis=0))
+def mine(A):
+    return Sorter().order(A)
+"""
+    notebook = {"__name__": "__main__"}
+    exec(cell, notebook)
+    first = run(workflow(strategy=notebook["mine"])).sp_theory
+    notebook["SIGN"] = -1
+    assert notebook["mine"](np.diag([1, 2])).tolist() == [1, 0]
+    assert (run(workflow(strategy=notebook["mine"])).sp_theory != first).all()
+
+
+def test_randomness_from_elsewhere_than_rng_is_refused(run):
+    own = np.random.default_rng(0)
+
+    def channel(n):
+        return own.normal(size=(n, n))
+
+    def shuffled(A):
+        return own.permutation(A.shape[1])
+
+    with pytest.raises(sweep.InputError, match="parameter `rng`"):
+        run(workflow(matrix_type=channel))
+    with pytest.raises(sweep.SweepError, match="parameter `rng`"):
+        run(workflow(strategy=shuffled))
+
+
+def test_a_partials_arguments_are_its_own():
+    def by_norm(A, p):
+        return np.argsort(np.linalg.norm(A, p, axis=0))
+
+    A, taxicab = np.array([[1, 1.5], [1, 0]]), functools.partial(by_norm, p=1)
+    taxicab.__name__ = "taxicab"
+    assert sweep.order(A, taxicab).tolist() == [1, 0]

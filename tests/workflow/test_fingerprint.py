@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from sweep.workflow.fingerprint import Fingerprint
@@ -32,6 +33,7 @@ def make(sign):
     return mine
 
 mine = make(1)
+mine.note = 'a'
 '''
 
 
@@ -51,6 +53,7 @@ def digest(source):
         ("x + 1", "x - 1"),
         ("0.5", "0.25"),
         ("make(1)", "make(-1)"),
+        ("'a'", "'b'"),
         ("sign * x", "sign / x"),
     ],
 )
@@ -75,3 +78,30 @@ def test_another_process_gets_the_same_digest():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == digest(
         SOURCE
     )
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def mine():\n    import space.part\n    return space.part.SIGN",
+        "import space.part\ndef mine():\n    return space.part.SIGN",
+    ],
+    ids=["when it runs", "at the top"],
+)
+def test_a_change_in_an_imported_module_of_the_users_is_seen(tmp_path, monkeypatch, source):
+    (tmp_path / "space").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    digests = set()
+    for sign in ("1", "-1"):
+        (tmp_path / "space/part.py").write_text(f"SIGN = {sign}")
+        digests.add(digest(source))
+        for name in ("space", "space.part"):
+            sys.modules.pop(name, None)
+    assert len(digests) == 2
+
+
+def test_numpys_global_generator_moving_on_is_no_change():
+    source = "from scipy import stats\nlaw = stats.laplace()\ndef mine(rng): return law.rvs(1, rng)"
+    before = digest(source)
+    np.random.random()
+    assert digest(source) == before
