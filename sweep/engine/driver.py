@@ -43,7 +43,7 @@ class Outcome:
         if self.failures:
             causes = "\n".join(map(describe, self.failures[:5]))
             raise SweepError(
-                f"some tasks failed; the rest is done, and a new run retries them.\n{causes}"
+                f"some tasks failed; a store keeps the rest, and a new run retries them.\n{causes}"
             )
 
 
@@ -71,7 +71,7 @@ def run(
 
     if client is not None and workers is not None:
         raise InputError("give client or workers, not both")
-    if not isinstance(store, str | os.PathLike | None):
+    if not isinstance(store, str | os.PathLike | None) or store == "":
         raise InputError(f"store must be the path of a folder, not {store!r}")
     study = prepare(workflow)
     opener: Opener = partial(local_pool, read_workers(workers))

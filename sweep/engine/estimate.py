@@ -12,7 +12,7 @@ from sweep.engine import stopping
 from sweep.engine.jobs import Job, survey
 from sweep.engine.planner import Planner
 from sweep.engine.warmup import warm_up
-from sweep.store.folder import ROOT, Folder
+from sweep.store.folder import Folder
 from sweep.store.joined import Joined
 from sweep.store.stored import Stored, check_place
 from sweep.workflow.plugins import PluginError
@@ -40,7 +40,7 @@ def estimate(study: Study, path: Path, threads: int) -> Estimate:
     """Time a few short pieces of the missing work, spread evenly over its guessed cost."""
     check_place(path)
     request, folder = study.request, Folder(path)
-    joined = Joined(Stored(folder).check() if folder.raw(ROOT) else None, request=request)
+    joined = Joined(Stored(folder).check() if folder.holds_store() else None, request=request)
     goals = joined.layout.wanted(request)
     if request.stop:
         counts, reasons = stopping.decide(joined, request)

@@ -60,6 +60,6 @@ def status(path: Path) -> Status:
         writer=writer_of(path),
         stopped=dict(Counter(filter(None, reasons))),
         cut_short=int(np.nansum(store.summary("cut_short"))),
-        failures=store.failures(),
+        failures=store.failures() if lacking.any() else [],
         damaged=store.damage,
     )

@@ -11,14 +11,17 @@ import os
 import shutil
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+from sweep.store.marks import fault, is_chunk, is_sound, mark
 from sweep.store.variables import is_sealed, seal
 
 PRIVATE = ".sweep"
 LEDGER = f"{PRIVATE}/ledger"
 ROOT = "zarr.json"
+DESCRIPTION = f"{PRIVATE}/attributes"  # a sealed copy of those in ROOT, which other tools rewrite
 
 
 class DamagedError(Exception):
@@ -31,7 +34,11 @@ class Folder:
     def __init__(self, path: Path, durable: bool = True) -> None:
         self.path, self._durable = path, durable
         self._staging, self._ready = path / PRIVATE / "staging", path / PRIVATE / "ready"
-        self.ledger = self._load_ledger() or self._list_files()
+
+    @cached_property
+    def ledger(self) -> dict[str, str]:
+        """The mark of every file."""
+        return self._load_ledger() or self._list_files()
 
     def raw(self, key: str) -> bytes | None:
         """The committed bytes of a file, unchecked."""
@@ -44,12 +51,16 @@ class Folder:
         """The checked bytes of a file, or None if there is to be none. Raises DamagedError."""
         while key in self.ledger:
             data, expected = self.raw(key), self.ledger[key]
-            if data is not None and _is_whole(key, data) and _mark(key, data) == expected:
+            if data is not None and is_sound(key, data, expected):
                 return data
             self.ledger = self._load_ledger() or self.ledger  # a writer may have moved on
             if self.ledger.get(key) == expected and data == self.raw(key):
-                raise DamagedError(_fault(key, data, expected))
+                raise DamagedError(fault(key, data, expected))
         return None
+
+    def holds_store(self) -> bool:
+        """Whether a first transaction has been committed here."""
+        return any(self.raw(key) is not None for key in (ROOT, DESCRIPTION))
 
     def has_ledger(self) -> bool:
         """Whether the ledger is sound. If it is not, the files that are there stand in for it."""
@@ -63,7 +74,7 @@ class Folder:
             self._staging.mkdir()
             for key, data in files:
                 self._stage(key, data)
-                ledger[key] = _mark(key, data)
+                ledger[key] = mark(key, data)
                 folders.add((self.path / key).parent)
             gone = [key for key in self.ledger if key not in ledger]
             self._stage(LEDGER, seal(json.dumps({"files": ledger, "gone": gone}).encode()))
@@ -111,7 +122,7 @@ class Folder:
             self._sync(folder.parent)
 
     def _remove(self, keys: list[str]) -> None:
-        for key in (key for key in keys if _is_ours(key)):
+        for key in (key for key in keys if is_chunk(key)):
             (self.path / key).unlink(missing_ok=True)
             with suppress(OSError):
                 os.removedirs((self.path / key).parent)
@@ -130,39 +141,5 @@ class Folder:
 
     def _list_files(self) -> dict[str, str]:
         keys = (path.relative_to(self.path).as_posix() for path in self.path.rglob("*"))
-        files = (key for key in keys if _is_ours(key) and (self.path / key).is_file())
-        return {key: _mark(key, self.raw(key) or b"") for key in files}
-
-
-def _is_ours(key: str) -> bool:
-    """Whether a key is that of a chunk inside the store, and so not a file of the user's."""
-    parts = key.replace("/c.", "/c/").split("/")
-    if "c" not in parts[1:] or not all(name.isidentifier() for name in parts[: parts.index("c")]):
-        return False
-    index = ".".join(parts[parts.index("c") + 1 :])
-    return all(number.isdigit() for number in index.split("."))
-
-
-def _mark(key: str, data: bytes) -> str:
-    """A chunk's length and checksum. Metadata has none: users may add attributes to it."""
-    return "" if key.endswith(".json") else f"{len(data)}:{data[-4:].hex()}"
-
-
-def _is_whole(key: str, data: bytes) -> bool:
-    if not key.endswith(".json"):
-        return is_sealed(data)
-    try:
-        content = json.loads(data)
-    except ValueError:
-        return False
-    return key != ROOT or bool(content.get("consolidated_metadata"))
-
-
-def _fault(key: str, data: bytes | None, expected: str) -> str:
-    if data is None:
-        return "missing"
-    if key.endswith(".json"):
-        return "not valid metadata"
-    if is_sealed(data):
-        return "not the version that was recorded"
-    return "truncated" if len(data) < int(expected.partition(":")[0]) else "checksum mismatch"
+        files = (key for key in keys if is_chunk(key) and (self.path / key).is_file())
+        return {key: mark(key, self.raw(key) or b"") for key in files}

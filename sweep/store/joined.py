@@ -24,7 +24,7 @@ class Joined:
         self, home: Stored | None, others: Sequence[Stored] = (), request: Request | None = None
     ) -> None:
         self.home, self._stores = home, [*([home] if home else []), *others]
-        claims = [(str(store.path), one) for store in self._stores for one in store.requests]
+        claims = [(str(store.path), one) for store in self._stores for one in _binding(store)]
         claims += [("the workflow", request)] if request else []
         _check_agreement(claims)
         self.requests: list[Request] = []
@@ -88,6 +88,21 @@ def _take(values: Values, here: Any, theirs: Values, lead: str) -> tuple[int, in
     for name in theirs:
         values[name][here] = np.where(better, theirs[name], ours[name])
     return None
+
+
+def _binding(store: Stored) -> list[Request]:
+    """A store's requests, less the digests of plug-ins without a result: those may be mended."""
+    marks = {mark for request in store.requests for mark in request.fingerprints}
+    if store.damage or not (marks := {mark for mark in marks if " file(" not in mark}):
+        return store.requests
+    done, free = store.summary("matrices_done"), set()
+    for mark in marks:
+        dim, _, label = mark.partition(" ")
+        if not done.take(store.layout.axes[dim].index(label), DIMS.index(dim)).any():
+            free.add(mark)
+    kept = ({k: v for k, v in r.fingerprints.items() if k not in free} for r in store.requests)
+    pairs = zip(store.requests, kept, strict=True)
+    return [request.model_copy(update={"fingerprints": marks}) for request, marks in pairs]
 
 
 def _check_agreement(claims: Sequence[tuple[str, Request]]) -> None:

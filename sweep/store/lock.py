@@ -19,12 +19,17 @@ def _lock_file(store: Path) -> Path:
 
 
 class Lock:
-    """The right to write to a store."""
+    """The right to write to a store. Where that cannot be had, only `sign` says so: a finished
+    store that is read-only needs no writing."""
 
     def __init__(self, store: Path) -> None:
-        _lock_file(store).parent.mkdir(parents=True, exist_ok=True)
-        self._descriptor = os.open(_lock_file(store), os.O_RDWR | os.O_CREAT, 0o666)
-        self._signed = False
+        self._store, self._signed, self._refusal = store, False, ""
+        try:
+            _lock_file(store).parent.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(_lock_file(store), os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            self._refusal = str(error.strerror)
+            return
         try:
             _take(self._descriptor, fcntl.LOCK_EX, store)
             if os.fstat(self._descriptor).st_size:  # the name of a writer that was killed
@@ -33,19 +38,28 @@ class Lock:
             os.close(self._descriptor)
             raise
 
+    @property
+    def is_held(self) -> bool:
+        """Whether the store may be written."""
+        return not self._refusal
+
     def sign(self) -> None:
-        """Tell others who holds the lock. A run with nothing to do never writes even this."""
-        since = time.strftime("%Y-%m-%d %H:%M:%S")
-        name = f"process {os.getpid()} on {socket.gethostname()}, since {since}"
-        os.pwrite(self._descriptor, name.ljust(320).encode(), 0)
-        self._signed = True
+        """Tell others who is about to write. A run with nothing to do never writes even this."""
+        if not self.is_held:
+            raise InputError(f"cannot write a store at {self._store}: {self._refusal}")
+        if not self._signed:
+            since = time.strftime("%Y-%m-%d %H:%M:%S")
+            name = f"process {os.getpid()} on {socket.gethostname()}, since {since}"
+            os.pwrite(self._descriptor, name.ljust(320).encode(), 0)
+            self._signed = True
 
     def release(self) -> None:
         """Give the lock up."""
         with suppress(OSError):
             if self._signed:
                 os.ftruncate(self._descriptor, 0)
-        os.close(self._descriptor)
+        if self.is_held:
+            os.close(self._descriptor)
 
 
 @contextmanager
@@ -83,4 +97,8 @@ def _take(descriptor: int, mode: int, store: Path, patience: float = _PATIENCE) 
                     f"{store} is in use by {_holder(store)}: wait for it to end, or use another "
                     "store and join the two with `sweep merge`"
                 ) from None
+        except OSError as error:
+            raise InputError(
+                f"cannot lock {store} ({error.strerror}): use a file system that has flock"
+            ) from None
         time.sleep(0.05)

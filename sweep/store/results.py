@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from sweep.errors import InputError
-from sweep.store.folder import ROOT
+from sweep.store.folder import PRIVATE, ROOT
 from sweep.store.stored import Stored
 from sweep.store.variables import GROUP, PER_MATRIX, SUMMARY
 from sweep.workflow.schema import LABEL_DIMS
@@ -18,10 +18,10 @@ def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> 
     The store may be unfinished, or be running. Nothing that it names is imported or run.
     """
     path = Path(store).expanduser()
-    stored = Stored.open(path).check(lambda key: key.startswith(GROUP) == per_matrix)
+    stored = Stored.open(path).check(lambda key: key == ROOT or key.startswith(GROUP) == per_matrix)
     for key, fault in stored.damage.items():
-        if key != ROOT and not key.startswith("."):
-            raise InputError(f"{path / key} is damaged ({fault}): `sweep run` recomputes it")
+        if not key.startswith(PRIVATE):
+            raise InputError(f"{path / key} is damaged ({fault}): `sweep run` mends it")
     if not (path / ROOT).exists():
         raise InputError(f"{path} holds no results yet: `sweep run` makes them")
     dataset = xr.open_zarr(path, group=GROUP if per_matrix else None, chunks=None)

@@ -14,8 +14,17 @@ from sweep._version import __version__
 from sweep.errors import InputError
 from sweep.model.arrays import Array, Floats
 from sweep.store import variables
+from sweep.store.folder import DESCRIPTION
 from sweep.store.layout import Layout
-from sweep.store.variables import COORDINATES, FORMAT_VERSION, GROUP, Variable, encode
+from sweep.store.variables import (
+    COORDINATES,
+    FORMAT_VERSION,
+    GROUP,
+    Variable,
+    encode,
+    is_sealed,
+    seal,
+)
 from sweep.workflow.request import Request
 from sweep.workflow.schema import DIMS
 
@@ -36,20 +45,26 @@ def attributes(layout: Layout, requests: Sequence[Request]) -> dict[str, Any]:
     }
 
 
-def parse_root(data: bytes, path: Path) -> dict[str, Any]:
-    """The attributes in a root `zarr.json`, if it is a store's that this version understands."""
+def read_attributes(root: bytes | None, copy: bytes | None, path: Path) -> dict[str, Any]:
+    """The attributes in a root `zarr.json`, with ours from their sealed copy if that is sound.
+
+    Raises InputError unless they are those of a store that this version understands.
+    """
     try:
-        attrs = dict(json.loads(data)["attributes"])
+        theirs = dict(json.loads(root or b"")["attributes"])
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is not a sweep store, or its zarr.json is damaged") from None
-    found = attrs.get("format_version")
-    if isinstance(found, int) and found > FORMAT_VERSION:
+        theirs = {}
+    attrs = theirs | (json.loads(copy[:-4]) if copy and is_sealed(copy) else {})
+    for found in (theirs.get("format_version"), attrs.get("format_version")):
+        if isinstance(found, int) and found > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has store format {found}, newer than the {FORMAT_VERSION} that "
+                f"babai-sweep {__version__} knows: upgrade babai-sweep"
+            )
+    if attrs.get("format_version") != FORMAT_VERSION or "layout" not in attrs:
         raise InputError(
-            f"{path} has store format {found}, newer than the {FORMAT_VERSION} that babai-sweep "
-            f"{__version__} knows: upgrade babai-sweep"
+            f"{path} is not a sweep store (or its zarr.json is damaged): use another path"
         )
-    if found != FORMAT_VERSION or "layout" not in attrs:
-        raise InputError(f"{path} holds Zarr data that is not a sweep store: choose another path")
     return attrs
 
 
@@ -74,7 +89,9 @@ def skeleton(
 
     memory: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(memory)
-    root = zarr.create_group(store, attributes={**kept, **attributes(layout, requests)})
+    ours = attributes(layout, requests)
+    yield DESCRIPTION, seal(json.dumps(ours).encode())
+    root = zarr.create_group(store, attributes={**kept, **ours})
     root.create_group(GROUP)
     for path, variable, dims, chunks in _arrays(layout):
         sizes = dict(zip(DIMS, layout.shape, strict=True)) | {"matrix": layout.matrices}

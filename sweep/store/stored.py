@@ -1,6 +1,7 @@
 """Read a store block by block, trusting nothing that fails its checksum."""
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,13 +10,13 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.model.arrays import Array
-from sweep.store.folder import LEDGER, PRIVATE, ROOT, DamagedError, Folder
+from sweep.store.folder import DESCRIPTION, LEDGER, PRIVATE, ROOT, DamagedError, Folder
 from sweep.store.layout import Block, Layout, Values
-from sweep.store.skeleton import describe, parse_root
+from sweep.store.skeleton import describe, read_attributes
 from sweep.store.variables import COUNTS, PER_MATRIX, SUMMARY, THEORY, decode
 from sweep.workflow.request import Request
 
-FAILURES = f"{PRIVATE}/failures.json"
+FAILURES = f"{PRIVATE}/failures"
 
 
 class Readable(Protocol):
@@ -33,10 +34,9 @@ class Stored:
 
     def __init__(self, folder: Folder) -> None:
         self.folder, self.path = folder, folder.path
-        root = folder.raw(ROOT)
-        if root is None:
+        if not folder.holds_store():
             raise InputError(f"{self.path} holds no results yet: `sweep run` makes them")
-        self.attributes = parse_root(root, self.path)
+        self.attributes = read_attributes(folder.raw(ROOT), folder.raw(DESCRIPTION), self.path)
         self.layout, self.requests = describe(self.attributes, self.path)
         self.damage: dict[str, str] = {}  # what is wrong, by file
 
@@ -78,7 +78,8 @@ class Stored:
 
     def failures(self) -> list[dict[str, Any]]:
         """The tasks that failed for good, as the engine recorded them."""
-        return list(json.loads(self._read(FAILURES) or "[]"))
+        data = self._read(FAILURES)
+        return list(json.loads(data[:-4])) if data else []
 
     def _read(self, key: str) -> bytes | None:
         try:
@@ -90,13 +91,16 @@ class Stored:
 
 def check_place(path: Path) -> None:
     """Refuse a path that holds anything but a store that this version can use."""
+    if re.match(r"\w\w+:/", str(path)) and not Path(path.parts[0]).exists():
+        raise InputError(f"{path} looks like a URL, but a store must be a folder on a file system")
     if not path.exists():
+        if path.is_symlink():
+            raise InputError(f"{path} is a link to {path.readlink()}, which does not exist")
         return
     if not path.is_dir():
         raise InputError(f"{path} is a file, not a sweep store: choose another path")
-    if (path / ROOT).is_file():
-        parse_root((path / ROOT).read_bytes(), path)
-    elif (path / LEDGER).exists():
-        raise InputError(f"{path} has lost its {ROOT}, which says what its chunks mean: restore it")
+    if any((path / key).exists() for key in (ROOT, DESCRIPTION, LEDGER)):
+        folder = Folder(path)
+        read_attributes(folder.raw(ROOT), folder.raw(DESCRIPTION), path)
     elif not (path / PRIVATE).is_dir() and any(path.iterdir()):
         raise InputError(f"{path} holds files that are not a sweep store: choose another path")

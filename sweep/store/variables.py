@@ -11,6 +11,7 @@ from sweep.model.arrays import Array
 
 FORMAT_VERSION = 1
 GROUP = "per_matrix"
+ATTRIBUTES = ("format_version", "seed", "workflow", "earlier_workflows", "layout", "versions")
 ZSTD_LEVEL = 1
 
 

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from sweep.errors import InputError, SweepError
+from sweep.errors import SweepError
 from sweep.model.arrays import Array, Ints
 from sweep.store import summary
-from sweep.store.folder import PRIVATE, ROOT, Folder
+from sweep.store.folder import PRIVATE, Folder
 from sweep.store.joined import Joined, blank
 from sweep.store.layout import Block, Box, Layout, Values
 from sweep.store.lock import Lock
 from sweep.store.skeleton import skeleton
 from sweep.store.stored import FAILURES, Stored, check_place
-from sweep.store.variables import COUNTS, PER_MATRIX, SUMMARY, THEORY, encode
+from sweep.store.variables import COUNTS, PER_MATRIX, SUMMARY, THEORY, encode, seal
 
 Files = Iterator[tuple[str, bytes]]
 
@@ -30,16 +30,12 @@ _BOOKMARKS = 64  # sums kept at the starts of blocks, so that a summary need not
 def writing(path: Path, durable: bool = True) -> Iterator["Writer"]:
     """Lock the store at `path`. If there was none and none is made, nothing is left behind."""
     made = next((folder for folder in (*reversed(path.parents), path) if not folder.exists()), None)
-    try:
-        check_place(path)
-        lock = Lock(path)
-    except OSError as error:
-        raise InputError(f"cannot write a store at {path}: {error.strerror}") from None
-    folder = Folder(path, durable)
+    check_place(path)
+    folder, lock = Folder(path, durable), Lock(path)
     try:
         yield Writer(folder, lock)
     finally:
-        if folder.raw(ROOT) is None:
+        if not folder.holds_store():
             shutil.rmtree(path / PRIVATE, ignore_errors=True)
             if made and not any(file.is_file() for file in made.rglob("*")):
                 shutil.rmtree(made, ignore_errors=True)
@@ -51,9 +47,10 @@ class Writer:
 
     def __init__(self, folder: Folder, lock: Lock) -> None:
         self._folder, self._lock = folder, lock
-        with self._disk():
-            folder.recover()
-        self.found = Stored(folder).check() if folder.raw(ROOT) else None
+        if lock.is_held:
+            with self._disk():
+                folder.recover()
+        self.found = Stored(folder).check() if folder.holds_store() else None
         self._dirty: dict[Block, Values] = {}
         self._bookmarks: dict[Block, Array] = {}
 
@@ -67,7 +64,6 @@ class Writer:
         found = self.found
         rebuild = found is None or joined.moves_data or bool(found.damage)
         if rebuild or (found and found.requests != joined.requests):
-            self.sign()
             files = skeleton(joined.layout, joined.requests, found.attributes if found else {})
             if rebuild:
                 failures = _failures_file(found.failures() if found else [])
@@ -160,6 +156,7 @@ class Writer:
         return sums
 
     def _commit(self, files: Iterable[tuple[str, bytes]], replace_all: bool = False) -> None:
+        self.sign()
         with self._disk():
             self._folder.commit(files, replace_all)
 
@@ -187,7 +184,7 @@ def _summary_files(layout: Layout, box: Box, sums: Array) -> Files:
 
 
 def _failures_file(failures: Sequence[dict[str, Any]]) -> Files:
-    yield FAILURES, json.dumps(failures).encode()
+    yield FAILURES, seal(json.dumps(failures).encode())
 
 
 def _all_results(joined: Joined) -> Files:

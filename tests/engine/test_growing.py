@@ -1,5 +1,7 @@
 """Growing and merging end with the bits of a fresh run, and repeat no work."""
 
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -89,6 +91,8 @@ def test_merge_says_why_it_cannot(run, cli, tmp_path):
         assert "in use" in cli("merge", "a", "-o", "all", code=2).err
     root = tmp_path / "b" / "zarr.json"
     root.write_text(root.read_text().replace('\\"seed\\":4', '\\"seed\\":3'))
+    shutil.rmtree(tmp_path / "b" / ".sweep")
+    run(workflow(), tmp_path / "b")
     assert "b disagrees" in cli("merge", "a", "b", "-o", "all", code=2).err
     (tmp_path / "a/sigma/c/0").unlink()
     assert "sigma/c/0 is damaged" in cli("merge", "a", "-o", "all", code=2).err

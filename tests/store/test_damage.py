@@ -1,6 +1,9 @@
 import shutil
 
+import numpy as np
 import pytest
+import xarray as xr
+import zarr
 
 import sweep
 from tests.support import assert_same_bits, workflow, write_workflow
@@ -30,6 +33,10 @@ def misplace(path):
     shutil.copy(str(path).replace("c/0/1", "c/0/0"), path)
 
 
+def edit(old, new):
+    return lambda path: path.write_text(path.read_text().replace(old, new, 1))
+
+
 def remove(path):
     path.unlink()
 
@@ -46,7 +53,12 @@ def remove(path):
         (f"sp_theory/{CELL}", flip, "checksum mismatch", 0),
         (f"matrices_done/{CELL}", remove, "missing", 0),
         ("sigma/c/0", remove, "missing", 0),
-        ("per_matrix/trials/zarr.json", truncate, "not valid metadata", 0),
+        ("per_matrix/trials/zarr.json", truncate, "unreadable metadata", 0),
+        ("zarr.json", remove, "missing", 0),
+        ("zarr.json", truncate, "unreadable metadata", 0),
+        ("zarr.json", edit("[0.2, 0.6]", "[0.3, 0.6]"), "metadata", 0),
+        ("zarr.json", edit('"separator": "/"', '"separator": "."'), "metadata", 0),
+        (".sweep/attributes", flip, "checksum mismatch", 0),
         (".sweep/ledger", flip, "missing or damaged", 0),
         (".sweep", shutil.rmtree, "missing or damaged", 0),
     ],
@@ -76,7 +88,18 @@ def test_users_files_and_attributes_outlive_growth(run, sound, tmp_path):
     root = (store / "zarr.json").read_text()
     (store / "zarr.json").write_text(root.replace('"seed"', '"author": "me", "seed"', 1))
     (store / "notes.txt").write_text("mine")
+    zarr.create_array(store / "mine", data=np.full(3, 7))
     shutil.rmtree(store / ".sweep")
     assert run(workflow(n=[4, 5, 6]), store).attrs["author"] == "me"
     assert (store / "notes.txt").read_text() == "mine"
     assert not (store / "sp_theory/c").exists()
+    assert zarr.open_array(store / "mine")[:].tolist() == [7, 7, 7]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at .sweep")
+def test_a_store_outlives_xarray_replacing_its_attributes(run, sound, tmp_path):
+    store = shutil.copytree(sound, tmp_path / "a.zarr")
+    xr.Dataset({"mine": ("x", [1, 2])}).to_zarr(store, mode="a")
+    assert "seed" not in xr.open_zarr(store).attrs
+    run(GRID, store)
+    assert_same_bits(store, sound)

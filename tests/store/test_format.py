@@ -1,6 +1,7 @@
 """The store as plain xarray sees it, and its summaries against NumPy."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from scipy import stats
 
 import sweep
 from sweep.workflow.schema import DIMS
-from tests.support import plain, snapshot, workflow
+from tests.support import SWEEP, plain, snapshot, workflow, write_workflow
 
 GRID = workflow(matrices=30, sigma=[0.015, 0.1 + 0.2, 0.6, 30], detector=["rb", "ob", "map"])
 
@@ -122,6 +123,11 @@ def foreign(path):
     xr.Dataset({"a": ("x", [1])}).to_zarr(path, consolidated=False)
 
 
+def nameless(path):
+    (path / "zarr.json").write_text("{")
+    (path / ".sweep/attributes").unlink()
+
+
 def notes(path):
     shutil.rmtree(path)
     path.mkdir()
@@ -135,8 +141,7 @@ def notes(path):
         (foreign, "not a sweep store"),
         (notes, "not a sweep store"),
         (lambda path: (shutil.rmtree(path), path.write_text("x")), "is a file"),
-        (lambda path: (path / "zarr.json").unlink(), "lost its zarr.json"),
-        (lambda path: (path / "zarr.json").write_text("{"), "damaged"),
+        (nameless, "damaged"),
     ],
 )
 def test_a_path_that_holds_something_else_is_left_untouched(run, store, tmp_path, spoil, message):
@@ -154,3 +159,27 @@ def test_another_seed_is_refused_untouched(run, store):
     with pytest.raises(sweep.InputError, match=r"has seed 3, but the workflow has seed 4"):
         run(GRID | {"seed": 4}, store)
     assert snapshot(store) == before
+
+
+@pytest.mark.parametrize(
+    ("place", "message"),
+    [("s3://bucket/a.zarr", "URL"), ("", "path of a folder"), ("link", "link")],
+)
+def test_places_that_cannot_hold_a_store(run, tmp_path, monkeypatch, place, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "link").symlink_to("purged")
+    with pytest.raises(sweep.InputError, match=message):
+        run(GRID, place)
+    assert [path.name for path in tmp_path.iterdir()] == ["link"]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="a read-only mount needs root")
+def test_a_read_only_store_serves_what_it_has(store, tmp_path):
+    write_workflow(tmp_path / "same.toml", GRID)
+    write_workflow(tmp_path / "more.toml", GRID | {"trials": 41})
+    script = f"""mount --bind -o ro {store} {store} || exit 9
+        for name in same more; do "$@" run $name.toml --store {store}; echo "$name: $?"; done"""
+    shell = ["unshare", "--mount", "sh", "-c", script, "sh", *SWEEP]
+    done = subprocess.run(shell, cwd=tmp_path, capture_output=True, text=True)
+    assert "same: 0\nmore: 2" in done.stdout, done.stderr
+    assert "Read-only file system" in done.stderr
