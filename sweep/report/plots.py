@@ -92,7 +92,10 @@ def _figure(cells: xr.Dataset, var: str, x: str | None) -> Figure:
         axes = figure.add_subplot(rows, columns, number + 1, sharey=first)
         if not number and drawn.attrs["log"]:
             scales.scale_y(axes, drawn)
-        _fill(axes, drawn.isel({dim: [i] for dim, i in place.items()}), x, pens, words)
+        panel = drawn.isel({dim: [i] for dim, i in place.items()})
+        if along != "strategy":  # in a merged store, each panel may have values of its own
+            panel = panel.isel({along: _any_along(panel.shown, along)})
+        _fill(axes, panel, x, pens, words)
         axes.set_title(styles.joined([words[d][i] for d, i in place.items()], 38), fontsize=_TEXT)
         axes.tick_params(which="both", labelsize=_SMALL, labelleft=number % columns == 0)
         if number % columns == 0:

@@ -42,5 +42,5 @@ def interrupted(results):
     partial = results.copy(deep=True)
     partial.matrices_done.loc[{"sigma": 0.4, "strategy": "lsp"}] = 5
     for name, values in partial.items():
-        values.loc[{"sigma": 0.8, "strategy": "lsp"}] = 0 if name == "matrices_done" else np.nan
+        values.loc[{"sigma": 0.8, "strategy": "lsp"}] = 0 if name.endswith("_done") else np.nan
     return partial

@@ -109,6 +109,13 @@ def test_unfinished_cells_are_marked_and_missing_ones_left_out(interrupted):
     assert "Unfinished" in legend(figure)
 
 
+def test_a_line_is_not_broken_by_values_that_only_another_panel_has(run, tmp_path):
+    run(workflow(matrix_type="type1", sigma=[0.1, 0.3], detector="rb"), tmp_path)
+    root = run(workflow(matrix_type="type2", sigma=[0.2, 0.4], detector="rb"), tmp_path)
+    lines = [marks(axes, "theory")[0] for axes in sweep.plot(root).axes]
+    assert [line.get_xdata().tolist() for line in lines] == [[0.1, 0.3], [0.2, 0.4]]
+
+
 def test_labels_stay_text(odd):
     figure = sweep.plot(odd.assign_coords(strategy=["_own", "long_" * 40 + r"$\bad{$"]))
     assert legend(figure)[0].strip() == "_own"

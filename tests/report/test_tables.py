@@ -61,6 +61,12 @@ def test_an_underflow_is_told_from_no_error_seen(results):
     assert rows(table(results, "error_empirical", **ONE))["0.05"] == ["0"] * 3
 
 
+def test_a_cell_short_of_trials_is_unfinished(results):
+    short = results.copy(deep=True)
+    short.trials_done.loc[{"sigma": 0.4, "strategy": "lsp"}] -= 1
+    assert "unfinished, on fewer samples than asked for (cells: 4)" in table(short)
+
+
 def test_unfinished_and_missing_cells_show_as_such(interrupted, results):
     text = table(interrupted, **ONE)
     assert [value.endswith("*") for value in rows(text)["0.4"]] == [False, True, False]
