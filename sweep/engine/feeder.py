@@ -12,7 +12,7 @@ from typing import Any
 
 from distributed import Client, KilledWorker
 
-import sweep
+from sweep._version import __version__
 from sweep.engine.tasks import Result, Task, source_digest
 from sweep.errors import InputError, SweepError
 
@@ -49,7 +49,7 @@ class Feeder:
 
     def __init__(self, client: Client) -> None:
         self._client, self._entry = client, _entry_point()
-        self._version = f"babai-sweep {sweep.__version__} (source {source_digest()})"
+        self._version = f"babai-sweep {__version__} (source {source_digest()})"
         self._flying: dict[str, tuple[Any, Any]] = {}  # what sees each task through; its ticket
         self._arrived: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self._slots = asyncio.Semaphore(_FETCHED)
