@@ -105,8 +105,8 @@ class Planner:
         count = budget / cost.of(job.trials)
         if isinstance(source, Stack):
             count = min(count, _FILE_NUMBERS / source.rows / source.n)
-        if len(job.matrices) > max(1.0, 1.25 * count):
-            k = max(1, round(count))
+        k = max(1, round(count))
+        if len(job.matrices) > 1.25 * k:
             first, rest = (replace(job, matrices=m) for m in (job.matrices[:k], job.matrices[k:]))
             return piece.cut(k / len(job.matrices), first, rest)
         if cost.of(job.trials) <= 1.5 * budget:
