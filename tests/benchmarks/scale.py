@@ -47,7 +47,8 @@ def large_rows(folder, address):
     one = PAPER | {"sigma": 0.5, "strategy": "lsp", "detector": "rb", "matrices": 1}
     for name, keys in {
         "10^5 cells x 1,000 matrices": workflow(**GRID, matrices=1000, trials=0),
-        "10^5 cells x 10,000 matrices": workflow(**GRID, matrices=10_000, trials=0),
+        "20,000 cells x 1,000 matrices": workflow(**GRID | {"M": 4}, matrices=1000, trials=0),
+        "20,000 cells x 10,000 matrices": workflow(**GRID | {"M": 4}, matrices=10_000, trials=0),
         "one matrix, 10^8 trials": workflow(**one, trials=10**8),
         "one matrix, 10^9 trials": workflow(**one, trials=10**9),
     }.items():
@@ -62,7 +63,7 @@ def large_rows(folder, address):
 def absorption_rows(folder, client):
     """Per second of this process's CPU time: it is both the driver and the scheduler."""
     small = workflow(**PAPER, matrices=3000, trials=10)
-    large = workflow(**GRID | {"M": 4}, matrices=3000, trials=1)
+    large = workflow(**GRID | {"M": 4}, matrices=2000, trials=1)
     for name, keys, length in (("small results", small, 0.003), ("full blocks", large, 1e3)):
         with (
             patch.object(planner, "_task_seconds", return_value=length),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import sweep
@@ -15,7 +15,13 @@ from tests.model.cases import draw, log_sp, rules
 
 ROUNDING = 1e-9  # relative, on ln SP
 
-examples = settings(max_examples=60, deadline=None, derandomize=True, database=None)
+examples = settings(
+    suppress_health_check=[HealthCheck.too_slow],
+    max_examples=60,
+    deadline=None,
+    derandomize=True,
+    database=None,
+)
 priors = st.sampled_from([1, 2, 4, 32, 1000]).flatmap(
     lambda M: st.tuples(st.just(M), st.floats(1e-3, 2 * M / (2 * M + 1)))
 )

@@ -62,7 +62,7 @@ def exact_sp(diagonal, M, p, sigma, detector="rb", **options):
 
 def ensemble_mean(n, M, p, sigma, detector):
     """The mean SP of unpermuted n x n Gaussian matrices, whose r_kk are independent and chi."""
-    step, lam = min(sigma / 50, 1e-3), detector_lambda(M, p, sigma, detector)
+    step, lam = min(sigma / 200, 1e-3), detector_lambda(M, p, sigma, detector)
     r = np.arange(step / 2, math.sqrt(n) + 8, step)
     chances = np.array([rho(one, M, p, sigma, lam) for one in r.tolist()])
     return math.prod(step * chances @ stats.chi.pdf(r, degrees) for degrees in range(1, n + 1))

@@ -1,7 +1,7 @@
+import random
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from sweep import InputError
 from sweep.workflow.labels import CATALOGUE, parse_label
@@ -65,16 +65,14 @@ def test_a_bad_label_names_its_fault(axis, typed, message):
 WORDS = ["file", "rb", "lllp", "m:f", "delta", "var", "lam", "0.5", "x", *"(),= '\"-."]
 
 
-@settings(derandomize=True, max_examples=500, deadline=None, database=None)
-@given(
-    st.sampled_from(sorted(CATALOGUE)),
-    st.sampled_from(WORDS[:4]),
-    st.lists(st.sampled_from(WORDS), max_size=8).map("".join),
-)
-def test_any_text_is_refused_or_reads_back_as_itself(axis, name, arguments):
-    try:
-        label = parse_label(axis, f"{name}({arguments})")
-    except InputError:
-        return
-    again = parse_label(axis, label.text)
-    assert (again.text, again.options) == (label.text, label.options)
+def test_any_text_is_refused_or_reads_back_as_itself():
+    rng, accepted = random.Random(0), 0
+    for _ in range(20_000):
+        axis, arguments = rng.choice(sorted(CATALOGUE)), rng.choices(WORDS, k=rng.randrange(9))
+        try:
+            label = parse_label(axis, f"{rng.choice(WORDS[:4])}({''.join(arguments)})")
+        except InputError:
+            continue
+        again, accepted = parse_label(axis, label.text), accepted + 1
+        assert (again.text, again.options) == (label.text, label.options)
+    assert accepted > 1000
