@@ -1,6 +1,7 @@
 """Keep a number of batch jobs alive, from a thread of its own: batch commands can be slow."""
 
 import itertools
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -135,7 +136,9 @@ class Keeper:
 
     def _last_words(self) -> str:
         for job in reversed(self._stillborn):
-            for log in self._logs.glob(f"*[!0-9]{job}*"):
+            for log in filter(Path.is_file, self._logs.glob("*")):
+                if job not in re.findall(r"\d+", log.name):
+                    continue
                 if lines := log.read_text(errors="replace").strip().splitlines()[-3:]:
                     ending = "".join(f"\n    {line[:200]}" for line in lines)
                     return f"Their logs are in {self._logs}, and {log.name} ends:{ending}"
