@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from sweep import limits, values
 from sweep.errors import InputError, unknown
+from sweep.evaluation.one_matrix import Method
 from sweep.model.matrix import for_kernels, numbers
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.workflow.labels import parse_label
-from sweep.workflow.one_matrix import Method
 from sweep.workflow.sources import Source, drawn_source, file_source
 
 LabelOrFunction: TypeAlias = str | Callable[..., Any]

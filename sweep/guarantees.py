@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from sweep import values
 from sweep.errors import InputError
+from sweep.evaluation.one_matrix import rank_refusal
 from sweep.model import theory
 from sweep.model.matrix import checked_matrix, rank_fault, sound_matrix
 from sweep.numerics.arrays import Floats
 from sweep.numerics.qr import diagonals
-from sweep.workflow.one_matrix import rank_refusal
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 N = 1024
 ROWS = 8192
 M = 2**20
+POINTS = 4096  # of a constellation
 AXIS_VALUES = 100_000
 LABELS = 200  # on one axis
 CELLS = 2_000_000

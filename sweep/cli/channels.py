@@ -64,12 +64,12 @@ def analyze(
 ) -> None:
     """Compare strategies and detectors on a matrix, or on a stack of them."""
     from sweep.engine.warmup import announcing_compilation
+    from sweep.evaluation.interrupts import interruptibly
     from sweep.matrix_files import read_matrices
     from sweep.report import channel
     from sweep.report.channel_setting import Given
     from sweep.report.channel_words import in_words
     from sweep.report.progress import Display
-    from sweep.workflow.interrupts import interruptibly
 
     matrix = matrix.expanduser()
     stack = read_matrices(matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say)
@@ -111,12 +111,12 @@ def detect(
 ) -> None:
     """Recover x from observations: a row for each, in the matrix's own column order."""
     from sweep.engine.warmup import announcing_compilation
+    from sweep.evaluation.interrupts import interruptibly
     from sweep.matrix_files import read_matrices, read_observations
     from sweep.report import symbols
     from sweep.report.channel_setting import Given
     from sweep.report.progress import Display
     from sweep.values import Whole
-    from sweep.workflow.interrupts import interruptibly
 
     matrix, observations = matrix.expanduser(), observations.expanduser()
     if output:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sweep.workflow.cells import Cells
+from sweep.evaluation.cells import Cells
 from sweep.workflow.settings import PLUGIN_SECONDS
 from sweep.workflow.sources import Source
 

@@ -13,10 +13,10 @@ from sweep.engine.events import Observer
 from sweep.engine.missing_work import Job, survey
 from sweep.engine.planner import Planner
 from sweep.engine.warmup import warm_up
+from sweep.plugins.loading import PluginError
 from sweep.store.reader import Stored, check_place
 from sweep.store.transactions import Folder
 from sweep.store.union import Union
-from sweep.workflow.plugins import PluginError
 from sweep.workflow.preparation import Study
 
 _SAMPLES = 12

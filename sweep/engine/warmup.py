@@ -9,14 +9,15 @@ import numpy as np
 
 from sweep.engine.events import Observer
 from sweep.engine.signals import deferred_signals
-from sweep.model.evaluation import FEW_TRIALS
+from sweep.evaluation.cells import Cells
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.sums import analytic_sums
+from sweep.model.tuned import FEW_TRIALS
 from sweep.numerics.arrays import Floats
 from sweep.numerics.bundles import stand_in
 from sweep.numerics.jit import on_compile
-from sweep.workflow.cells import Cells
+from sweep.plugins.calls import Origin
 from sweep.workflow.labels import parse_label
-from sweep.workflow.plugin_calls import Origin
 from sweep.workflow.preparation import Study
 from sweep.workflow.settings import LoadedDetector, Setting, load_detector, unpermuted
 
@@ -53,11 +54,11 @@ def _cell_steps(study: Study, A: Floats, full_rank: bool) -> Iterator[Callable[[
     trials = range(min(study.request.trials, FEW_TRIALS + 1))
     if full_rank or (trials and any(one.row.depends_on_order for one in detectors)):
         for strategy in (one for one in study.strategies.values() if not one.plugin):
-            cells = Cells([(strategy, Setting(1, 0.5, 1.0, detectors[0]))])
+            cells = Cells([(strategy, Setting(pam(1), 0.5, 1.0, detectors[0]))])
             yield partial(cells.orders.find, A, Origin())
     rare = study.request.sampling == "rare"
     for detector in {one.label.name: one for one in detectors}.values():
-        cells = Cells([(unpermuted(), Setting(1, 0.5, 1.0, detector))])
+        cells = Cells([(unpermuted(), Setting(pam(1), 0.5, 1.0, detector))])
         evaluate = partial(cells.evaluate, A, 0, 0, "", full_rank=full_rank, failing=rare)
         yield partial(evaluate, trials=range(0), analyse=True)
         yield partial(evaluate, trials=trials)

@@ -13,11 +13,12 @@ import numpy as np
 from numcodecs import Zstd
 
 from sweep.engine.missing_work import Job
+from sweep.evaluation.cells import Cells
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.sums import Sums
+from sweep.plugins.loading import PluginError
 from sweep.store.blocks import BoxCells, Chunks, Values, encode_block, extend, sums_alone
 from sweep.store.variables import ZSTD_LEVEL
-from sweep.workflow.cells import Cells
-from sweep.workflow.plugins import PluginError
 from sweep.workflow.settings import LoadedDetector, Setting, Strategy
 from sweep.workflow.sources import Source
 
@@ -59,7 +60,7 @@ class Task:
         rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
         return Cells(
             [
-                (self.strategies[strategy], Setting(M, p, sigma, self.detectors[detector]))
+                (self.strategies[strategy], Setting(pam(M), p, sigma, self.detectors[detector]))
                 for M, p, sigma, strategy, detector in rows
             ]
         )
@@ -127,7 +128,7 @@ def run_pickled(payload: bytes) -> Result | str:
 def source_digest() -> str:
     """Tells apart two copies of the package that carry one version number but compute unalike."""
     package, digest = Path(__file__).parents[1], hashlib.sha256(Path(__file__).read_bytes())
-    for folder in ("numerics", "model", "workflow", "store"):
+    for folder in ("numerics", "model", "plugins", "workflow", "evaluation", "store"):
         for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:8]

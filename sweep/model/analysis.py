@@ -1,4 +1,4 @@
-"""The kernels behind `evaluation.analyse`. In `sequence`, the cells come by their order."""
+"""The kernels behind `tuned.analyse`. In `sequence`, the cells come by their order."""
 
 import math
 

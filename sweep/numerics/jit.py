@@ -1,15 +1,17 @@
 """How kernels are compiled, and where the machine code is kept.
 
 numba's own cache misses an edit to a callee in another file, and fails where it cannot write.
-So the cache folder is named after a digest of all the kernels' source and of this CPU, and is
-the first writable one of a few. With none, kernels are compiled in memory.
+So a kernel's cache folder is named after a digest of this CPU and of all the source that its module
+imports. It lies in the first writable one of a few places. With none, kernels compile in memory.
 """
 
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -27,12 +29,38 @@ CPU_FEATURES: str = (
 )
 
 
-def _cache_folder() -> str | None:
+_IMPORT = re.compile(r"^ *(?:from|import) (sweep[\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
+
+
+@cache
+def _source(module: str) -> str | None:
+    """The text of one of the package's modules, or None if there is no such module."""
+    stem = Path(__file__).parents[2].joinpath(*module.split("."))
+    for path in (stem.with_suffix(".py"), stem / "__init__.py"):
+        with suppress(OSError):
+            return path.read_text(encoding="utf-8")
+    return None
+
+
+def _with_imports(module: str) -> dict[str, str]:
+    """The texts of a module and of all the package's modules that it imports, however remotely."""
+    found: dict[str, str] = {}
+    due = [module]
+    while due:
+        if (name := due.pop()) not in found and (source := _source(name)) is not None:
+            found[name] = source
+            for parent, names in _IMPORT.findall(source):
+                due += [parent] if parent != "sweep" else []
+                due += [f"{parent}.{child}" for child in re.findall(r"\b[a-z]\w*", names)]
+    return found
+
+
+@cache
+def _cache_folder(module: str) -> str | None:
     build = f"{numba.__version__} {CPU_FEATURES} {numba.config.BOUNDSCHECK}"
     digest = hashlib.sha256(build.encode())
-    for package in ("numerics", "model"):
-        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
-            digest.update(source.read_bytes())
+    for _, source in sorted(_with_imports(module).items()):
+        digest.update(source.encode())
     for root in _cache_roots():
         with suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -54,7 +82,6 @@ def _cache_roots() -> Iterator[Path]:
         yield Path(tempfile.gettempdir(), f"babai-sweep-{os.getuid()}")
 
 
-_CACHE = _cache_folder()
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
@@ -66,8 +93,8 @@ _OPTIONS = {
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
-    if _CACHE is not None:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+    if (folder := _cache_folder(function.__module__)) is not None:
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
         try:
             compiled._cache = KernelCache(function)
         finally:

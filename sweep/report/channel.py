@@ -10,20 +10,20 @@ import numpy as np
 
 from sweep import guarantees, limits, values
 from sweep.errors import InputError
+from sweep.evaluation.cells import Cells
+from sweep.evaluation.one_matrix import rank_refusal
+from sweep.evaluation.solving import Solver
 from sweep.model.matrix import checked_stack, rank_fault
 from sweep.model.probability import TIE
 from sweep.model.rules import rule
 from sweep.model.theory import largest_p
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.streams import stream_key
+from sweep.plugins.calls import Origin
 from sweep.report.channel_setting import Given, Prior
-from sweep.workflow.cells import Cells
 from sweep.workflow.keys import STRATEGIES
 from sweep.workflow.labels import Label, parse_label, split_labels
-from sweep.workflow.one_matrix import rank_refusal
-from sweep.workflow.plugin_calls import Origin
 from sweep.workflow.settings import LoadedDetector, Setting, Strategy, load_detector, unpermuted
-from sweep.workflow.solving import Solver
 
 _DETECTORS = ("rb", "bb", "ob")
 _OPTIMAL_STEPS = 2**25  # subsets over the whole stack and a detector: some seconds
@@ -110,7 +110,7 @@ def analyze(
         best = comparison.best(matrix, origin.plus(index), outcomes[-1], ordered)
         promises = (None, None) if fault else _promises(matrix[0], prior)
         findings.append(Finding(comparison.scores(outcomes[-1]), *best, *promises))
-    M, p, sigma, _ = pairs[0][1]
+    M, p, sigma = pairs[0][1].alphabet.M, pairs[0][1].p, pairs[0][1].sigma
     covered = any(s.detector.row.has_formula and s.rule == rule(M, p, sigma) for _, s in pairs)
     leader, means = ordered.label.text if ordered else None, comparison.scores(np.dstack(outcomes))
     return Analysis(str(file), is_complex, m, n, *prior, leader, covered, means, findings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sweep import values
 from sweep.errors import InputError
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.noise import NOISE_KEYS, noise_levels
 from sweep.numerics.arrays import Floats
 from sweep.workflow.settings import LoadedDetector, Setting, Strategy
@@ -26,7 +27,7 @@ class Prior(NamedTuple):
 
     def setting(self, detector: LoadedDetector) -> Setting:
         """With any values in place of those that do not matter."""
-        return Setting(self.M or 1, self.p or 1.0, self.sigma, detector)
+        return Setting(pam(self.M or 1), self.p or 1.0, self.sigma, detector)
 
 
 class Given(NamedTuple):

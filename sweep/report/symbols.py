@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from sweep.errors import InputError
+from sweep.evaluation.one_matrix import Method, rank_refusal
 from sweep.functions import detect
 from sweep.model.matrix import checked_stack, rank_fault
 from sweep.numerics.arrays import Array
 from sweep.report.channel_setting import Given
-from sweep.workflow.one_matrix import Method, rank_refusal
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
@@ -36,7 +36,8 @@ def detection(
     prior = given.read(measured, [method.strategy], [method.detector], tell)
     if given.sigma is None:
         tell(f"On {file}, that noise level is sigma = {prior.sigma:.6g}.")
-    M, p, sigma, _ = prior.setting(method.detector)
+    setting = prior.setting(method.detector)
+    M, p, sigma = setting.alphabet.M, setting.p, setting.sigma
     return partial(
         detect, stack[index], M=M, p=p, sigma=sigma, strategy=strategy, detector=detector
     )

@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sweep.errors import InputError
+from sweep.model.alphabets.alphabet import Alphabet
 from sweep.model.detectors import Detector, detector_of
 from sweep.model.orderings import ORDERINGS
 from sweep.model.rules import rule
+from sweep.plugins.loading import Plugin, load_plugin
 from sweep.workflow.labels import Label, parse_label
-from sweep.workflow.plugins import Plugin, load_plugin
 
 PLUGIN_SECONDS = 0.02  # a call: pessimistic, so that the first task on an unknown function is short
+_OFFERED = ("M", "p", "sigma", "detector")
 _LAMBDA = ("scale", "lam")  # the arguments that go into a rule
 
 
@@ -34,8 +36,8 @@ class Strategy:
     def needs(self) -> tuple[str, ...]:
         """The fields of a setting that the order depends on."""
         if self.plugin:
-            return tuple(name for name in self.plugin.wants if name in Setting._fields)
-        return Setting._fields if ORDERINGS[self.label.name].uses_rules else ()
+            return tuple(name for name in self.plugin.wants if name in _OFFERED)
+        return _OFFERED if ORDERINGS[self.label.name].uses_rules else ()
 
     def check(self, n: int) -> None:
         """Refuse a size past this strategy's limit."""
@@ -83,19 +85,28 @@ def load_detector(label: Label, folder: Path) -> LoadedDetector:
 class Setting(NamedTuple):
     """What a cell holds besides its matrices and its strategy."""
 
-    M: int
-    p: float
-    sigma: float
+    alphabet: Alphabet
+    p: float  # with `active`, their share of the users
+    sigma: float  # of each real part of the noise
     detector: LoadedDetector
+    active: int | None = None  # exactly so many users send
+    slots: int = 1  # symbols for each user in a trial
+    csi_sigma: float = 0.0  # of each real part of the error in an entry that the receiver is told
 
     @property
     def rule(self) -> tuple[float, float, float, float, int]:
         """The fields of the model's RULE."""
         label = self.detector.label
         given = () if self.detector.plugin else label.options.keys() & _LAMBDA
-        return rule(self.M, self.p, self.sigma, label.name, **{k: label.options[k] for k in given})
+        options = {name: label.options[name] for name in given}
+        return rule(self.alphabet.M, self.p, self.sigma, label.name, **options)
 
     @property
     def offered(self) -> dict[str, Any]:
         """The values that a plug-in may ask for."""
-        return self._asdict() | {"detector": self.detector.label.text}
+        return {
+            "M": self.alphabet.M,
+            "p": self.p,
+            "sigma": self.sigma,
+            "detector": self.detector.label.text,
+        }

@@ -17,9 +17,9 @@ from sweep.model.ensembles.units import check_unit, normalise
 from sweep.model.matrix import checked_stack, has_full_rank
 from sweep.numerics.arrays import Floats
 from sweep.numerics.streams import stream_key
+from sweep.plugins.loading import Plugin, load_plugin
+from sweep.plugins.matrices import MatrixPlugin
 from sweep.workflow.labels import Label
-from sweep.workflow.matrix_plugins import MatrixPlugin
-from sweep.workflow.plugins import Plugin, load_plugin
 
 _GLANCE, _PATIENCE = 1.0, 120.0  # seconds for a gain that is only shown, and for one that is needed
 

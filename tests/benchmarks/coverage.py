@@ -13,12 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from sweep.engine import stopping
+from sweep.evaluation.cells import Cells
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.measures import MEASURES
 from sweep.model.sums import Sums
 from sweep.store.blocks import BoxCells, sums_alone
 from sweep.store.summary import summarise
 from sweep.store.variables import PER_MATRIX
-from sweep.workflow.cells import Cells
 from sweep.workflow.keys import Stop
 from sweep.workflow.labels import parse_label
 from sweep.workflow.preparation import prepare
@@ -58,7 +59,7 @@ class Seeds:
         self.box = replace(self.one, axes=self.axes | {"M": [M] * seeds})
         cells = Cells(
             [
-                (study.strategy(strategy), Setting(M, P, sigma, study.detector(detector)))
+                (study.strategy(strategy), Setting(pam(M), P, sigma, study.detector(detector)))
                 for sigma, strategy, detector in itertools.product(sigmas, *METHODS.values())
             ]
         )

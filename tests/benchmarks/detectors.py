@@ -14,17 +14,18 @@ from pathlib import Path
 import numpy as np
 
 import sweep
-from sweep.model.evaluation import analyse, recover
+from sweep.evaluation.cells import Cells
+from sweep.evaluation.solving import Solver
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.matrix import real_model
 from sweep.model.orderings import find_orders
 from sweep.model.rules import RULE, rule
-from sweep.model.transmission import as_tiles
+from sweep.model.simulation.transmission import as_tiles
+from sweep.model.tuned import analyse, recover
 from sweep.numerics.qr import triangles
-from sweep.workflow.cells import Cells
+from sweep.plugins.calls import Origin
 from sweep.workflow.labels import parse_label
-from sweep.workflow.plugin_calls import Origin
 from sweep.workflow.settings import Setting, Strategy, load_detector
-from sweep.workflow.solving import Solver
 from sweep.workflow.sources import drawn_source
 from tests.benchmarks.measure import seconds, table
 
@@ -37,7 +38,7 @@ def simulation(matrix_type, n, M, p, sigmas, detector, matrices, trials):
     source = drawn_source(parse_label("matrix_type", matrix_type), n, 1, Path())
     method = load_detector(parse_label("detector", detector), Path())
     strategy = Strategy(parse_label("strategy", "lsp"))
-    cells = Cells([(strategy, Setting(M, p, sigma, method)) for sigma in sigmas])
+    cells = Cells([(strategy, Setting(pam(M), p, sigma, method)) for sigma in sigmas])
     given = source.key, 0, source.label
     return lambda: cells.evaluate(source.draw(range(matrices)), *given, trials=range(trials))
 
@@ -89,7 +90,7 @@ def mimo_trials(channels, trials, sigma):
 def detection(H, y, sigma, detector):
     """A function that orders, factors and detects as a sweep does, on given channels and trials."""
     method = load_detector(parse_label("detector", detector), Path())
-    solver = Solver(Strategy(parse_label("strategy", "lsp")), Setting(2, 1.0, sigma, method))
+    solver = Solver(Strategy(parse_label("strategy", "lsp")), Setting(pam(2), 1.0, sigma, method))
     A, tiles = real_model(H), np.array([as_tiles(np.hstack([z.real, z.imag])) for z in y])
     given = Origin(), slice(0, len(A)), range(TRIALS), tiles
     return lambda: solver.answer(A, solver.orders(A, Origin()), *given)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sweep.model.evaluation import analyse
 from sweep.model.orderings import find_orders
 from sweep.model.rules import RULE, rule
+from sweep.model.tuned import analyse
 from sweep.numerics.qr import triangles
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sweep.model.ensembles import ENSEMBLES
-from sweep.model.evaluation import analyse
 from sweep.model.orderings import ORDERINGS, find_orders
 from sweep.model.rules import RULE, rule
+from sweep.model.tuned import analyse
 from sweep.numerics.qr import triangles
 
 SIZES = (1, 2, 3, 5, 20, 31, 32, 33, 70)  # on either side of a Vec, and of a block of four levels

@@ -6,10 +6,10 @@ import mpmath
 import numpy as np
 import pytest
 
-from sweep.model.evaluation import analyse
 from sweep.model.orderings.beam import beams
 from sweep.model.orderings.optimal import optimal
 from sweep.model.rules import RULE, rule
+from sweep.model.tuned import analyse
 from sweep.numerics.qr import triangles
 from tests.model.cases import draw, log_sp, order, rules
 from tests.reference.orderings import brute_force, diagonal, every_order

@@ -6,10 +6,10 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 
 from sweep import limits
-from sweep.model.evaluation import analyse, simulate
-from sweep.model.failing import simulate_failing
 from sweep.model.measures import COUNTS
 from sweep.model.rules import RULE, rule
+from sweep.model.simulation.failing import simulate_failing
+from sweep.model.tuned import analyse, simulate
 from sweep.numerics.jit import kernel
 from sweep.numerics.simd import LANES, load, store
 from sweep.numerics.tails import beyond

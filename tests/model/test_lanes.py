@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from sweep.model.evaluation import analyse
 from sweep.model.orderings.classic import lsp
+from sweep.model.tuned import analyse
 from sweep.numerics import bundles
 from sweep.numerics.qr import triangles
 from sweep.numerics.simd import LANES
@@ -58,7 +58,7 @@ def test_the_other_number_of_lanes_gives_the_same_counts(pytestconfig):
     """32 lanes are AVX-512's, but any processor can run them."""
     code = f"""
 from sweep.numerics import jit
-jit.CPU_FEATURES, jit._CACHE = {"+avx512f" if LANES == 8 else ""!r}, None
+jit.CPU_FEATURES = {"+avx512f" if LANES == 8 else ""!r}
 from sweep.numerics.simd import LANES
 from tests.model import test_pinned_streams, test_screening
 assert LANES != {LANES}

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 
 import sweep
-from sweep.model.evaluation import simulate
 from sweep.model.rules import RULE, rule
+from sweep.model.tuned import simulate
 from sweep.numerics.streams import stream_key
 
 ENTRIES = {

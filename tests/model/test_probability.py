@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sweep import limits
-from sweep.model.evaluation import analyse
 from sweep.model.probability import log_rho
 from sweep.model.rules import RULE, rule
+from sweep.model.tuned import analyse
 from tests.model.cases import SIZES, draw, rules
 from tests.reference.orderings import diagonal
 from tests.reference.probability import exact_sp, sp

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sweep import limits
-from sweep.model.evaluation import FEW_TRIALS, simulate
 from sweep.model.rules import RULE, rule
 from sweep.model.scoring import SUCCESSES
+from sweep.model.tuned import FEW_TRIALS, simulate
 from tests.model.cases import draw
 from tests.reference import streams
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from sweep import limits
-from sweep.model.evaluation import FEW_TRIALS, analyse, simulate
 from sweep.model.rules import RULE, rule
+from sweep.model.tuned import FEW_TRIALS, analyse, simulate
 from sweep.numerics.simd import LANES
 from tests.model.cases import SIZES, STRATEGIES, draw, orders
 from tests.reference import detectors, scoring, streams

@@ -47,14 +47,23 @@ def copy(tmp_path):
     return tmp_path
 
 
-def test_without_a_home_a_second_process_compiles_nothing_until_any_kernel_changes(copy):
+def test_without_a_home_a_second_process_compiles_nothing_until_an_import_changes(copy):
     places = {"HOME": copy / "blocked", "TMPDIR": copy}
     assert python(COUNT_COMPILES, copy, **places) != "0"
     assert python(COUNT_COMPILES, copy, **places) == "0"
     assert list(copy.glob("babai-sweep-*/**/*.nbc"))
-    with (copy / "sweep/numerics/special.py").open("a") as source:
+    with (copy / "sweep/numerics/memory.py").open("a") as source:
         source.write("\n")
     assert python(COUNT_COMPILES, copy, **places) != "0"
+
+
+def test_kernels_get_a_new_folder_when_a_limit_changes(copy):
+    code = "from sweep.model.matrix import _is_surely_sound as k; print(k.stats.cache_path)"
+    before = python(code, copy, HOME=copy)
+    assert python(code, copy, HOME=copy) == before
+    with (copy / "sweep/limits.py").open("a") as source:
+        source.write("\n")
+    assert python(code, copy, HOME=copy) != before
 
 
 def test_with_nowhere_to_write_kernels_compile_in_memory(copy):

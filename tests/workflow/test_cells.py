@@ -11,10 +11,11 @@ import pytest
 from scipy import stats
 
 import sweep
+from sweep.evaluation.cells import Cells
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.measures import COUNTS
-from sweep.workflow.cells import Cells
+from sweep.plugins.loading import PluginError
 from sweep.workflow.labels import parse_label
-from sweep.workflow.plugins import PluginError
 from sweep.workflow.settings import Setting, Strategy, load_detector
 from tests.model.cases import draw
 from tests.reference import scoring, streams
@@ -39,7 +40,9 @@ def cells(strategies, detectors, priors=((2, 0.4, 0.6),)):
     return [
         (
             Strategy.load(parse_label("strategy", strategy), Path()),
-            Setting(*prior, load_detector(parse_label("detector", detector), Path())),
+            Setting(
+                pam(prior[0]), *prior[1:], load_detector(parse_label("detector", detector), Path())
+            ),
         )
         for strategy, detector, prior in itertools.product(strategies, detectors, priors)
     ]
@@ -161,7 +164,7 @@ def test_a_study_of_babai_points_loads_no_other_detector():
     code = """
 import sys
 from sweep.engine.warmup import warm_up
-from sweep.model import transmission
+from sweep.model.simulation import transmission
 from sweep.model.detectors import DETECTORS, ridge
 from sweep.workflow.preparation import prepare
 grid = dict(matrix_type="type1", M=1, p=1, sigma=1, strategy="none")

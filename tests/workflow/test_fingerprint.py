@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sweep.workflow.fingerprint import Fingerprint
+from sweep.plugins.fingerprint import Fingerprint
+from sweep.plugins.loading import load_plugin
+from sweep.plugins.released_fingerprint import ReleasedFingerprint
 from sweep.workflow.labels import parse_label
-from sweep.workflow.plugins import load_plugin
-from sweep.workflow.released_fingerprint import ReleasedFingerprint
 
 SOURCE = Path(__file__).with_name("plugin_kinds.py").read_text()
 
@@ -147,7 +147,7 @@ def test_a_change_in_an_imported_module_of_the_users_is_seen(tmp_path, monkeypat
 
 
 def test_the_code_of_an_installed_plug_in_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr("sweep.workflow.users_code._INSTALLED", [tmp_path.resolve()])
+    monkeypatch.setattr("sweep.plugins.users_code._INSTALLED", [tmp_path.resolve()])
     monkeypatch.syspath_prepend(tmp_path)
     digests = set()
     for sign in ("", "-"):

@@ -12,8 +12,8 @@ from sweep import InputError
 from sweep.model.ensembles import ENSEMBLES
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.numerics.qr import diagonals
+from sweep.plugins.loading import PluginError
 from sweep.workflow.labels import parse_label
-from sweep.workflow.plugins import PluginError
 from sweep.workflow.sources import drawn_source, file_source
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sweep import limits
-from sweep.model.evaluation import analyse
 from sweep.model.orderings.beam import beams
 from sweep.model.orderings.classic import identity, lllp, lsp, sqrd
 from sweep.model.orderings.greedy import greedy
 from sweep.model.orderings.optimal import ROUNDING, optimal
+from sweep.model.tuned import analyse
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.values import Arguments, Real, Whole
 

@@ -1,1 +1,1 @@
-"""The kernels behind `evaluation.simulate`. They differ in what fills the lanes."""
+"""The kernels behind `tuned.simulate`. They differ in what fills the lanes."""

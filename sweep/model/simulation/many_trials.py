@@ -109,7 +109,7 @@ def simulate_many(
     first: int,
     last: int,
 ) -> Floats:
-    """`evaluation.simulate`. In `sequence`, the cells come by prior and then by falling sigma."""
+    """`tuned.simulate`. In `sequence`, the cells come by prior and then by falling sigma."""
     (count, m, n), every = A.shape, len(uses)
     size = _tiles(min(min(_BATCH, 2**22 // m), last - first + 1))
     counts, bars = zeros((TALLY, every, count)), zeros((every, n))

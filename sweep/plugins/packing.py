@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from sweep.workflow.users_code import is_users
+from sweep.plugins.users_code import is_users
 
 _CACHED = type(functools.cache(len))
 

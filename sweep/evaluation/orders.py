@@ -8,7 +8,7 @@ import numpy as np
 from sweep.model.orderings import find_orders
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.qr import triangles
-from sweep.workflow.plugin_calls import Origin, ask_order
+from sweep.plugins.calls import Origin, ask_order
 from sweep.workflow.settings import Setting, Strategy
 
 
@@ -39,7 +39,7 @@ class Orders:
         leaders = []
         for c, (strategy, setting) in enumerate(cells):
             if strategy.plugin or not strategy.needs:
-                question = tuple(getattr(setting, name) for name in strategy.needs)
+                question = tuple(setting.offered[name] for name in strategy.needs)
             else:
                 question = rules[c].item()
             leaders.append(asked.setdefault(strategy, {}).setdefault(question, c))

@@ -1,5 +1,7 @@
 """Users' own strategies, detectors and matrix types: load them, send them to workers, call them."""
 
+from __future__ import annotations
+
 import importlib
 import inspect
 import sys
@@ -9,16 +11,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
 from sweep.errors import InputError
-from sweep.workflow.fingerprint import Fingerprint
-from sweep.workflow.labels import Label
-from sweep.workflow.packing import pack
-from sweep.workflow.released_fingerprint import ReleasedFingerprint
-from sweep.workflow.users_code import is_users
+from sweep.plugins.fingerprint import Fingerprint
+from sweep.plugins.packing import pack
+from sweep.plugins.released_fingerprint import ReleasedFingerprint
+from sweep.plugins.users_code import is_users
+
+if TYPE_CHECKING:
+    from sweep.workflow.labels import Label
 
 # What a function always gets, first, and what it may ask for by naming it as a parameter.
 FIRST = {"strategy": ("A",), "detector": ("A", "y"), "matrix_type": ()}

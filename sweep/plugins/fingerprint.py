@@ -20,7 +20,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from sweep.workflow.users_code import is_users, is_users_path, nested, spell_code, spell_tree
+from sweep.plugins.users_code import is_users, is_users_path, nested, spell_code, spell_tree
 
 _LIBRARIES = {"numpy", "scipy", "sweep", *sys.stdlib_module_names}
 _LOCKS = type(threading.Lock()), type(threading.RLock())

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sweep.model import evaluation
-from sweep.model.failing import simulate_failing
+from sweep.evaluation.orders import Orders
+from sweep.evaluation.solving import Solver
+from sweep.model import tuned
 from sweep.model.measures import COUNTS
 from sweep.model.probability import TIE
 from sweep.model.rules import RULE
-from sweep.model.transmission import Listener, free_batches, listen
+from sweep.model.simulation.failing import simulate_failing
+from sweep.model.simulation.transmission import Listener, free_batches, listen
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.workflow.orders import Orders
-from sweep.workflow.plugin_calls import Origin, fixed_batches
+from sweep.plugins.calls import Origin, fixed_batches
 from sweep.workflow.settings import Setting, Strategy, unpermuted
-from sweep.workflow.solving import Solver
 
 
 class Cells:
@@ -36,7 +36,7 @@ class Cells:
                 matters = setting.detector.row.depends_on_order
                 alike.setdefault((strategy if matters else unpermuted(), setting), []).append(c)
         # The other detectors, each with the cells that it serves. Equal observations are adjacent.
-        pairs = sorted(alike, key=lambda pair: pair[1][:3])
+        pairs = sorted(alike, key=lambda pair: pair[1].rule[:3])
         self.solvers = [(Solver(*pair), alike[pair]) for pair in pairs]
 
     @property
@@ -74,7 +74,7 @@ class Cells:
         counts = np.empty((len(COUNTS), len(self.rules), len(A)))
         if len(self.formula):
             orders = self.formula_orders.find(A, origin) if orders is None else orders
-            simulate = simulate_failing if failing else evaluation.simulate
+            simulate = simulate_failing if failing else tuned.simulate
             counts[:, self.formula] = simulate(
                 A, orders, uses, self.rules[self.formula], key, first, trials.start, trials.stop
             )
@@ -88,7 +88,7 @@ class Cells:
         log_sp, change = np.full(shape, np.nan), np.full(shape, np.nan, np.float32)
         log_min_r = np.full(shape, -np.inf, np.float32)
         if orders is not None:
-            values, log_min_r[:] = evaluation.analyse(A, orders, self.orders.uses, self.rules)
+            values, log_min_r[:] = tuned.analyse(A, orders, self.orders.uses, self.rules)
             log_sp[formula] = mine = values[formula]
             if compare and len(formula):
                 base = self._unpermuted(A, values)
@@ -103,7 +103,7 @@ class Cells:
         if lacking:
             identity = np.tile(np.arange(A.shape[2]), (len(A), 1, 1))
             uses = np.zeros(len(lacking), np.int64)
-            more = evaluation.analyse(A, identity, uses, np.array(lacking, RULE))[0]
+            more = tuned.analyse(A, identity, uses, np.array(lacking, RULE))[0]
             rows |= {rule: row for row, rule in enumerate(lacking, start=len(log_sp))}
             log_sp = np.concatenate([log_sp, more])
         return log_sp[[rows[rules[c]] for c in self.formula]]

@@ -13,19 +13,20 @@ from numpy.typing import ArrayLike
 
 from sweep import values
 from sweep.errors import InputError
+from sweep.evaluation.interrupts import interruptibly
+from sweep.evaluation.orders import Questions
+from sweep.evaluation.solving import Solver
+from sweep.model.alphabets.alphabet import pam
 from sweep.model.detectors import for_any_rank
-from sweep.model.evaluation import analyse, recover
 from sweep.model.matrix import checked_matrix, rank_fault, sound_matrix
 from sweep.model.rules import RULE
-from sweep.model.transmission import as_rows, as_tiles
+from sweep.model.simulation.transmission import as_rows, as_tiles
+from sweep.model.tuned import analyse, recover
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.qr import triangles
-from sweep.workflow.interrupts import interruptibly
+from sweep.plugins.calls import Origin
 from sweep.workflow.labels import parse_label
-from sweep.workflow.orders import Questions
-from sweep.workflow.plugin_calls import Origin
 from sweep.workflow.settings import Setting, Strategy, load_detector
-from sweep.workflow.solving import Solver
 
 _ALONE, _FIRST = Origin(), np.zeros(1, np.int64)
 _QUICK = 0.01  # seconds that are not worth a thread
@@ -40,7 +41,7 @@ class Method:
         self.row = self.detector.row
         self.missing = [k for k, value in {"M": M, "p": p, "sigma": sigma}.items() if value is None]
         setting = Setting(
-            values.read_M(1 if M is None else M, "M"),
+            pam(values.read_M(1 if M is None else M, "M")),
             values.read_p.exact(1 if p is None else p, "p"),
             values.read_sigma.exact(1 if sigma is None else sigma, "sigma"),
             self.detector,

@@ -5,12 +5,12 @@ from importlib import import_module
 
 import numpy as np
 
+from sweep.evaluation.orders import Orders
 from sweep.model.detectors.ridge import Problem, Solution, augment
 from sweep.model.rules import RULE
-from sweep.model.transmission import as_rows, as_tiles
+from sweep.model.simulation.transmission import as_rows, as_tiles
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.workflow.orders import Orders
-from sweep.workflow.plugin_calls import Origin, ask_symbols
+from sweep.plugins.calls import Origin, ask_symbols
 from sweep.workflow.settings import PLUGIN_SECONDS, Setting, Strategy
 
 _AUGMENTED = 2**18  # numbers of B that are ordered at once
@@ -66,7 +66,7 @@ class Solver:
         if self.detector.plugin:
             return PLUGIN_SECONDS, PLUGIN_SECONDS / 100
         setup = 2e-6 + 8e-10 * (m + n) * n * max(n, 32)
-        tree = (2.0 * self.setting.M + 1) ** min(n + 1, 20)
+        tree = (2.0 * self.setting.alphabet.M + 1) ** min(n + 1, 20)
         nodes = min(self.detector.row.nodes(n, self.detector.options), tree)
         trial = 4e-9 * (m + n) + 2e-10 * n * (2 * m + n) + nodes * (3e-8 + 2e-10 * n)
         return setup + (self.asked.seconds(n) if self.asked else 0.0), trial

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep.numerics.arrays import Array, Floats
-from sweep.workflow.matrix_plugins import generator
-from sweep.workflow.plugins import USE_RNG, Plugin, PluginError
+from sweep.plugins.loading import USE_RNG, Plugin, PluginError
+from sweep.plugins.matrices import generator
 
 _ORDER, _SYMBOLS = 1, 2**33  # purposes of a generator; the second plus a batch's first trial
 _FIRST_BATCHES, _BATCH = (0, 1, 10, 20, 50, 100, 200, 500), 1000

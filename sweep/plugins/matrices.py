@@ -13,7 +13,7 @@ from sweep.errors import InputError
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.model.matrix import checked_matrix, has_full_rank, numbers
 from sweep.numerics.arrays import Floats
-from sweep.workflow.plugins import USE_RNG, Plugin, PluginError
+from sweep.plugins.loading import USE_RNG, Plugin, PluginError
 
 _TRIES = 8  # matrices to ask for at the start, until one is sound
 _MATRIX, _GAIN = 0, 2**32  # purposes of a generator

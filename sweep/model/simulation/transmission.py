@@ -1,6 +1,6 @@
 """Trials for the detectors that work on y itself: draw, transmit, let each one answer, and score.
 
-The streams are those of `evaluation.simulate`, so every detector sees the same x and v. Trials are
+The streams are those of `tuned.simulate`, so every detector sees the same x and v. Trials are
 held as tiles: arrays by matrix, tile, row and lane, with a lane for each trial.
 """
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.workflow.users_code import is_users, is_users_path, nested
+from sweep.plugins.users_code import is_users, is_users_path, nested
 
 
 class ReleasedFingerprint:

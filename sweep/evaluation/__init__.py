@@ -1,0 +1,1 @@
+"""Cells and matrices in, counts out."""

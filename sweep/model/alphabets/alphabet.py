@@ -1,0 +1,133 @@
+"""An alphabet: the non-zero values of one symbol, and the bits that they carry."""
+
+from __future__ import annotations
+
+import cmath
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+from sweep import limits
+from sweep.errors import InputError
+
+
+@dataclass(frozen=True)
+class Alphabet:
+    """Either a grid, whose real parts are `unit` times +-1, +-3, ..., +-(2M - 1), or a list.
+
+    >>> pam(2).points, pam(2).energy, pam(2).bits
+    ((-3.0, -1.0, 3.0, 1.0), 5.0, 2)
+    >>> constellation("QAM16").label, constellation("4qam").label, constellation("8-PSK").bits
+    ('16qam', 'qpsk', 3)
+    """
+
+    label: str
+    parts: int  # 1 for the real model's symbols, and 2 for complex ones
+    M: int = 0  # of a grid
+    listed: tuple[complex, ...] = ()  # the points of any other alphabet
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it belongs to the complex model."""
+        return self.parts == 2
+
+    @property
+    def size(self) -> int:
+        """The number of non-zero symbols."""
+        return len(self.listed) or int((2 * self.M) ** self.parts)
+
+    @property
+    def bits(self) -> int | None:
+        """Of one symbol, if the size is a power of two."""
+        return None if self.size & (self.size - 1) else self.size.bit_length() - 1
+
+    @property
+    def energy(self) -> float:
+        """Es, the mean of |s|^2 over the non-zero symbols."""
+        return 1.0 if self.is_complex else _grid_energy(self.M)
+
+    @property
+    def unit(self) -> float:
+        """Kernels work on symbols and sigma divided by this, which makes a grid whole numbers."""
+        return (2 * _grid_energy(self.M)) ** -0.5 if self.is_complex and self.M else 1.0
+
+    @cached_property
+    def points(self) -> tuple[complex, ...]:
+        """The non-zero symbols, in the order of their bit words. A real part's bits come first."""
+        if self.listed:
+            return self.listed
+        line = _in_gray_order(self.unit * odd for odd in range(1 - 2 * self.M, 2 * self.M, 2))
+        return tuple(x + 1j * y for x in line for y in line) if self.is_complex else line
+
+
+def _grid_energy(M: int) -> float:
+    return (4 * M * M - 1) / 3
+
+
+def _in_gray_order(neighbours: Iterable[complex]) -> tuple[complex, ...]:
+    """Sort points so that the places of neighbours differ in one bit."""
+    by_word = {rank ^ (rank >> 1): point for rank, point in enumerate(neighbours)}
+    return tuple(by_word[word] for word in sorted(by_word))
+
+
+@cache
+def pam(M: int) -> Alphabet:
+    """The real model's +-1, +-3, ..., +-(2M - 1)."""
+    return Alphabet(f"{2 * M}pam", parts=1, M=M)
+
+
+@cache
+def constellation(name: str) -> Alphabet:
+    """PSK or square QAM of unit mean energy, however its name is spelled."""
+    word = re.sub(r"[\s_-]", "", name.lower())
+    word = {"bpsk": "2psk", "qpsk": "4qam"}.get(word, word)
+    found = re.fullmatch(r"([0-9]{1,9})(psk|qam)", re.sub(r"^(psk|qam)(.*)", r"\2\1", word))
+    if not found:
+        raise InputError(
+            f"unknown constellation {name!r}: write bpsk, qpsk, 8psk, 16qam or the like, or "
+            "file(points.csv)"
+        )
+    size, family = int(found[1]), found[2]
+    _check_size(size, name)
+    if size == 2:
+        return Alphabet("bpsk", parts=2, listed=(-1 + 0j, 1 + 0j))
+    if size == 4:
+        return Alphabet("qpsk", parts=2, M=1)
+    if size & (size - 1) or (family == "qam" and math.isqrt(size) ** 2 != size):
+        sizes = "2, 4, 8, 16" if family == "psk" else "4, 16, 64, 256"
+        raise InputError(
+            f"{name} is not built in: {family.upper()} has {sizes} or more points. List any other "
+            "constellation in file(points.csv)"
+        )
+    if family == "qam":
+        return Alphabet(f"{size}qam", parts=2, M=math.isqrt(size) // 2)
+    circle = (cmath.exp(2j * math.pi * rank / size) for rank in range(size))
+    return Alphabet(f"{size}psk", parts=2, listed=_in_gray_order(circle))
+
+
+def from_points(label: str, given: Iterable[complex]) -> Alphabet:
+    """A user's points, in the order of their bit words, scaled to unit mean energy."""
+    points = [complex(point) for point in given]
+    _check_size(len(points), label)
+    for number, point in enumerate(points, start=1):
+        if not cmath.isfinite(point):
+            raise InputError(f"point {number} of {label} is {point}: points must be finite")
+    largest = max(map(abs, points)) or 1.0
+    seen = {(0.0, 0.0): 0}
+    for number, point in enumerate(points, start=1):
+        place = round(point.real / largest, 9), round(point.imag / largest, 9)
+        if not (first := seen.setdefault(place, number)):
+            raise InputError(
+                f"point {number} of {label} is 0, which stands for a silent user: leave it out"
+            )
+        if first != number:
+            raise InputError(f"points {first} and {number} of {label} are the same: list each once")
+    size = largest * math.sqrt(math.fsum(abs(s / largest) ** 2 for s in points) / len(points))
+    return Alphabet(label, parts=2, listed=tuple(point / size for point in points))
+
+
+def _check_size(size: int, name: str) -> None:
+    if not 2 <= size <= limits.POINTS:
+        raise InputError(f"{name} has {size:,} points: a constellation has 2 to {limits.POINTS:,}")

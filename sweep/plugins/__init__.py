@@ -1,0 +1,1 @@
+"""Users' code: loading it, calling it, packing it for workers, and telling when it has changed."""
