@@ -6,9 +6,14 @@ is the only file that depends on how numba's compiler is put together.
 """
 
 import gc
+import hashlib
 import inspect
+import pickle
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from llvmlite import binding as llvm
@@ -16,8 +21,11 @@ from numba import types
 from numba.core import caching, codegen, compiler
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 from numba.core.typing import templates
 from numba.extending import lower_builtin
+
+_DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -61,13 +69,50 @@ class KernelCompiler(compiler.Compiler):  # type: ignore[misc]
                 gc.enable()
 
 
-class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """numba's cache, which here loads a kernel without first importing the whole compiler."""
+class KernelCache(caching.NullCache):  # type: ignore[misc]
+    """A kernel's machine code on disk: a file for each signature, which starts with its digest.
+
+    A file that is missing or damaged is compiled again, and one that cannot be written is done
+    without. Unlike numba's own cache, this loads a kernel without importing the whole compiler.
+    """
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        self._function, self._folder = function, folder
+
+    @property
+    def cache_path(self) -> str:
+        return str(self._folder)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            saved = self._path(signature, context).read_bytes()
+        except OSError:
+            return None
+        digest, code = saved[:_DIGEST_SIZE], saved[_DIGEST_SIZE:]
+        if digest != hashlib.sha256(code).digest():
+            return None
         rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+        return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # addresses that hold in this process alone
+            return
+        path, code = self._path(signature, result.target_context), dumps(result._reduce())
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        with suppress(OSError):
+            try:
+                draft.write_bytes(hashlib.sha256(code).digest() + code)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def _path(self, signature: Any, context: Any) -> Path:
+        function = self._function
+        place = function.__module__, function.__code__.co_firstlineno
+        enclosed = [dumps(cell.cell_contents) for cell in function.__closure__ or ()]
+        key = repr((place, enclosed, signature, context.codegen().magic_tuple()))
+        digest = hashlib.sha256(key.encode()).hexdigest()
+        return self._folder / f"{function.__name__}-{digest[:16]}.nbc"
 
 
 def register_part(

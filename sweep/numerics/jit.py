@@ -8,6 +8,7 @@ imports. It lies in the first writable one of a few places. With none, kernels c
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,8 +17,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy
 from numba.core import codegen, event
 
+from sweep import system
 from sweep.numerics.compiler import KernelCache, KernelCompiler, register_part
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -52,23 +55,27 @@ def _with_imports(module: str) -> dict[str, str]:
             for parent, names in _IMPORT.findall(source):
                 due += [parent] if parent != "sweep" else []
                 due += [f"{parent}.{child}" for child in re.findall(r"\b[a-z]\w*", names)]
+    found.pop(system.__name__, None)  # no kernel holds any of it
     return found
 
 
 @cache
-def _cache_folder(module: str) -> str | None:
-    build = f"{numba.__version__} {CPU_FEATURES} {numba.config.BOUNDSCHECK}"
+def _cache_folder(module: str) -> Path | None:
+    if _source(module) is None:
+        return None
+    versions = sys.implementation.cache_tag, numba.__version__, numpy.__version__
+    build = f"{versions} {CPU_FEATURES} {numba.config.BOUNDSCHECK}"
     digest = hashlib.sha256(build.encode())
     for _, source in sorted(_with_imports(module).items()):
         digest.update(source.encode())
     for root in _cache_roots():
         with suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if root.stat().st_uid == os.getuid():  # cached code is run: trust nobody else's
+            if root.stat().st_uid == system.user_id():  # cached code is run: trust nobody else's
                 folder = root / digest.hexdigest()[:16]
                 folder.mkdir(exist_ok=True)
                 tempfile.TemporaryFile(dir=folder).close()
-                return str(folder)
+                return folder
     return None
 
 
@@ -79,7 +86,7 @@ def _cache_roots() -> Iterator[Path]:
     with suppress(RuntimeError):
         yield Path.home() / ".cache" / "babai-sweep"
     with suppress(OSError):
-        yield Path(tempfile.gettempdir(), f"babai-sweep-{os.getuid()}")
+        yield Path(tempfile.gettempdir(), f"babai-sweep-{system.user_id()}")
 
 
 _OPTIONS = {
@@ -94,11 +101,7 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
     if (folder := _cache_folder(function.__module__)) is not None:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-        try:
-            compiled._cache = KernelCache(function)
-        finally:
-            numba.config.CACHE_DIR = theirs
+        compiled._cache = KernelCache(function, folder)
     return cast(F, compiled)
 
 

@@ -72,6 +72,29 @@ def test_with_nowhere_to_write_kernels_compile_in_memory(copy):
     assert not list(copy.rglob("*.nbc"))
 
 
+def test_a_damaged_or_unwritable_cache_costs_only_the_compiling(copy):
+    (copy / "small.py").write_text(
+        "from sweep.numerics.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    )
+    code = """
+import importlib, pathlib, resource, small
+def compiles():
+    twice = importlib.reload(small).twice
+    assert twice(21) == 42
+    return len(twice.stats.cache_misses)
+assert (compiles(), compiles()) == (1, 0)
+(file,) = pathlib.Path(small.twice.stats.cache_path).iterdir()
+whole = file.read_bytes()
+for damaged in (b"", whole[:10], whole[:-1], whole[:500] + bytes(1000) + whole[1500:]):
+    file.write_bytes(damaged)
+    assert (compiles(), compiles()) == (1, 0)
+file.unlink()
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))  # writes fail midway, as on a full disk
+print(compiles(), compiles(), list(file.parent.iterdir()))
+"""
+    assert python(code, copy, HOME=copy) == "1 1 []"
+
+
 def test_bounds_checking_covers_every_lane(copy):
     code = """
 import numba, numpy as np
