@@ -15,7 +15,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from sweep import InputError, SweepError, __version__
-from sweep.cli import channels, reports, running, stores
+from sweep.cli import channels, reports, runs, stores
 from sweep.engine.signals import ENDING
 
 app = typer.Typer(
@@ -27,7 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    running.run,
+    runs.run,
     stores.status,
     reports.show,
     reports.plot,
@@ -36,7 +36,7 @@ for _command in (
     reports.paper,
     channels.analyze,
     channels.detect,
-    running.workflows,
+    runs.workflows,
 ):
     app.command()(_command)
 
@@ -88,7 +88,7 @@ def main() -> None:
         no_files = isinstance(error, OSError) and error.errno == errno.EMFILE
         _fail(f"Error: {error}" + ". Raise the limit with `ulimit -n`" * no_files, 1)
     except _Interrupted:
-        _fail(running.interruption_message(sys.argv[1:]), 130)
+        _fail(runs.interruption_message(sys.argv[1:]), 130)
 
 
 def _fail(message: str, code: int) -> NoReturn:

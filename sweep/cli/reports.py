@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sweep.cli.running import Cluster, Scheduler, Workers, choose_cluster
+from sweep.cli.runs import Cluster, Scheduler, Workers, choose_cluster
 from sweep.cli.stores import Store
 from sweep.model.measures import MEASURES
 from sweep.report.words import say

@@ -11,9 +11,9 @@ from sweep.errors import InputError, unknown
 from sweep.model.measures import MEASURES
 from sweep.model.probability import TIE
 from sweep.numerics.arrays import Floats, Mask
-from sweep.report.cells import Results, ability, is_exact
+from sweep.report.chosen import Results, ability, is_exact
 from sweep.report.paired import paired_margins
-from sweep.report.variables import PROBABILITIES, analytic, doubtful, limits, variable, why_absent
+from sweep.report.quantities import PROBABILITIES, analytic, doubtful, limits, variable, why_absent
 from sweep.store.description import describe
 from sweep.workflow.keys import dims_of
 

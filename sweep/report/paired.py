@@ -16,7 +16,7 @@ from scipy.special import stdtrit
 
 from sweep.model.measures import CHANCES, MEASURES
 from sweep.numerics.arrays import Floats, Ints, Mask
-from sweep.report.variables import PROBABILITIES, analytic, variable
+from sweep.report.quantities import PROBABILITIES, analytic, variable
 from sweep.store.results import open_results
 from sweep.workflow.keys import dims_of
 

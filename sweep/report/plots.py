@@ -10,13 +10,13 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from sweep.errors import InputError
-from sweep.report.cells import Results, detectors_in, load
+from sweep.report.chosen import Results, detectors_in, load
 from sweep.report.contest import contest
 from sweep.report.figures.curves import draw_curves
 from sweep.report.figures.styles import house_style
 from sweep.report.figures.winners import draw_winners
 from sweep.report.names import names
-from sweep.report.variables import absent, advice, why_absent
+from sweep.report.quantities import absent, advice, why_absent
 
 _METADATA: dict[str, Any] = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 

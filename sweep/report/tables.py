@@ -10,12 +10,10 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError, unknown
-from sweep.report import formats
-from sweep.report.cells import Results, detectors_in, load
-from sweep.report.formats import Table
+from sweep.report import typesetting
+from sweep.report.chosen import Results, detectors_in, load
 from sweep.report.names import names
-from sweep.report.tidy import as_csv
-from sweep.report.variables import (
+from sweep.report.quantities import (
     COUNTS,
     RATES,
     advice,
@@ -27,9 +25,15 @@ from sweep.report.variables import (
     variable,
     why_absent,
 )
+from sweep.report.tidy import as_csv
+from sweep.report.typesetting import TextTable
 from sweep.workflow.keys import LABEL_DIMS, dims_of
 
-_WRITERS = {"table": formats.terminal, "markdown": formats.markdown, "latex": formats.latex}
+_WRITERS = {
+    "table": typesetting.terminal,
+    "markdown": typesetting.markdown,
+    "latex": typesetting.latex,
+}
 _BRIEF_ROWS, _BRIEF_COLUMNS, _BRIEF_LABEL, _BRIEF_WIDTH = 16, 12, 20, 100
 
 
@@ -58,11 +62,11 @@ def brief(results: xr.Dataset) -> str:
     var = _headline(cells)
     table = _pivot(cells, var, variable(cells, var), _BRIEF_ROWS, _BRIEF_COLUMNS)
     lines = [table.header, *table.rows]
-    if max(map(len, formats.aligned(table))) > _BRIEF_WIDTH:
+    if max(map(len, typesetting.aligned(table))) > _BRIEF_WIDTH:
         lines = [[_shortened(text, _BRIEF_LABEL) for text in line] for line in lines]
     for count in range(len(table.header), table.stubs, -1):
         table = replace(table, header=lines[0][:count], rows=[row[:count] for row in lines[1:]])
-        if max(map(len, formats.aligned(table))) <= _BRIEF_WIDTH:
+        if max(map(len, typesetting.aligned(table))) <= _BRIEF_WIDTH:
             break
     shown, total = len(table.rows) * (len(table.header) - table.stubs), cells.unfinished.size
     command = "sweep show" + f" --var {var}" * (var != "sp")
@@ -73,7 +77,7 @@ def brief(results: xr.Dataset) -> str:
     notes = _notes(cells, var)
     if count := _rough(cells, var):
         notes.append(f"Few errors were seen (cells: {count:,}): `{command}` has their limits.")
-    text = [*title, *formats.aligned(table), *notes, *more * (shown < total)]
+    text = [*title, *typesetting.aligned(table), *notes, *more * (shown < total)]
     return "\n".join(_shortened(line, _BRIEF_WIDTH) for line in text)
 
 
@@ -97,7 +101,7 @@ def _shortened(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[:head]}...{text[head + 3 - width :]}"
 
 
-def _full(cells: xr.Dataset, var: str) -> Table:
+def _full(cells: xr.Dataset, var: str) -> TextTable:
     """A variable with its limits, which stand beside one column of values and below several."""
     table = replace(_pivot(cells, var, variable(cells, var)), notes=_notes(cells, var))
     ends = limits(cells, var)
@@ -129,7 +133,7 @@ def _pivot(
     values: xr.DataArray,
     most_rows: int | None = None,
     most_columns: int | None = None,
-) -> Table:
+) -> TextTable:
     """`values` are those of `var`, or of one of its limits."""
     dims, across = dims_of(cells), _across(cells)
     order = (*dims[:4], "detector", "strategy", dims[4])
@@ -159,7 +163,7 @@ def _pivot(
     ]
     what = long_name(values)
     title = [what[:1].upper() + what[1:], ", ".join(f"{dim} = {axes[dim][0]}" for dim in fixed)]
-    return Table(down + header[:most_columns], rows, len(down), list(filter(None, title)))
+    return TextTable(down + header[:most_columns], rows, len(down), list(filter(None, title)))
 
 
 def _text(value: Any, var: str, exact: bool) -> str:

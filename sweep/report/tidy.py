@@ -5,7 +5,7 @@ import xarray as xr
 
 from sweep.model.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
-from sweep.report.variables import COUNTS, variable
+from sweep.report.quantities import COUNTS, variable
 from sweep.workflow.keys import LABEL_DIMS, dims_of
 
 # Programs find these columns by their place. Every other one goes after `state`.

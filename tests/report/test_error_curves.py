@@ -7,7 +7,7 @@ import xarray as xr
 import sweep
 from sweep import InputError
 from sweep.model.measures import MEASURES
-from sweep.report.cells import load
+from sweep.report.chosen import load
 from sweep.report.figures.captions import phrases
 from sweep.report.figures.layers import layers
 from tests.report.conftest import assert_text_fits, legend, marks, trusted

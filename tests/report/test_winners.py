@@ -7,7 +7,7 @@ from scipy import stats
 import sweep
 from sweep import InputError
 from sweep.report import paired
-from sweep.report.cells import load
+from sweep.report.chosen import load
 from sweep.report.contest import contest
 from tests.report.conftest import assert_text_fits, legend, marks
 from tests.support import workflow

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sweep.report.cells import ability
+from sweep.report.chosen import ability
 from sweep.report.figures import captions, page, scales, series
 from sweep.report.figures.layers import layers
 from sweep.report.figures.pens import (
@@ -16,8 +16,8 @@ from sweep.report.figures.pens import (
     legend,
     shared_words,
 )
+from sweep.report.quantities import cut_short
 from sweep.report.selection import noise_level
-from sweep.report.variables import cut_short
 from sweep.workflow.keys import dims_of
 
 

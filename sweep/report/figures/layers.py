@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError
-from sweep.report.cells import ability
-from sweep.report.variables import (
+from sweep.report.chosen import ability
+from sweep.report.quantities import (
     PROBABILITIES,
     RATES,
     doubtful,

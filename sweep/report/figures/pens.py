@@ -11,7 +11,7 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib.lines import Line2D
 
-from sweep.report.cells import ability
+from sweep.report.chosen import ability
 from sweep.report.figures import captions, series, styles
 from sweep.report.figures.page import Entries, Place
 

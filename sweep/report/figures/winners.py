@@ -16,8 +16,8 @@ from sweep.model.noise import NOISE_KEYS
 from sweep.numerics.arrays import Floats
 from sweep.report.contest import Contest
 from sweep.report.figures import captions, page, series, styles
+from sweep.report.quantities import PROBABILITIES, cut_short, long_name, variable
 from sweep.report.selection import noise_level
-from sweep.report.variables import PROBABILITIES, cut_short, long_name, variable
 from sweep.workflow.keys import LABEL_DIMS, dims_of
 
 _ALL_EQUAL, _NO_WINNER = "0.78", "0.95"

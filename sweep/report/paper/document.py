@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import get_args
 
 from sweep._version import __version__
-from sweep.report.formats import Table, markdown
 from sweep.report.paper.verdicts import LIMIT, Comparison, Kind, Section, Verdict
+from sweep.report.typesetting import TextTable, markdown
 
 _PREFACE = f"""\
 # Chang and Xu's experiments, repeated
@@ -26,14 +26,14 @@ _COLUMNS = {
 }
 
 
-def tally(sections: Sequence[Section]) -> Table:
+def tally(sections: Sequence[Section]) -> TextTable:
     """How many comparisons of each kind got each verdict."""
     counts = Counter((part.kind, one.verdict) for part in sections for one in part.comparisons)
     rows = []
     for kind in get_args(Kind):
         numbers = [counts[kind, verdict] for verdict in get_args(Verdict)]
         rows.append([kind, *map(str, [sum(numbers), *numbers])])
-    return Table(["Compared", "all", "agree", "known differences", "disagree"], rows, stubs=1)
+    return TextTable(["Compared", "all", "agree", "known differences", "disagree"], rows, stubs=1)
 
 
 def listing(sections: Sequence[Section], verdict: Verdict, reason: str | None = None) -> list[str]:
@@ -79,7 +79,7 @@ def _section(section: Section) -> Iterator[str]:
     stubs = list(section.comparisons[0].where)
     rows = [[*map(str, c.where.values()), *_numbers(c), c.verdict] for c in section.comparisons]
     header = [*stubs, *_COLUMNS[section.kind], "s.e.", "z", "verdict"]
-    yield markdown(Table(header, rows, len(stubs)))
+    yield markdown(TextTable(header, rows, len(stubs)))
 
 
 def _numbers(one: Comparison) -> list[str]:

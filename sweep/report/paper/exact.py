@@ -12,8 +12,8 @@ from sweep.guarantees import thresholds
 from sweep.model.probability import TIE
 from sweep.model.rules import optimal_penalty
 from sweep.numerics.qr import diagonals
-from sweep.report.formats import Table
 from sweep.report.paper.verdicts import Comparison, Section, statement
+from sweep.report.typesetting import TextTable
 
 _OTHER_ROOT = (
     "mu1 and mu2 are the smallest and the largest root of F''. At M = 32 and p = 0.1 the printed "
@@ -98,7 +98,7 @@ def between_thresholds(printed: Sequence[Sequence[float]]) -> Section:
     ]
     rows = [[f"{x:.4f}" for x in (*old, *new)] for old, new in zip(printed, drawn, strict=False)]
     both = statement("LLL-P can move the SP in 2 directions", 2, (up > 0) + (down > 0))
-    table = Table(header, rows, stubs=0)
+    table = TextTable(header, rows, stubs=0)
     return Section("Between the thresholds", text, [both], "Published statements", table=table)
 
 

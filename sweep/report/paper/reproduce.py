@@ -13,7 +13,7 @@ from sweep.engine.clusters import Demand, Opener, Pool
 from sweep.engine.driver import complete
 from sweep.engine.events import Observer
 from sweep.errors import InputError
-from sweep.report import formats, plots
+from sweep.report import plots, typesetting
 from sweep.report.paper import document, exact, sampled
 from sweep.report.paper.verdicts import Section, published
 from sweep.store.reader import check_place
@@ -65,7 +65,7 @@ def reproduce(folder: Path, opener: Opener, observer: Observer) -> Report:
     )
     path.write_text(document.document(sections), encoding="utf-8")
     wrong = [f"Disagrees: {line}" for line in document.listing(sections, "DISAGREES")]
-    summary = "\n".join([formats.terminal(document.tally(sections)), *wrong])
+    summary = "\n".join([typesetting.terminal(document.tally(sections)), *wrong])
     return Report(path, summary, holds=not wrong)
 
 

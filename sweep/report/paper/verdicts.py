@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any, Literal
 
-from sweep.report.formats import Table
+from sweep.report.typesetting import TextTable
 
 LIMIT = 4  # standard errors
 
@@ -75,4 +75,4 @@ class Section:
     comparisons: Sequence[Comparison]
     kind: Kind = "Published values"
     figures: Sequence[str] = ()
-    table: Table | None = None
+    table: TextTable | None = None

@@ -7,7 +7,7 @@ from sweep.errors import InputError, unknown
 from sweep.model.measures import MEASURES
 from sweep.model.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
-from sweep.report.cells import ability
+from sweep.report.chosen import ability
 from sweep.report.names import names
 from sweep.store.results import unreliable_advice
 

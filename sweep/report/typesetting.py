@@ -28,7 +28,7 @@ _LATEX_SYMBOLS |= {"snr_db": "SNR (dB)", "ebn0_db": "$E_b/N_0$ (dB)"}
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Text in rows. The first `stubs` columns say which row it is, and the rest hold values."""
 
     header: Sequence[str]
@@ -39,7 +39,7 @@ class Table:
     together: int = 1  # rows that belong on one page
 
 
-def aligned(table: Table) -> list[str]:
+def aligned(table: TextTable) -> list[str]:
     """The header and the rows, padded into columns."""
     return ["  ".join(line).rstrip() for line in _padded([table.header, *table.rows], table.stubs)]
 
@@ -54,12 +54,12 @@ def _padded(lines: Sequence[Sequence[str]], stubs: int) -> list[list[str]]:
     return [list(line) for line in zip(*columns, strict=True)]
 
 
-def terminal(table: Table) -> str:
+def terminal(table: TextTable) -> str:
     """Plain text."""
     return "\n".join([*table.title, *aligned(table), *table.notes])
 
 
-def markdown(table: Table) -> str:
+def markdown(table: TextTable) -> str:
     """A pipe table between its title and its notes."""
     lines = [[_markdown(text) for text in line] for line in (table.header, *table.rows)]
     rule = [":--" if place < table.stubs else "--:" for place in range(len(table.header))]
@@ -74,7 +74,7 @@ def _markdown(text: str) -> str:
     return re.sub(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])|^-(?= )", r"\\\g<0>", text)
 
 
-def latex(table: Table) -> str:
+def latex(table: TextTable) -> str:
     """`table` environments of at most a page each, which need no package."""
     columns = "l" * table.stubs + "r" * (len(table.header) - table.stubs)
     caption = _latex(_sentences([*table.title, *table.notes]))
