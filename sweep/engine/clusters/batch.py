@@ -22,7 +22,7 @@ from sweep.engine.clusters.batch_file import Batch, read_batch
 from sweep.engine.clusters.batch_keeper import Keeper
 from sweep.engine.clusters.batch_script import job_script
 from sweep.engine.clusters.batch_systems import SYSTEMS
-from sweep.engine.clusters.settings import (
+from sweep.engine.clusters.dask_setup import (
     OWN_SCHEDULER,
     allow_files,
     check_timeouts,

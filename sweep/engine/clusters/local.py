@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster, Nanny, Security, Worker
 from threadpoolctl import threadpool_limits
 
 from sweep.engine.clusters import Demand, Pool
-from sweep.engine.clusters.settings import (
+from sweep.engine.clusters.dask_setup import (
     ENCRYPTION,
     OWN_SCHEDULER,
     allow_files,

@@ -13,7 +13,7 @@ from typing import Any
 
 from distributed import Client
 
-from sweep.engine.clusters.settings import CONNECT, seconds_of
+from sweep.engine.clusters.dask_setup import CONNECT, seconds_of
 from sweep.errors import SweepError
 
 LOST = "lost the scheduler, or it dropped our tasks. What had arrived is saved: run this again"

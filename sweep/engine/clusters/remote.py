@@ -12,7 +12,7 @@ from distributed.comm.addressing import parse_address, parse_host_port
 from distributed.versions import VersionMismatchWarning
 
 from sweep.engine.clusters import Demand, Pool
-from sweep.engine.clusters.settings import (
+from sweep.engine.clusters.dask_setup import (
     ENCRYPTION,
     TCP,
     allow_files,

@@ -9,9 +9,9 @@ import pytest
 
 from sweep import InputError
 from sweep.engine.clusters import Demand
+from sweep.engine.clusters.dask_setup import CONNECT, ENCRYPTION, TCP
 from sweep.engine.clusters.local import local_pool
 from sweep.engine.clusters.remote import scheduler_pool
-from sweep.engine.clusters.settings import CONNECT, ENCRYPTION, TCP
 from tests.support import assert_same_bits
 
 WORK = Demand(1, False)
