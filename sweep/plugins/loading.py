@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 # What a function always gets, first, and what it may ask for by naming it as a parameter.
 FIRST = {"strategy": ("A",), "detector": ("A", "y"), "matrix_type": ()}
 OFFERED = {
-    "strategy": ("M", "p", "sigma", "detector", "rng"),
-    "detector": ("M", "p", "sigma", "rng"),
+    "strategy": ("M", "constellation", "p", "sigma", "detector", "rng"),
+    "detector": ("M", "constellation", "p", "sigma", "rng"),
     "matrix_type": ("n", "rng"),
 }
 USE_RNG = "give it a parameter `rng`, and draw all its random numbers from that"
@@ -45,7 +45,8 @@ class Plugin:
     name: str
     pickled: bytes
     options: Mapping[str, Any]
-    wants: tuple[str, ...]
+    wants: tuple[str, ...]  # it gets those of these that its model has
+    requires: tuple[str, ...]  # those that have no default
     fingerprint: str
     released_fingerprint: str  # what a store of format 1 holds for it
     released_blind_to: str = ""  # a part of the function that this digest cannot see, if any
@@ -58,10 +59,25 @@ class Plugin:
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_function"}
 
+    def check_model(self, is_complex: bool) -> None:
+        """Refuse a function that is written for the other model."""
+        if is_complex and "M" in self.requires:
+            raise PluginError(
+                f"{self.name} needs M, which the complex model does not have: let it take "
+                "`constellation` (the points) and complex arrays, or give M in place of the "
+                "constellation"
+            )
+        if not is_complex and "constellation" in self.requires:
+            raise PluginError(
+                f"{self.name} needs `constellation`, which the real model does not have: let it "
+                "take M and real arrays, or give a constellation in place of M"
+            )
+
     def __call__(self, where: str, *first: Any, **offered: Any) -> Any:
         """Call the function with what it asks for. `where` names the cell, should it raise."""
+        wanted = {key: offered[key] for key in self.wants if key in offered}
         try:
-            return self._function(*first, **{k: offered[k] for k in self.wants}, **self.options)
+            return self._function(*first, **wanted, **self.options)
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
             mine = [frame for frame in frames if frame.filename == frames[0].filename]
@@ -94,6 +110,7 @@ def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
         fixed = {*label.options, *getattr(function, "keywords", ())}  # those of a partial
         wants = tuple(key for key in OFFERED[axis] if key in named and key not in fixed)
         signature.bind(*first, **dict.fromkeys(wants), **label.options)
+        requires = tuple(p.name for p in parameters if p.name in wants and p.default is p.empty)
     except (TypeError, ValueError) as error:
         form = ", ".join(first + OFFERED[axis])
         raise InputError(
@@ -113,7 +130,9 @@ def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
         old = None
     new = Fingerprint(function)
     released = (old.digest, old.blind_to or new.doubt) if old else (new.digest, "")
-    return Plugin(label.text, pickled, label.options, wants, new.digest, *released, new.doubt)
+    return Plugin(
+        label.text, pickled, label.options, wants, requires, new.digest, *released, new.doubt
+    )
 
 
 @contextmanager
