@@ -13,6 +13,7 @@ from sweep import limits
 from sweep.errors import InputError, unknown
 from sweep.model.detectors import DETECTORS, FIELD_NAMES
 from sweep.model.ensembles import ENSEMBLES
+from sweep.model.ensembles.correlation import check_correlation
 from sweep.model.orderings import ORDERINGS
 from sweep.values import Arguments, Whole, canonical, flag, number, read_axes, scalar, spell
 
@@ -64,9 +65,10 @@ class Label:
         """Whether this names a user's function."""
         return self.function is not None or ":" in self.name
 
-    def without(self, argument: str) -> str:
-        """The text of a built-in matrix type, had `argument` been left out."""
-        return _spelling("matrix_type", self.name, {**self.options, argument: None})
+    def without(self, *arguments: str) -> str:
+        """The text of a built-in matrix type, had these arguments been left out."""
+        kept = {key: value for key, value in self.options.items() if key not in arguments}
+        return _spelling("matrix_type", self.name, kept)
 
     def __str__(self) -> str:
         return self.text
@@ -183,6 +185,8 @@ def _read_options(
         given[key] = known[key][0](value, f"{key} in {where}")
     if {"scale", "lam"} <= given.keys():
         raise InputError(f"{where}: give scale or lam, not both")
+    if "r_rx" in known:
+        check_correlation(given, where, needed=known["r"][1] is None)
     options = {key: given.get(key, default) for key, (_, default) in known.items()}
     for key in (key for key, value in options.items() if value is ...):
         raise InputError(f"{where} needs the argument {key}=...")

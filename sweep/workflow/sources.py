@@ -3,6 +3,7 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.matrix_files import read_matrices
-from sweep.model.ensembles import ENSEMBLES
+from sweep.model.ensembles import ENSEMBLES, SCALINGS
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
-from sweep.model.ensembles.units import check_unit, normalise
+from sweep.model.ensembles.units import check_unit
 from sweep.model.matrix import checked_stack, has_full_rank
 from sweep.numerics.arrays import Floats
 from sweep.numerics.streams import stream_key
@@ -87,25 +88,18 @@ class Random(Source):
     """A built-in matrix type."""
 
     name: str
-    options: dict[str, Any]  # but for the unit
-    unit: str | None
+    options: Mapping[str, Any]
 
     def draw(self, matrices: range) -> Floats:
         return self.sample(matrices)[0]
 
     def sample(self, matrices: range) -> tuple[Floats, Floats]:
         ensemble, indices = ENSEMBLES[self.name], np.arange(matrices.start, matrices.stop)
-        if self.is_weighted and ensemble.draw_rare:
-            A, weights = ensemble.draw_rare(self.key, indices, self.n, **self.options)
-        else:
-            A = ensemble.draw(self.key, indices, self.n, **self.options)
-            weights = np.ones(len(A))
-        return normalise(A, self.unit) if self.unit else A, weights
+        return ensemble.sample(self.key, indices, self.n, rare=self.is_weighted, **self.options)
 
     def _gain(self, seconds: float) -> float:
         m, n = self.rows, self.n
-        others = {name: value for name, value in self.options.items() if name != "m"}
-        if (exact := ENSEMBLES[self.name].gain(m, n, self.unit, **others)) is not None:
+        if (exact := ENSEMBLES[self.name].exact_gain(n, **self.options)) is not None:
             return exact
         plain, batch = replace(self, is_weighted=False), max(1, 2**18 // (m * n))
 
@@ -181,7 +175,7 @@ def drawn_source(label: Label, n: int, seed: int, folder: Path, rare: bool = Fal
     if label.is_plugin:
         return _custom_source(label, n, seed, folder)
     ensemble, options = ENSEMBLES[label.name], dict(label.options)
-    m, unit = options.get("m") or n, options.pop("unit", None)
+    m, unit = options.get("m") or n, options.get("unit")
     is_even = m % 2 == n % 2 == 0
     if not (is_even or ensemble.is_real):
         raise InputError(
@@ -192,7 +186,7 @@ def drawn_source(label: Label, n: int, seed: int, folder: Path, rare: bool = Fal
     return Random(
         label=label.text,
         n=n,
-        key=stream_key(seed, label.without("unit") if unit else label.text, n),
+        key=stream_key(seed, label.without(*SCALINGS), n),
         rows=m,
         is_complex=ensemble.is_complex and is_even,
         is_fixed=ensemble.is_fixed,
@@ -200,7 +194,6 @@ def drawn_source(label: Label, n: int, seed: int, folder: Path, rare: bool = Fal
         is_weighted=rare and ensemble.draw_rare is not None and m >= n,
         name=label.name,
         options=options,
-        unit=unit,
     )
 
 

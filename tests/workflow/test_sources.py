@@ -16,6 +16,8 @@ from sweep.plugins.loading import PluginError
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source, file_source
 
+NEEDED = {"correlated": "(r=0.6)", "rician": "(k_db=3)"}
+
 
 def source(label, n=4, seed=1, rare=False):
     return drawn_source(parse_label("matrix_type", label), n, seed, Path(), rare)
@@ -139,7 +141,7 @@ def test_a_plug_in_keeps_its_rows_from_task_to_task():
 @pytest.mark.parametrize(
     ("label", "n"),
     [
-        *((name + "(r=0.6)" * (name == "correlated"), 6) for name in ENSEMBLES),
+        *((name + NEEDED.get(name, ""), 6) for name in ENSEMBLES),
         ("cdma(m=3)", 6),
         ("cdma(m=7, unit=max_r)", 5),
         ("type1(m=3, unit=min_r)", 1),

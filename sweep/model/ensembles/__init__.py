@@ -1,20 +1,37 @@
 """The table of built-in matrix types. Each is one file, and one row here."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from sweep import limits
-from sweep.model.ensembles import awgn, cdma, correlated, rayleigh, type1, type2
-from sweep.model.ensembles.units import read_unit
-from sweep.numerics.arrays import Floats
+from sweep.model.ensembles import (
+    awgn,
+    cdma,
+    correlated,
+    correlation,
+    rayleigh,
+    rician,
+    type1,
+    type2,
+)
+from sweep.model.ensembles.spread import spread
+from sweep.model.ensembles.units import normalise, read_unit
+from sweep.numerics.arrays import Floats, Ints
 from sweep.values import Arguments, Real, Whole
+
+# Every random type takes these. They scale the matrices of the label without them, in this order.
+SCALINGS: Arguments = {"spread_db": (Real(0, 100), 0.0), "unit": (read_unit, None)}
 
 
 @dataclass(frozen=True)
-class Ensemble:
-    """A matrix type.
+class MatrixType:
+    """A family of matrices, with the arguments of its label.
 
-    `draw` takes a stream key, matrix numbers, n and the arguments but `unit`, and gives a stack.
+    `draw` takes a stream key, matrix numbers, n and the arguments but SCALINGS, and gives a stack.
     `draw_rare` takes the same with m >= n, and gives a stack that favours nearly singular
     matrices, and their weights. `gain` takes m, n, the unit and the other arguments, and gives
     E |A|_F^2 / m, or None where it has no formula.
@@ -29,35 +46,89 @@ class Ensemble:
     is_real: bool = True  # whether it exists at odd sizes too
     is_fixed: bool = False  # whether every matrix is the same
 
+    def sample(
+        self,
+        key: int,
+        indices: Ints,
+        n: int,
+        *,
+        rare: bool = False,
+        spread_db: float = 0.0,
+        unit: str | None = None,
+        **options: Any,
+    ) -> tuple[Floats, Floats]:
+        """The matrices of a label with these arguments, and their weights in a mean."""
+        options = _given(options)
+        if rare and self.draw_rare:
+            A, weights = self.draw_rare(key, indices, n, **options)
+        else:
+            A, weights = self.draw(key, indices, n, **options), np.ones(len(indices))
+        if spread_db:
+            A = spread(key, indices, A, spread_db, self._parts)
+        return normalise(A, unit) if unit else A, weights
 
-_M = Whole(1, limits.ROWS), None
-_UNIT = read_unit, None
-_CORRELATION = Real(0, 0.999999)
+    def exact_gain(
+        self,
+        n: int,
+        *,
+        m: int | None = None,
+        spread_db: float = 0.0,
+        unit: str | None = None,
+        **options: Any,
+    ) -> float | None:
+        """E |A|_F^2 / m for a label with these arguments, or None where it has no formula.
+
+        A spread keeps the mean power. Under a unit it keeps an infinite one, and a single user's.
+        """
+        gain = self.gain(m or n, n, unit, **_given(options))
+        if spread_db and unit and n > self._parts and gain != math.inf:
+            return None
+        return gain
+
+    @property
+    def _parts(self) -> int:
+        return 2 if self.is_complex else 1
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _correlations(default: float | None) -> Arguments:
+    return dict.fromkeys(correlation.ARGUMENTS, (Real(0, 0.999999), default))
+
+
+_M: Arguments = {"m": (Whole(1, limits.ROWS), None)}
 
 ENSEMBLES = {
-    "type1": Ensemble("Type 1", type1.draw, type1.gain, {"m": _M, "unit": _UNIT}, type1.draw_rare),
-    "type2": Ensemble(
-        "Type 2",
-        type2.draw,
-        type2.gain,
-        {"cond": (Real(1, limits.CONDITION), 1000.0), "unit": _UNIT},
+    "type1": MatrixType("Type 1", type1.draw, type1.gain, {**_M, **SCALINGS}, type1.draw_rare),
+    "type2": MatrixType(
+        "Type 2", type2.draw, type2.gain, {"cond": (Real(1, limits.CONDITION), 1000.0), **SCALINGS}
     ),
-    "rayleigh": Ensemble(
+    "rayleigh": MatrixType(
         "Rayleigh",
         rayleigh.draw,
         rayleigh.gain,
-        {"m": _M, "r": (_CORRELATION, 0.0), "unit": _UNIT},
+        {**_M, **_correlations(0.0), **SCALINGS},
         rayleigh.draw_rare,
         is_complex=True,
         is_real=False,
     ),
-    "correlated": Ensemble(
+    "rician": MatrixType(
+        "Rician",
+        rician.draw,
+        rician.gain,
+        {"k_db": (Real(-100, 100), ...), **_M, **_correlations(0.0), **SCALINGS},
+        is_complex=True,
+        is_real=False,
+    ),
+    "correlated": MatrixType(
         "correlated",
         correlated.draw,
         correlated.gain,
-        {"r": (_CORRELATION, ...), "m": _M, "unit": _UNIT},
+        {**_correlations(None), **_M, **SCALINGS},
         correlated.draw_rare,
     ),
-    "cdma": Ensemble("CDMA", cdma.draw, cdma.gain, {"m": _M, "unit": _UNIT}),
-    "awgn": Ensemble("AWGN", awgn.draw, awgn.gain, is_complex=True, is_fixed=True),
+    "cdma": MatrixType("CDMA", cdma.draw, cdma.gain, {**_M, **SCALINGS}),
+    "awgn": MatrixType("AWGN", awgn.draw, awgn.gain, is_complex=True, is_fixed=True),
 }

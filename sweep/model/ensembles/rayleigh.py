@@ -2,29 +2,30 @@
 
 import math
 
+from sweep.model.ensembles.correlation import correlate, sides
 from sweep.model.ensembles.fading import fade
-from sweep.model.ensembles.gaussian import correlate, gaussian
+from sweep.model.ensembles.gaussian import gaussian
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.jit import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import entry
 
 
-def draw(key: int, indices: Ints, n: int, *, m: int | None = None, r: float = 0.0) -> Floats:
+def draw(key: int, indices: Ints, n: int, *, m: int | None = None, **r: float) -> Floats:
     """The matrices with these numbers. m and n are the sizes of the real model."""
-    return _finished(_standard(key, indices, m or n, n), r)
+    return _finished(_standard(key, indices, m or n, n), sides(**r))
 
 
 def draw_rare(
-    key: int, indices: Ints, n: int, *, m: int | None = None, r: float = 0.0
+    key: int, indices: Ints, n: int, *, m: int | None = None, **r: float
 ) -> tuple[Floats, Floats]:
     """The same matrices, most of them faded before they are correlated, and their weights."""
     G = _standard(key, indices, m or n, n)
-    weights = fade(key, indices, G, parts=2, r=r)
-    return _finished(G, r), weights
+    weights = fade(key, indices, G, parts=2, r=max(sides(**r)))
+    return _finished(G, sides(**r)), weights
 
 
-def gain(m: int, n: int, unit: str | None, *, r: float) -> float | None:
+def gain(m: int, n: int, unit: str | None, **r: float) -> float | None:
     """A square matrix has an r_nn with two degrees of freedom, so E 1 / r_nn^2 is infinite."""
     if not unit:
         return n / 2
@@ -52,9 +53,9 @@ def _joined(real: Floats, imaginary: Floats) -> Floats:
     return G
 
 
-def _finished(G: Floats, r: float) -> Floats:
+def _finished(G: Floats, rs: tuple[float, float]) -> Floats:
     """Correlate each of the four blocks, and scale."""
     count, m, n = G.shape
-    correlate(G.reshape(count, 2, m // 2, 2, n // 2), r, axes=(2, 4))
+    correlate(G.reshape(count, 2, m // 2, 2, n // 2), rs, axes=(2, 4))
     G *= math.sqrt(0.5)
     return G
