@@ -50,7 +50,8 @@ def run(
     array([[10, 10],
            [10, 10]])
     """
-    from sweep.store.results import open_results, unreliable_advice
+    from sweep.store.advice import unreliable_advice
+    from sweep.store.results import open_results
 
     if client is not None and workers is not None:
         raise InputError("give client or workers, not both")

@@ -66,7 +66,8 @@ def run(
     elif not outcome.failures:
         say("Nothing to do: the store has it all.")
     from sweep.report.tables import brief
-    from sweep.store.results import open_for_report, unreliable_advice
+    from sweep.store.advice import unreliable_advice
+    from sweep.store.results import open_for_report
 
     asked = open_for_report(path).sel({k: list(v) for k, v in study.request.grid.items()})
     print(brief(asked))

@@ -109,27 +109,29 @@ def _doubt(sums: Sums, box: BoxCells, cells: Mask) -> Floats:
     return doubt
 
 
-def _estimates(name: str, trials: int, sums: Sums, box: BoxCells) -> tuple[Floats, Floats]:
-    """The rates that must meet the goal, and their standard errors, by rate and cell.
+def _estimates(name: str, trials: int, sums: Sums, box: BoxCells) -> Floats:
+    """The rates that must meet the goal, their standard errors and upper limits, by rate and cell.
 
     A simulated one is widened by one more error, so that a spread of zero stops nothing. A cell
     that does not have the measure that is named goes by its error probability.
     """
-    error, theory = sums.estimate("error_theory").rate, summary.analytic(sums)
-    analytic = np.stack([error, theory.rate * theory.relative_se])
-    one_error = np.where(box.only_failing, error, 1.0)
+    theory, side = sums.estimate("error_theory"), summary.analytic(sums)
+    unseen = summary.unseen_bound(theory, sums, box)
+    analytic = np.stack([theory.rate, side.rate * side.relative_se, unseen])
+    one_error = np.where(box.only_failing, theory.rate, 1.0)
 
     def simulated(name: str) -> Floats:
         found = summary.measure(sums, box, name)
         side = summary.simulated(sums)[0] if name == "error_empirical" else found
         se = np.hypot(side.rate * side.relative_se, one_error / found.chances)
-        return np.where(trials > 0, [found.rate, se], np.nan)
+        _, high = summary.interval(found, sums, box, name)
+        return np.where(trials > 0, [found.rate, se, high], np.nan)
 
     both = np.stack([analytic, simulated("error_empirical")], axis=1)
-    if name != "error":
-        named = simulated(name) if name in MEASURES else analytic
-        both = np.where(np.isnan(named[0]), both, named[:, None])
-    return both[0], both[1]
+    if name == "error":
+        return both
+    named = simulated(name) if name in MEASURES else analytic
+    return np.where(np.isnan(named[0]), both, named[:, None])
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -137,19 +139,17 @@ def _verdict(stop: Stop, trials: int, sums: Sums, box: BoxCells, cells: Mask) ->
     """The goal that each of some cells meets, or "".
 
     Each standard error is widened by what one unseen matrix would do to the mean. An unreliable
-    cell is never precise. It can lie below the floor, but only where that matrix vouches for it.
+    cell is never precise, and no cell is below the floor unless its upper limit is.
     """
-    error, se = _estimates(stop.measure, trials, sums, box)
+    error, se, high = _estimates(stop.measure, trials, sums, box)
     se = np.hypot(se, (1 - error) * _doubt(sums, box, cells) / sums.count("done"))
-    absent, goal = np.isnan(error), stop.relative_se or -1.0
-    reliable = ~summary.reliability(sums, box)[1]
-    vouched = reliable | (box.ensemble.full_rank and not box.ensemble.is_weighted)
-    precise = se < goal * error
-    negligible = (error < stop.floor) & ((se <= goal * stop.floor) | (error + 3 * se <= stop.floor))
+    absent, reliable = np.isnan(error), ~summary.reliability(sums, box)[1]
+    precise = reliable & (se < (stop.relative_se or -1.0) * error)
+    negligible = np.maximum(high, error + 3 * se) <= stop.floor
     met = {
         "se": reliable & (se <= (stop.se or -1.0)),
-        "relative_se": reliable & precise,
-        "floor": vouched & (negligible | (precise & reliable)),
+        "relative_se": precise,
+        "floor": negligible,
     }
     judged = ~absent.all(axis=0)
     verdicts = [judged & (absent | rates).all(axis=0) for rates in met.values()]

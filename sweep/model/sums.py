@@ -26,7 +26,7 @@ CHANGES = {"increased": 1, "decreased": -1, "unchanged": 0}
 WEAKEST = 8  # how many of the smallest ln min r_kk are kept
 
 
-class Estimate(NamedTuple):
+class Rate(NamedTuple):
     """A rate in each cell, and what it rests on."""
 
     rate: Floats
@@ -80,7 +80,7 @@ class Sums:
         )
 
     @np.errstate(all="ignore")
-    def estimate(self, name: str) -> Estimate:
+    def estimate(self, name: str) -> Rate:
         """A rate of ANALYTIC or SIMULATED. It is NaN unless every matrix has its count."""
         k, d = (ANALYTIC | SIMULATED)[name]
         empty = np.zeros((4, self.cells), np.int64)
@@ -94,7 +94,7 @@ class Sums:
         own, shared, base = KK.over(K.times(K)), KD.over(K.times(D)), DD.over(D.times(D))
         spread = own - 2 * shared + base
         spread = np.where(spread > 4e-15 * base, spread, 0.0)  # less is the squares' rounding
-        return Estimate(
+        return Rate(
             np.where(known, K.over(D), np.nan),
             np.sqrt(spread * matrices / (matrices - 1)),
             matrices,

@@ -9,7 +9,7 @@ from sweep.model.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
 from sweep.report.chosen import ability
 from sweep.report.names import names
-from sweep.store.results import unreliable_advice
+from sweep.store.advice import unreliable_advice
 
 _LIMITS = {name: (f"{name}_low", f"{name}_high") for name in MEASURES}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"

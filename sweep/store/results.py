@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError
-from sweep.model.ensembles import ENSEMBLES
 from sweep.store.checksums import PRIVATE
 from sweep.store.description import coordinates
 from sweep.store.reader import Stored
@@ -15,7 +14,6 @@ from sweep.store.summary import summarise
 from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.store.variables import COORDINATES, GROUP, PER_MATRIX, SUMMARY, Variable, decode
 from sweep.workflow.keys import LABEL_DIMS
-from sweep.workflow.labels import parse_label
 
 _DERIVABLE = (  # from the per-matrix values of format 1
     *(f"{name}{end}" for name in ("error_empirical", "ser") for end in ("", "_low", "_high")),
@@ -100,30 +98,3 @@ def open_for_report(store: str | os.PathLike[str]) -> xr.Dataset:
     new = {k: (layout.dims, x, _named(SUMMARY, k)) for k, x in grids.items() if k not in dataset}
     snr_db = coordinates(layout, stored.requests)["snr_db"]  # without those that were guesses
     return dataset.assign(new).assign_coords(snr_db=dataset.snr_db.where(snr_db == snr_db))
-
-
-def unreliable_advice(dataset: xr.Dataset) -> str | None:
-    """One line on how many cells are unreliable and what to do about it; None if none is."""
-    flagged = dataset.get("unreliable", xr.DataArray(False)).variable == 1
-    if not (count := int(flagged.values.sum())):
-        return None
-    sp, kinds, sizes = (dataset[name].variable for name in ("sp_theory", "matrix_type", "n"))
-    fades = [[_can_fade(kind, n) for n in sizes.values.flat] for kind in kinds.values.flat]
-    helped = xr.Variable((*kinds.dims, *sizes.dims), np.reshape(fades, kinds.shape + sizes.shape))
-    remedy = "raise `matrices`"
-    if dataset.attrs.get("sampling") != "rare" and (flagged & helped & ~(sp < 0.5)).any():
-        remedy = 'set sampling = "rare" in a new store, or raise `matrices`'
-    if (flagged & sp.isnull()).any():
-        remedy += " (and `trials`, for a detector with no formula)"
-    return (
-        f"{count:,} of {flagged.size:,} cells {'is' if count == 1 else 'are'} unreliable, as too "
-        f"few matrices decide the mean: {remedy}."
-    )
-
-
-def _can_fade(kind: str, n: int) -> bool:
-    """Whether rare sampling would draw these matrices differently."""
-    row = ENSEMBLES.get(kind.partition("(")[0])
-    if row is None or row.draw_rare is None:
-        return False
-    return bool((parse_label("matrix_type", kind).options["m"] or n) >= n)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
 from sweep.model.measures import MEASURES
-from sweep.model.sums import CHANGES, Estimate, Sums
+from sweep.model.sums import CHANGES, Rate, Sums
 from sweep.numerics.arrays import Array, Floats, Mask
 from sweep.store.blocks import BoxCells
 
@@ -13,23 +13,23 @@ _HEAVIEST = 4  # no weight is larger, so no matrices are drawn more than 4 times
 _POISSON = 1e9  # from this many trials on, a binomial limit is Poisson's to nine digits
 
 
-def _smaller(sp: Estimate, error: Estimate) -> tuple[Estimate, Mask]:
+def _smaller(sp: Rate, error: Rate) -> tuple[Rate, Mask]:
     """Whichever of an SP and its complement is smaller, and where that is the SP."""
     is_sp = sp.rate < error.rate
-    return Estimate(*np.where(is_sp, sp, error)), is_sp
+    return Rate(*np.where(is_sp, sp, error)), is_sp
 
 
-def analytic(sums: Sums) -> Estimate:
+def analytic(sums: Sums) -> Rate:
     """The smaller of the mean SP and the mean error probability."""
     return _smaller(sums.estimate("sp_theory"), sums.estimate("error_theory"))[0]
 
 
-def simulated(sums: Sums) -> tuple[Estimate, Mask]:
+def simulated(sums: Sums) -> tuple[Rate, Mask]:
     """The smaller of the simulated SP and error probability, and where that is the SP."""
     return _smaller(sums.estimate("sp_empirical"), sums.estimate("error_empirical"))
 
 
-def measure(sums: Sums, box: BoxCells, name: str) -> Estimate:
+def measure(sums: Sums, box: BoxCells, name: str) -> Rate:
     """A row of MEASURES."""
     found = sums.estimate(name)
     each = MEASURES[name].each(box.ensemble.n, np.log2(2.0 * box.each("M")))
@@ -37,53 +37,95 @@ def measure(sums: Sums, box: BoxCells, name: str) -> Estimate:
 
 
 def reliability(sums: Sums, box: BoxCells) -> tuple[Floats, Mask]:
-    """How many matrices each cell's mean really rests on, and where that is too few.
+    """How many matrices each cell's mean really rests on, and where the sample is too small.
 
     Over all the matrices that there are, theory is exact, and a simulation needs only errors.
     """
     errors = sums.estimate("error_empirical")
-    basis = Estimate(*np.where(box.has_formula, analytic(sums), errors))
-    population = box.ensemble.population
-    has_all = population is not None and basis.matrices >= population
-    exempt = has_all & (box.has_formula | (np.rint(errors.rate * errors.chances) >= ENOUGH))
-    return basis.effective, (basis.effective < np.minimum(ENOUGH, basis.matrices / 2)) & ~exempt
+    basis = Rate(*np.where(box.has_formula, analytic(sums), errors))
+    few_matrices = basis.effective < np.minimum(ENOUGH, basis.matrices / 2)
+    few_errors = ~box.has_formula & (np.rint(errors.rate * errors.chances) < ENOUGH)
+    return basis.effective, np.where(_has_all(basis, box), few_errors, few_matrices)
+
+
+def _has_all(found: Rate, box: BoxCells) -> Mask:
+    """Where a rate is over every matrix of a file, or over the only one that there is."""
+    return found.matrices >= (box.ensemble.population or np.inf)
+
+
+def _independent_share(sums: Sums, name: str) -> Floats | float:
+    """The independent chances that one trial gives a row of MEASURES, at least.
+
+    The symbols of a trial can all fail together, and a trial may have none of the kind that is
+    counted. If it has d of them, it is worth (E d)^2 / E d^2 chances, as in Kish's formula.
+    """
+    if MEASURES[name].over == "trials":
+        return 1.0
+    symbols = sums.estimate("missed").chances + sums.estimate("false_alarm").chances
+    counted, trials = sums.estimate(name).chances, sums.estimate("ser").chances
+    mean = counted / trials
+    return mean / (1 + mean - counted / symbols)
+
+
+def _draws(found: Rate, box: BoxCells, chances: Floats | float) -> Floats:
+    """How many plain draws the matrices are worth at least, where they gave so many chances."""
+    return np.minimum(found.matrices, chances) / (_HEAVIEST if box.ensemble.is_weighted else 1)
 
 
 @np.errstate(all="ignore")
-def interval(found: Estimate, sums: Sums, box: BoxCells) -> tuple[Floats, Floats]:
+def unseen_bound(
+    found: Rate, sums: Sums, box: BoxCells, chances: Floats | float = np.inf
+) -> Floats:
+    """An upper limit of a rate whose errors come from too few matrices, and the rate elsewhere.
+
+    All that bounds such a rate is how seldom a worse matrix can be drawn.
+    """
+    lacking = reliability(sums, box)[1] & ~_has_all(found, box)
+    unseen = -np.expm1(np.log(0.025) / _draws(found, box, chances))
+    return found.rate + np.where(lacking, (1 - found.rate) * unseen, 0.0)
+
+
+@np.errstate(all="ignore")
+def interval(found: Rate, sums: Sums, box: BoxCells, name: str) -> tuple[Floats, Floats]:
     """95 % limits of a rate: Clopper and Pearson's, on an effective number of chances.
 
     That number is the one at which independent chances would show the spread seen between the
-    matrices (Korn and Graubard, 1998). Trials on one and the same matrix are independent, so each
-    is at least one chance. Where no error was seen, each matrix is one. A trial that is drawn
-    given that it fails stands for 1 / (1 - SP) plain ones.
+    matrices (Korn and Graubard, 1998). Trials on one and the same matrix are independent. Where no
+    error was seen, each matrix is one chance at most. A trial that is drawn given that it fails
+    stands for 1 / (1 - SP) plain ones.
     """
-    rate, matrices, trials = np.minimum(found.rate, 1), found.matrices, sums.count("trials")
-    theory, (_, unreliable) = sums.estimate("error_theory"), reliability(sums, box)
+    rate, matrices, share = found.rate, found.matrices, _independent_share(sums, name)
+    theory = sums.estimate("error_theory")
     error = np.where(box.only_failing, np.maximum(theory.rate, 1e-290), 1)
+    independent = sums.count("trials") * share
+    draws = _draws(found, box, independent)
+    # Failing trials count errors against the chances to be expected, so their noise does not
+    # shrink as the rate nears 1. It is Poisson's.
+    is_poisson = box.only_failing & (rate > 0.5)
+    room = np.where(is_poisson, 1.0, 1 - rate)
+
     student = (ndtri(0.975) / stdtrit(matrices - 1, 0.975)) ** 2
-    size = student * (1 - rate) / np.maximum(rate, 1e-300) / found.relative_se**2
+    size = student * room / np.maximum(rate, 1e-300) / found.relative_se**2
     if not box.ensemble.is_weighted:
         size = np.minimum(size, found.chances / error)
-    draws = matrices / (_HEAVIEST if box.ensemble.is_weighted else 1)
-    unseen = np.where(box.only_failing, np.maximum(theory.effective, 1) / error, draws)
-    size = np.where((rate * (1 - rate) == 0) | ~np.isfinite(size), unseen, size)
+    unseen = np.where(box.only_failing, np.maximum(theory.effective, 1) * share / error, draws)
+    size = np.where((rate * room == 0) | ~np.isfinite(size), unseen, size)
     is_one = (matrices == 1) | (box.ensemble.population == 1)
-    size = np.where(is_one, np.maximum(size, trials / error), size)
-    hits, rest = rate * size, (1 - rate) * size
-    low = np.where(rate == 0, 0.0, _beta_quantile(hits, rest + 1, 0.025))
-    high = np.where(rate == 1, 1.0, _beta_quantile(hits + 1, rest, 0.975))
-    # Failing trials know only the matrices that were drawn. If the errors come from too few of
-    # those, all that bounds the rate is how seldom a worse one can be drawn.
-    high = np.maximum(high, (unreliable & box.only_failing) * (1 - 0.025 ** (1 / draws)))
-    return np.minimum(low, found.rate), np.maximum(high, found.rate)
+    size = np.where(is_one, np.maximum(size, independent / error), size)
+
+    hits, rest = rate * size, room * size
+    low = np.where(rate == 0, 0.0, _quantile(hits, rest + 1, 0.025, is_poisson))
+    high = np.where(room == 0, 1.0, _quantile(hits + 1, rest, 0.975, is_poisson))
+    high = np.maximum(high, unseen_bound(found, sums, box, independent))
+    return np.clip(np.minimum(low, rate), 0, 1), np.clip(np.maximum(high, rate), 0, 1)
 
 
-def _beta_quantile(a: Floats, b: Floats, level: float) -> Floats:
-    out, rare = np.full(len(a), np.nan), b > _POISSON * np.maximum(a, 1)
-    usual = ~rare & (a > 0) & (b > 0)
+def _quantile(a: Floats, b: Floats, level: float, is_poisson: Mask) -> Floats:
+    """Of the beta distribution, or of its limit for a large b."""
+    out, is_poisson = np.full(len(a), np.nan), is_poisson | (b > _POISSON * np.maximum(a, 1))
+    usual = ~is_poisson & (a > 0) & (b > 0)
     out[usual] = betaincinv(a[usual], b[usual], level)
-    out[rare] = gammaincinv(a[rare], level) / b[rare]
+    out[is_poisson] = gammaincinv(a[is_poisson], level) / b[is_poisson]
     return out
 
 
@@ -94,12 +136,12 @@ def summarise(sums: Sums, box: BoxCells) -> dict[str, Array]:
     values["sp_theory_se"] = theory.rate * theory.relative_se
     for name in MEASURES:
         found = measure(sums, box, name)
-        low, high = interval(trials if name == "error_empirical" else found, sums, box)
+        low, high = interval(trials if name == "error_empirical" else found, sums, box, name)
         if name == "error_empirical":  # its limits are those of the smaller side, which is exact
             values["sp_empirical"] = sums.estimate("sp_empirical").rate
             values["sp_low"], values["sp_high"] = np.where(is_sp, (low, high), (1 - high, 1 - low))
             low, high = np.where(is_sp, (1 - high, 1 - low), (low, high))
-        values |= {name: found.rate, f"{name}_low": low, f"{name}_high": high}
+        values |= {name: np.minimum(found.rate, 1), f"{name}_low": low, f"{name}_high": high}
     compared, tried = sum(map(sums.count, CHANGES)) > 0, sums.count("simulated") > 0
     values |= {name: np.where(compared, sums.count(name), np.nan) for name in CHANGES}
     values["cut_short"] = np.where(box.searches & tried, sums.count("cut_short"), np.nan)

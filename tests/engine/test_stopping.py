@@ -45,14 +45,25 @@ def test_a_tighter_goal_continues_the_store(run, tmp_path, tasks):
 
 def test_lucky_matrices_do_not_stop_a_heavy_tailed_cell(run):
     """At this sigma most samples of square Gaussian matrices show no error at all, though the
-    ensemble's rate is 1e-4. Tall ones have no such tail, and are below any floor."""
-    types = ["type1", "type1(m=24)"]
-    cells = {"matrix_type": types, "sigma": 3e-4, "strategy": "none", "detector": "rb"}
+    ensemble's rate is 1e-4. A fixed matrix has no such tail, and is below any floor."""
+    cells = {"matrix_type": ["type1", "awgn"], "sigma": 3e-4, "strategy": "none", "detector": "rb"}
     stop = {"relative_se": 0.05, "floor": 1e-6}
     for seed in range(5):
         root = run(workflow(**cells, seed=seed, matrices=400, trials=0, stop=stop)).squeeze()
         assert root.stop_reason.values.tolist() == ["cap", "floor"]
         assert root.matrices_done.values.tolist() == [400, 64]
+
+
+@pytest.mark.parametrize("detector", ["rb", "zf"])
+def test_a_cell_stops_at_the_floor_only_once_its_upper_limit_is_below_it(run, detector):
+    """The first 64 matrices of this seed lack any deep fade. The exact rate is 4.99e-5."""
+    cells = {"matrix_type": "rayleigh", "n": 2, "M": 1, "p": 1, "sigma": None, "ebn0_db": 37}
+    cells |= {"seed": 8, "matrices": 1000, "trials": 100, "strategy": "none", "detector": detector}
+    for floor, reason in {1e-5: "cap", 0.02: "floor"}.items():
+        stop = {"relative_se": 0.1, "floor": floor, "measure": "ber"}
+        root = run(workflow(**cells, stop=stop)).squeeze()
+        assert root.stop_reason == reason
+        assert (root.ber_high <= floor) == (reason == "floor")
 
 
 def test_a_relative_goal_serves_map_too(run):

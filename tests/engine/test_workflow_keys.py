@@ -120,7 +120,7 @@ def test_bb_at_p_1_points_to_rb_once(run, caplog):
 @pytest.mark.parametrize(
     "keys",
     [
-        {"matrix_type": "type1(m=5)", "sigma": 0.01, "detector": "map"},
+        {"matrix_type": "type1(m=5)", "sigma": 0.01, "detector": "kbest"},
         {"n": 100, "sigma": 6, "detector": "ob", "matrices": 40, "trials": 0},
     ],
     ids=["wide", "few successes"],
