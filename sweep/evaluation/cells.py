@@ -1,43 +1,47 @@
 """Cells that see the same matrices, and the one call that computes all that is asked of them."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from sweep.evaluation.orders import Orders
+from sweep.evaluation import general
+from sweep.evaluation.orders import Orders, factor_in_order
 from sweep.evaluation.solving import Solver
 from sweep.model import tuned
-from sweep.model.measures import COUNTS
+from sweep.model.gram.channels import Channels, spread
+from sweep.model.gram.factors import Factor, factor_of
+from sweep.model.gram.losses import log_sps, logs
 from sweep.model.probability import TIE
 from sweep.model.rules import RULE
+from sweep.model.scoring import SCORED
 from sweep.model.simulation.failing import simulate_failing
-from sweep.model.simulation.transmission import Listener, free_batches, listen
+from sweep.model.simulation.transmission import HELD
+from sweep.model.tallies import TALLIED
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.plugins.calls import Origin, fixed_batches
+from sweep.plugins.calls import Origin
 from sweep.workflow.settings import Setting, Strategy, unpermuted
+
+Served = list[tuple[Solver, list[int]]]  # solvers, each with the cells that it serves
 
 
 class Cells:
-    """Pairs of a strategy and a setting. What several have in common is computed once."""
+    """Pairs of a strategy and a setting, of one model. What they have in common is computed once.
+
+    The general path can do all of it. The tuned Babai kernels take over where they suit: on real
+    matrices, for failing trials, and for a complex channel's trials after the first few.
+    """
 
     def __init__(self, cells: Sequence[tuple[Strategy, Setting]]) -> None:
+        self.pairs, self.parts = cells, max((s.alphabet.parts for _, s in cells), default=1)
         self.rules: Array = np.array([setting.rule for _, setting in cells], RULE)
         self.orders = Orders(cells, self.rules)
-        self.formula: Ints = np.flatnonzero([s.detector.row.has_formula for _, s in cells])
-        self.formula_orders = self.orders  # those that the detectors with a formula need
+        self.formula: Ints = np.flatnonzero([setting.has_formula for _, setting in cells])
+        self.formula_orders = self.orders  # those that the cells with a formula need
         if len(self.formula) < len(cells):
             theirs = [cells[c] for c in self.formula.tolist()]
             self.formula_orders = Orders(theirs, self.rules[self.formula])
-        alike: dict[Any, list[int]] = {}
-        for c, (strategy, setting) in enumerate(cells):
-            if not setting.detector.row.has_formula:
-                matters = setting.detector.row.depends_on_order
-                alike.setdefault((strategy if matters else unpermuted(), setting), []).append(c)
-        # The other detectors, each with the cells that it serves. Equal observations are adjacent.
-        pairs = sorted(alike, key=lambda pair: pair[1].rule[:3])
-        self.solvers = [(Solver(*pair), alike[pair]) for pair in pairs]
+        self.solvers = self._solvers([c for c, (_, s) in enumerate(cells) if not s.has_formula])
 
     @property
     def width(self) -> int:
@@ -52,6 +56,7 @@ class Cells:
         source_label: str,
         *,
         trials: range,
+        is_complex: bool = False,
         full_rank: bool = True,
         analyse: bool = False,
         compare: bool = False,
@@ -59,41 +64,89 @@ class Cells:
     ) -> dict[str, Array]:
         """Arrays by cell and matrix. A[0] is matrix number `first` of the stream `key`.
 
-        `analyse` gives `log_sp` and `log_min_r`, and with `compare` also `change`. Trials give
-        each of COUNTS. With `failing`, those of a detector with a formula are drawn given that
-        they fail.
+        If A `is_complex`, and always in the complex model, it holds real models. `analyse` gives
+        `log_sp` and `log_min_r`, and with `compare` also `change`. Trials give each of TALLIED.
+        With `failing`, those of a cell with a formula are drawn given that they fail.
         """
-        origin, found = Origin(key, first, source_label), dict[str, Array]()
-        orders, uses = None, self.formula_orders.uses
-        if analyse and full_rank:
-            orders, uses = self.orders.find(A, origin), self.orders.uses[self.formula]
-        if analyse:
-            found |= self._analysis(A, orders, compare)
-        if not trials:
-            return found
-        counts = np.empty((len(COUNTS), len(self.rules), len(A)))
-        if len(self.formula):
-            orders = self.formula_orders.find(A, origin) if orders is None else orders
-            simulate = simulate_failing if failing else tuned.simulate
-            counts[:, self.formula] = simulate(
-                A, orders, uses, self.rules[self.formula], key, first, trials.start, trials.stop
-            )
-        for cells, solved in self._solved(A, origin, trials):
-            counts[:, cells] = solved[:, None]
-        return found | dict(zip(COUNTS, counts, strict=True))
+        origin, shape = Origin(key, first, source_label), (len(self.rules), len(A))
+        found = dict(zip(TALLIED, np.zeros((len(TALLIED), *shape)), strict=True)) if trials else {}
+        if analyse:  # without full rank the smallest r_kk is 0, and nothing has an SP
+            found["log_sp"] = np.full(shape, np.nan)
+            found["log_min_r"] = np.full(shape, -np.inf, np.float32)
+            found |= {"change": np.full(shape, np.nan, np.float32)} if compare else {}
+        parts = 2 if is_complex else self.parts
+        all_general = self.parts == 2 or (is_complex and not failing)
+        if not all_general:
+            self._by_tuned_kernels(A, origin, trials, found, analyse and full_rank, failing)
+        served = (self._all_solvers if all_general else self.solvers) if trials else []
+        analyses = all_general and analyse and full_rank
+        most = HELD * parts // (A.shape[2] * (A.shape[1] // 4 + A.shape[2] + 8))
+        for part, copies in spread(len(A), most, len(trials)) if served or analyses else ():
+            channels, here = Channels(A[part], parts, copies), origin.plus(part.start)
+            mine = {name: values[:, part] for name, values in found.items()}
+            if analyses:
+                self._analyse(channels.with_parts(self.parts), here, mine)
+            if served:
+                counts = general.simulate([solver for solver, _ in served], channels, here, trials)
+                cells = [c for _, its in served for c in its]
+                rows = [i for i, (_, its) in enumerate(served) for _ in its]
+                for name, values in zip(TALLIED, counts, strict=True):
+                    mine[name][cells] = values[rows]
+        return found
 
-    def _analysis(self, A: Floats, orders: Ints | None, compare: bool) -> dict[str, Array]:
-        """With no orders, A lacks full rank: its smallest r_kk is 0, and nothing has an SP."""
-        shape, formula = (len(self.rules), len(A)), self.formula
-        log_sp, change = np.full(shape, np.nan), np.full(shape, np.nan, np.float32)
-        log_min_r = np.full(shape, -np.inf, np.float32)
-        if orders is not None:
-            values, log_min_r[:] = tuned.analyse(A, orders, self.orders.uses, self.rules)
-            log_sp[formula] = mine = values[formula]
-            if compare and len(formula):
-                base = self._unpermuted(A, values)
-                change[formula] = 1.0 * (mine > base * (1 - TIE)) - (mine < base * (1 + TIE))
-        return {"log_sp": log_sp, "log_min_r": log_min_r} | ({"change": change} if compare else {})
+    @cached_property
+    def _all_solvers(self) -> Served:
+        return self._solvers(range(len(self.pairs)))
+
+    def _solvers(self, cells: Sequence[int]) -> Served:
+        alike: dict[tuple[Strategy, Setting], list[int]] = {}
+        for c in cells:
+            strategy, setting = self.pairs[c]
+            matters = setting.detector.row.depends_on_order
+            alike.setdefault((strategy if matters else unpermuted(), setting), []).append(c)
+        served = [(Solver(*pair), its) for pair, its in alike.items()]
+        return sorted(served, key=lambda one: (general.signal_of(one[0]), one[0].root))
+
+    def _analyse(self, users: Channels, origin: Origin, found: dict[str, Array]) -> None:
+        """Put the analytic values into `found`, from a factor for each order that is asked for."""
+        for cells in self.orders.groups:
+            factor = factor_in_order(users, 0.0, *self.pairs[cells[0]], origin)
+            found["log_min_r"][cells] = logs(users.by_matrix(factor.r.min(axis=1))[:, 0].copy())
+            if exact := [c for c in cells if self.pairs[c][1].has_formula]:
+                found["log_sp"][exact] = _log_sp(users, factor, self.rules[exact])
+        if "change" in found and len(self.formula):
+            rules, places = np.unique(self.rules[self.formula], return_inverse=True)
+            self._compare(found, _log_sp(users, factor_of(users, 0.0), rules)[places])
+
+    def _by_tuned_kernels(
+        self,
+        A: Floats,
+        origin: Origin,
+        trials: range,
+        found: dict[str, Array],
+        analyse: bool,
+        failing: bool,
+    ) -> None:
+        """Put the analytic values, and the counts of the cells with a formula, into `found`."""
+        orders, uses, formula = None, self.formula_orders.uses, self.formula
+        if analyse:
+            orders, uses = self.orders.find(A, origin), self.orders.uses[formula]
+            log_sp, found["log_min_r"][:] = tuned.analyse(A, orders, self.orders.uses, self.rules)
+            found["log_sp"][formula] = log_sp[formula]
+            if "change" in found and len(formula):
+                self._compare(found, self._unpermuted(A, log_sp))
+        if trials and len(formula):
+            orders = self.formula_orders.find(A, origin) if orders is None else orders
+            simulate, rules = simulate_failing if failing else tuned.simulate, self.rules[formula]
+            counts = simulate(
+                A, orders, uses, rules, origin.key, origin.first, trials.start, trials.stop
+            )
+            for name, values in zip(SCORED, counts, strict=True):
+                found[name][formula] = values
+
+    def _compare(self, found: dict[str, Array], base: Floats) -> None:
+        mine = found["log_sp"][self.formula]
+        found["change"][self.formula] = 1.0 * (mine > base * (1 - TIE)) - (mine < base * (1 + TIE))
 
     def _unpermuted(self, A: Floats, log_sp: Floats) -> Floats:
         """ln SP in A's own order, for each cell with a formula; from another cell if one has it."""
@@ -108,18 +161,7 @@ class Cells:
             log_sp = np.concatenate([log_sp, more])
         return log_sp[[rows[rules[c]] for c in self.formula]]
 
-    def _solved(
-        self, A: Floats, origin: Origin, trials: range
-    ) -> Iterator[tuple[list[int], Floats]]:
-        """The counts of each solver, by matrix, with the cells that they are for."""
-        for theirs in (False, True):
-            solvers = [one for one in self.solvers if bool(one[0].detector.plugin) == theirs]
-            if not solvers:
-                continue
-            listeners = [
-                Listener(solver.rules, partial(solver.answer, A, solver.orders(A, origin), origin))
-                for solver, _ in solvers
-            ]
-            batches = fixed_batches(trials) if theirs else free_batches(trials, *A.shape[1:])
-            counts = listen(A, listeners, origin.key, origin.first, batches, trials)
-            yield from ((cells, counts[:, i]) for i, (_, cells) in enumerate(solvers))
+
+def _log_sp(users: Channels, factor: Factor, rules: Array) -> Floats:
+    """By rule and channel."""
+    return users.by_matrix(log_sps(factor.r.reshape(users.bundles, -1), rules))[:, 0].T

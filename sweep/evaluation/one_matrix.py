@@ -18,12 +18,14 @@ from sweep.evaluation.orders import Questions
 from sweep.evaluation.solving import Solver
 from sweep.model.alphabets.alphabet import pam
 from sweep.model.detectors import for_any_rank
+from sweep.model.gram.channels import Channels
 from sweep.model.matrix import checked_matrix, rank_fault, sound_matrix
 from sweep.model.rules import RULE
-from sweep.model.simulation.transmission import as_rows, as_tiles
 from sweep.model.tuned import analyse, recover
 from sweep.numerics.arrays import Floats, Ints
+from sweep.numerics.lanes import adjoint_times
 from sweep.numerics.qr import triangles
+from sweep.numerics.simd import LANES
 from sweep.plugins.calls import Origin
 from sweep.workflow.labels import parse_label
 from sweep.workflow.settings import Setting, Strategy, load_detector
@@ -126,9 +128,13 @@ class Method:
 
 
 def _solve(solver: Solver, A: Floats, y: Floats, stop: Ints | None) -> tuple[Floats, int]:
-    orders, tiles = solver.orders(A, _ALONE), as_tiles(y)[None]
-    x, cut_short = solver.answer(A, orders, _ALONE, slice(0, 1), range(len(y)), tiles, stop)
-    return as_rows(x[0], len(y)), int(np.sum(cut_short))
+    channels = Channels(A, solver.prior.parts, copies=LANES)
+    seen = channels.as_vectors(y[None, :, None])
+    wanted = (np.arange(seen.shape[1] * LANES) < len(y)).reshape(1, -1, LANES) + 0.0
+    z = adjoint_times(channels.H, seen)
+    problem = solver.problem(channels, _ALONE, z=z, y=lambda: seen, wanted=wanted, stop=stop)
+    x, cut_short, _ = solver.answer(problem, _ALONE, range(len(y)))
+    return channels.as_rows(x, len(y), 1)[0, :, 0], 0 if cut_short is None else int(cut_short.sum())
 
 
 @lru_cache(maxsize=1024, typed=True)

@@ -1,11 +1,22 @@
 """The column orders that some cells need. Each distinct one is asked for once."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweep.model.gram.channels import Channels
+from sweep.model.gram.factors import (
+    PIVOTED,
+    Factor,
+    augmented,
+    factor_of,
+    ordered_factor,
+    remembered,
+)
 from sweep.model.orderings import find_orders
+from sweep.model.rules import RULE
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.qr import triangles
 from sweep.plugins.calls import Origin, ask_order
@@ -31,6 +42,31 @@ class Questions(NamedTuple):
         return np.array(rows, np.int64)
 
 
+def factor_in_order(
+    users: Channels, root: float, strategy: Strategy, setting: Setting, origin: Origin
+) -> Factor:
+    """The factors with the ridge `root`^2, in the order that a strategy gives those matrices."""
+    name = "" if strategy.plugin else strategy.label.name
+    if name == "none":
+        return factor_of(users, root)
+
+    def find(B: Array) -> Ints:
+        asked = Questions(strategy, np.array([setting.rule], RULE), [setting])
+        return asked.ask(B, triangles(B), origin)[:, 0]
+
+    def by_any_strategy() -> Factor:
+        key = "orders", root, strategy, strategy.question(setting)
+        if key not in users.kept:
+            users.kept[key] = users.by_lane(find(augmented(users, root, slice(None))))
+        return Factor(users, users.ridge(root), users.kept[key])
+
+    if name in PIVOTED:
+        return remembered(users, root, name, lambda: ordered_factor(users, root, name, find))
+    if strategy.needs:
+        return by_any_strategy()
+    return remembered(users, root, strategy.label.text, by_any_strategy)
+
+
 class Orders:
     """On matrix b, cell c has the order `find(...)[b, uses[c]]`."""
 
@@ -38,10 +74,7 @@ class Orders:
         asked: dict[Strategy, dict[Any, int]] = {}  # the first cell to ask each question
         leaders = []
         for c, (strategy, setting) in enumerate(cells):
-            if strategy.plugin or not strategy.needs:
-                question = tuple(setting.offered[name] for name in strategy.needs)
-            else:
-                question = rules[c].item()
+            question = strategy.question(setting)
             leaders.append(asked.setdefault(strategy, {}).setdefault(question, c))
         self.questions: list[Questions] = []
         row_of: dict[int, int] = {}
@@ -51,6 +84,14 @@ class Orders:
             self.questions.append(Questions(strategy, rules[firsts], settings))
             row_of |= {c: row for row, c in enumerate(firsts, start=len(row_of))}
         self.uses: Ints = np.array([row_of[c] for c in leaders], np.int64)
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """For each order, the cells that have it."""
+        groups: list[list[int]] = [[] for _ in range(len(self))]
+        for c, row in enumerate(self.uses.tolist()):
+            groups[row].append(c)
+        return groups
 
     def __len__(self) -> int:
         return sum(len(asked.rules) for asked in self.questions)

@@ -1,78 +1,104 @@
-"""Run a detector that has no formula, built in or a user's, on tiles of observations."""
+"""Put one cell's trials to its detector, built in or a user's."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 
 import numpy as np
 
-from sweep.evaluation.orders import Orders
-from sweep.model.detectors.ridge import Problem, Solution, augment
-from sweep.model.rules import RULE
-from sweep.model.simulation.transmission import as_rows, as_tiles
-from sweep.numerics.arrays import Array, Floats, Ints
+from sweep.evaluation.orders import factor_in_order
+from sweep.model.gram.channels import Channels
+from sweep.model.gram.problem import Answer, Problem
+from sweep.model.simulation.transmission import Reception
+from sweep.numerics.arrays import Floats, Ints
 from sweep.plugins.calls import Origin, ask_symbols
+from sweep.plugins.loading import Plugin
 from sweep.workflow.settings import PLUGIN_SECONDS, Setting, Strategy
 
-_AUGMENTED = 2**18  # numbers of B that are ordered at once
+_GO_ON = np.zeros(1, np.int64)
 
 
 class Solver:
     """One detector under one setting and, if it depends on the order, one strategy."""
 
     def __init__(self, strategy: Strategy, setting: Setting) -> None:
-        self.setting, self.detector = setting, setting.detector
-        self.rules: Array = np.array([setting.rule], RULE)
-        ordered = self.detector.row.depends_on_order
-        self.asked = Orders([(strategy, setting)], self.rules) if ordered else None
+        self.strategy, self.setting, self.detector = strategy, setting, setting.detector
+        self.prior, ridge = setting.prior, self.detector.row.ridge
+        self.root = self.prior.sigma * math.sqrt(ridge(self.prior)) if ridge else 0.0
 
     def orders(self, A: Floats, origin: Origin) -> Ints:
         """By matrix, the strategy's order of the matrix that the detector works on."""
-        count, m, n = A.shape
-        if self.asked is None:
-            return np.tile(np.arange(n), (count, 1))
-        step = max(1, _AUGMENTED // ((m + n) * n))
-        parts = [
-            self.asked.find(self._augmented(A[start : start + step])[0], origin.plus(start))[:, 0]
-            for start in range(0, count, step)
-        ]
-        return np.concatenate(parts)
+        users = Channels(A, self.prior.parts)
+        factor = factor_in_order(users, self.root, self.strategy, self.setting, origin)
+        return users.by_matrix(factor.places)[:, 0]
 
-    def answer(
+    def problem(
         self,
-        A: Floats,
-        orders: Ints,
+        channels: Channels,
         origin: Origin,
-        part: slice,
-        trials: range,
-        y: Floats,
+        *,
+        z: Floats,
+        y: Callable[[], Floats],
+        wanted: Floats,
+        sent: Floats | None = None,
         stop: Ints | None = None,
-    ) -> Solution:
-        """Detect these trials, whose tiles are y, on a part of the stack."""
+    ) -> Problem:
+        """What the detector gets of these observations."""
+        users = partial(channels.with_parts, self.prior.parts)
+        return Problem(
+            channels=channels,
+            prior=self.prior,
+            z=z,
+            y=y,
+            sent=sent,
+            wanted=wanted,
+            root=self.root,
+            ordered=lambda: factor_in_order(
+                users(), self.root, self.strategy, self.setting, origin
+            ),
+            stop=_GO_ON if stop is None else stop,
+        )
+
+    def hear(self, reception: Reception, origin: Origin, wanted: Floats) -> Problem:
+        """The `problem` of a simulated transmission."""
+        sigma = self.prior.sigma
+        z, y = reception.z(sigma), partial(reception.y, sigma)
+        return self.problem(reception.known, origin, z=z, y=y, wanted=wanted, sent=reception.sent)
+
+    def answer(self, problem: Problem, origin: Origin, trials: range) -> Answer:
+        """Detect. A user's function is given exactly these trials."""
         if plugin := self.detector.plugin:
-            answers, offered = [], self.setting.offered
-            for b, tiles in enumerate(y, start=part.start):
-                rows = as_rows(tiles, len(trials))
-                answers.append(
-                    ask_symbols(plugin, A[b], rows, offered, origin.plus(b), trials.start)
-                )
-            return np.stack([as_tiles(x) for x in answers]), 0.0
-        stop = np.zeros(1, np.int64) if stop is None else stop
-        problem = Problem(A[part], *self._augmented(A[part]), self.rules, orders[part], stop)
+            return Answer(self._ask(plugin, problem, origin, trials))
         solve = import_module(f"sweep.model.detectors.{self.detector.row.file}").solve
-        return solve(problem, y, len(trials), **self.detector.options)  # type: ignore[no-any-return]
+        return solve(problem, **self.detector.options)  # type: ignore[no-any-return]
+
+    def _ask(self, plugin: Plugin, problem: Problem, origin: Origin, trials: range) -> Floats:
+        channels, alphabet, slots = problem.channels, self.setting.alphabet, self.prior.slots
+        y, offered = channels.as_rows(problem.y(), len(trials), slots), self.setting.offered
+        if alphabet.is_complex:
+            y = alphabet.unit * (y[..., : channels.rows] + 1j * y[..., channels.rows :])
+        matrices = channels.matrices() if alphabet.is_complex else channels.A
+        answers = [
+            ask_symbols(plugin, A, rows, offered, origin.plus(b), trials.start)
+            for b, (A, rows) in enumerate(
+                zip(matrices, y if slots > 1 else y[:, :, 0], strict=True)
+            )
+        ]
+        x = np.reshape(answers, (*y.shape[:3], -1))
+        if alphabet.is_complex:
+            x = np.concatenate([x.real, x.imag], axis=-1)
+            x = np.rint(x / alphabet.unit) if alphabet.M else x
+        return channels.as_vectors(x)
 
     def seconds(self, m: int, n: int) -> tuple[float, float]:
         """A rough guess at the time of one matrix, and at the longest time of one trial."""
         if self.detector.plugin:
             return PLUGIN_SECONDS, PLUGIN_SECONDS / 100
-        setup = 2e-6 + 8e-10 * (m + n) * n * max(n, 32)
-        tree = (2.0 * self.setting.alphabet.M + 1) ** min(n + 1, 20)
-        nodes = min(self.detector.row.nodes(n, self.detector.options), tree)
-        trial = 4e-9 * (m + n) + 2e-10 * n * (2 * m + n) + nodes * (3e-8 + 2e-10 * n)
-        return setup + (self.asked.seconds(n) if self.asked else 0.0), trial
-
-    def _augmented(self, A: Floats) -> tuple[Floats, Floats]:
-        if (ridge := self.detector.row.ridge) is None:
-            return A, np.zeros(len(A))
-        M, p, sigma, penalty, _ = self.rules.item()
-        return augment(A, sigma * math.sqrt(ridge(M, p, penalty)))
+        row, users = self.detector.row, n // self.prior.parts
+        setup = 1e-7 + 3e-11 * n**3
+        if row.depends_on_order:
+            setup += self.strategy.seconds(users)
+        tree = (self.setting.alphabet.size + 1.0) ** min(users + 1, 20)
+        nodes = min(row.nodes(n, self.detector.options), tree)
+        return setup, self.prior.slots * (4e-9 * n + 1e-10 * n * n + nodes * (3e-8 + 2e-10 * n))

@@ -4,12 +4,11 @@ The 2M non-zero symbols, in rising order, carry the words of the reflected Gray 
 no bits. Columns j and j + n/2 of A are the two parts of one complex symbol.
 """
 
-from sweep.model.measures import COUNTS
+from sweep.model.alphabets.prior import nearest_symbol
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.jit import inline, routine
 from sweep.numerics.simd import (
     Vec,
-    ceil,
     copysign,
     count_ones,
     entry,
@@ -23,17 +22,21 @@ from sweep.numerics.simd import (
     where,
 )
 
-# A tally holds one number for each of COUNTS, at these places.
-SUCCESSES, SYMBOL_ERRORS, CUT_SHORT, ACTIVE, BIT_ERRORS, QAM_ERRORS, FALSE_ALARMS, MISSES = range(
-    len(COUNTS)
+# A tally holds one number for each of these counts, in this order.
+SCORED = (
+    "successes",
+    "symbol_errors",
+    "cut_short",
+    "active",
+    "bit_errors",
+    "qam_errors",
+    "false_alarms",
+    "misses",
 )
-TALLY = len(COUNTS)
-
-
-@inline
-def nearest_symbol(size: Vec, top: float) -> Vec:
-    """The odd number from 1 to `top` that is nearest to `size`; on a tie, the smaller."""
-    return abs(minimum(fma(2.0, ceil(0.5 * size), -1.0), top))
+TALLY = len(SCORED)
+SUCCESSES, SYMBOL_ERRORS, CUT_SHORT, ACTIVE, BIT_ERRORS, QAM_ERRORS, FALSE_ALARMS, MISSES = range(
+    TALLY
+)
 
 
 @inline
@@ -80,7 +83,7 @@ def _compare_symbols(x: Floats, sent: Floats, M: float, in_alphabet: bool) -> tu
 def lane_counts(
     x: Floats, sent: Floats, levels: Ints, M: float, in_alphabet: bool
 ) -> tuple[Vec, ...]:
-    """Each of COUNTS for each lane of the answers x. No search counts as cut short.
+    """Each of SCORED for each lane of the answers x. No search counts as cut short.
 
     Row levels[j] of both tiles belongs to column j of A. For its bits, an answer that need not be
     `in_alphabet` counts as the nearest symbol, and an answer of 0 has half of them wrong.

@@ -29,6 +29,8 @@ from sweep.numerics.special import circle, log
 # Purposes, all below 2^24. A matrix type that needs several draws uses MATRIX, MATRIX + 1, ...
 # Rare sampling counts up likewise: from FADING for its matrices, from FAILING for its trials.
 NOISE, SIGNAL, MATRIX, FADING, FAILING = 0, 1, 2, 1 << 22, 1 << 23
+# The lots that decide which complex users send, and the two parts of a channel estimate's error
+ACTIVITY, CSI = 1 << 21, (1 << 21) + 1
 
 _LOW = 0xFFFFFFFF
 
@@ -95,6 +97,14 @@ def uniforms(key: int, purpose: int, matrix: int, first: int, out: Floats) -> No
 def normals(key: int, purpose: int, matrix: int, first: int, out: Floats) -> None:
     """Like `uniforms`, with standard normals."""
     _fill(key, purpose, splat(matrix), iota() + first, LANES, True, out)
+
+
+@inline
+def in_lanes(
+    key: int, purpose: int, matrices: Vec, columns: Vec, normal: bool, out: Floats
+) -> None:
+    """Uniforms or normals, from a matrix and a column of each lane's own."""
+    _fill(key, purpose, matrices, columns, 0, normal, out)
 
 
 @inline

@@ -1,20 +1,32 @@
 """What a cell holds besides its matrices: a strategy, a detector, the prior and the noise."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sweep.errors import InputError
 from sweep.model.alphabets.alphabet import Alphabet
+from sweep.model.alphabets.prior import Prior, prior_of
 from sweep.model.detectors import Detector, detector_of
 from sweep.model.orderings import ORDERINGS
-from sweep.model.rules import rule
+from sweep.model.rules import RULE, rule
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.workflow.labels import Label, parse_label
 
 PLUGIN_SECONDS = 0.02  # a call: pessimistic, so that the first task on an unknown function is short
-_OFFERED = ("M", "p", "sigma", "detector")
+# What a plug-in may ask for, and the field of a setting that it comes from
+_OFFERED = {
+    "M": "alphabet",
+    "constellation": "alphabet",
+    "p": "p",
+    "sigma": "sigma",
+    "detector": "detector",
+}
 _LAMBDA = ("scale", "lam")  # the arguments that go into a rule
 
 
@@ -37,7 +49,13 @@ class Strategy:
         """The fields of a setting that the order depends on."""
         if self.plugin:
             return tuple(name for name in self.plugin.wants if name in _OFFERED)
-        return _OFFERED if ORDERINGS[self.label.name].uses_rules else ()
+        return tuple(_OFFERED) if ORDERINGS[self.label.name].uses_rules else ()
+
+    def question(self, setting: "Setting") -> Hashable:
+        """Settings that are equal in this get the same order."""
+        if self.plugin or not self.needs:
+            return tuple(getattr(setting, _OFFERED[name]) for name in self.needs)
+        return setting.rule
 
     def check(self, n: int) -> None:
         """Refuse a size past this strategy's limit."""
@@ -102,11 +120,36 @@ class Setting(NamedTuple):
         return rule(self.alphabet.M, self.p, self.sigma, label.name, **options)
 
     @property
+    def has_formula(self) -> bool:
+        """Whether the cell has an analytic SP."""
+        is_plain = self.slots == 1 and not self.active and not self.csi_sigma
+        return is_plain and self.detector.row.has_formula
+
+    @property
+    def prior(self) -> Prior:
+        """What the general path knows of the cell. Each further slot adds ln |C| to the penalty."""
+        row, options = self.detector.row, self.detector.label.options
+        penalty = float(np.array(self.rule, RULE)["penalty"])
+        if self.detector.plugin or (row.has_penalty and options.get("lam") is None):
+            scale = 1.0 if self.detector.plugin else options.get("scale", 1.0)
+            penalty += scale * (self.slots - 1) * math.log(self.alphabet.size)
+        return prior_of(
+            self.alphabet,
+            self.p,
+            self.sigma,
+            penalty,
+            active=self.active,
+            slots=self.slots,
+            has_box=row.has_box,
+        )
+
+    @property
     def offered(self) -> dict[str, Any]:
         """The values that a plug-in may ask for."""
-        return {
-            "M": self.alphabet.M,
-            "p": self.p,
-            "sigma": self.sigma,
-            "detector": self.detector.label.text,
-        }
+        alphabet, cell = self.alphabet, {"p": self.p, "sigma": self.sigma}
+        signal = (
+            {"constellation": np.array(alphabet.points)}
+            if alphabet.is_complex
+            else {"M": alphabet.M}
+        )
+        return signal | cell | {"detector": self.detector.label.text}

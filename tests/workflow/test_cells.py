@@ -66,7 +66,8 @@ def test_counts_are_those_of_detect_on_the_same_streams(m):
     for b in range(2):
         u = streams.uniforms(KEY, streams.SIGNAL, 40 + b, 4, trials).T
         v = streams.normals(KEY, streams.NOISE, 40 + b, m, trials).T
-        for c, (strategy, (M, p, sigma, detector)) in enumerate(pairs):
+        for c, (strategy, (alphabet, p, sigma, detector, *_)) in enumerate(pairs):
+            M = alphabet.M
             x, method = streams.symbols(u, M, p), (strategy.label.text, detector.label.text)
             given = {"M": M, "p": p, "sigma": sigma, "strategy": method[0], "detector": method[1]}
             answers = sweep.detect(A[b], x @ A[b].T + sigma * v, **given)
@@ -164,12 +165,12 @@ def test_a_study_of_babai_points_loads_no_other_detector():
     code = """
 import sys
 from sweep.engine.warmup import warm_up
-from sweep.model.simulation import transmission
-from sweep.model.detectors import DETECTORS, ridge
+from sweep.model.detectors import DETECTORS
+from sweep.numerics.cholesky import cholesky
 from sweep.workflow.preparation import prepare
 grid = dict(matrix_type="type1", M=1, p=1, sigma=1, strategy="none")
 warm_up(prepare({"trials": 1, "grid": grid}))
 assert not any(f"sweep.model.detectors.{row.file}" in sys.modules for row in DETECTORS.values())
-assert not transmission._draw.signatures and not ridge._factor_all.signatures
+assert not cholesky.signatures
 """
     subprocess.run([sys.executable, "-c", code], check=True)

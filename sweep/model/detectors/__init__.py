@@ -1,15 +1,20 @@
 """The table of detectors. A row says all that the rest of the package needs to know of one.
 
-`rb`, `bb` and `ob` have an SP formula and kernels of their own. Any other detector is a file in
-this package with a function `solve(problem, y, trials, **options)`: see `ridge.Problem`.
+A detector is a file in this package with a function `solve(problem, **options)`: see
+`gram.problem`. `rb`, `bb` and `ob` also have an SP formula, and tuned kernels for the real model.
 """
+
+from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sweep import limits
 from sweep.values import Arguments, Real, Whole
+
+if TYPE_CHECKING:  # `sweep --help` reads this table, and need not wait for numba
+    from sweep.model.alphabets.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -26,9 +31,10 @@ class Detector:
     has_formula: bool = False  # for its SP
     has_penalty: bool = True  # else lambda is 0
     has_box: bool = True  # else it answers with any integer, whatever M and p are
-    # a / sigma^2 of the ridge problem that it works on, from M, p and lambda / sigma^2
-    ridge: Callable[[float, float, float], float] | None = None
+    # a / sigma^2 of the ridge problem that it works on
+    ridge: Callable[[Prior], float] | None = None
     needs_full_rank: bool = False
+    is_reference: bool = False  # it is told something of x, so it never counts as a winner
     # The most nodes of a tree that one trial can visit, from n and the arguments
     nodes: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 0
     without_zeros: str | None = None  # what to tell whoever asks for it at p = 1
@@ -38,27 +44,32 @@ class Detector:
         return self.without_zeros if p == 1 else None
 
 
-def _mmse_ridge(M: float, p: float, penalty: float) -> float:
-    """1 / Es, where Es is the mean of x_k^2."""
-    return 3 / (p * (4 * M * M - 1))
+def _mmse_ridge(prior: Prior) -> float:
+    """1 over the mean square of a real part of x."""
+    return prior.parts / (prior.p * prior.energy)
 
 
-def _kbest_ridge(M: float, p: float, penalty: float) -> float:
+def _kbest_ridge(prior: Prior) -> float:
     """MMSE's. It shifts the costs by sigma^2 / p or so, which must not drown their digits."""
-    return _mmse_ridge(M, max(p, 1e-9), penalty)
+    return _mmse_ridge(prior._replace(p=max(prior.p, 1e-9)))
 
 
-def _search_ridge(M: float, p: float, penalty: float) -> float:
+def _search_ridge(prior: Prior) -> float:
     """The largest ridge that needs no shift of the costs (see `tree`), but at least a small one.
 
     A shift weakens the pruning. With a fifth of the dense MMSE ridge, that costs tall matrices
     little, and square ones are searched about four times faster than with none.
     """
-    return max(2 * penalty / (2 * M - 1) ** 2, _mmse_ridge(M, 1, penalty) / 5)
+    return max(2 * prior.penalty / (prior.slots * prior.peak), _mmse_ridge(prior._replace(p=1)) / 5)
 
 
 _LAMBDA: Arguments = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
-_BABAI: dict[str, Any] = {"has_formula": True, "depends_on_order": True, "needs_full_rank": True}
+_BABAI: dict[str, Any] = {
+    "file": "sic",
+    "has_formula": True,
+    "depends_on_order": True,
+    "needs_full_rank": True,
+}
 
 DETECTORS = {
     "rb": Detector("RB", _LAMBDA, dense_title="ZF-SIC", **_BABAI),

@@ -8,8 +8,8 @@ matrix of its own.
 
 import math
 
+from sweep.model.alphabets.prior import grid_symbols, nearest_symbol
 from sweep.model.rules import ORDINARY, Rule
-from sweep.model.scoring import nearest_symbol
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.jit import inline, routine
 from sweep.numerics.qr import orthonormal, triangularise
@@ -19,10 +19,8 @@ from sweep.numerics.simd import (
     ceil,
     copysign,
     entry,
-    floor,
     fma,
     load,
-    minimum,
     splat,
     store,
     where,
@@ -56,8 +54,7 @@ def factor(
 @inline
 def symbols(u: Vec, rule: Rule) -> Vec:
     """The prior, from uniforms: 0 with probability 1 - p, else one of +-1, ..., +-(2M - 1)."""
-    index = minimum(floor(u * (2 * rule.M / rule.p)), 2 * rule.M - 1)
-    return where(u < rule.p, fma(2.0, index, 1 - 2 * rule.M), 0.0)
+    return grid_symbols(u, rule.M, rule.p)
 
 
 @inline

@@ -10,22 +10,24 @@ import math
 
 import numpy as np
 
-from sweep.model.detectors.babai import multiply
-from sweep.model.detectors.ridge import Problem, Solution, factors
-from sweep.model.detectors.tree import Tolls, first_above, offer, set_weights, tolls_of
+from sweep.model.alphabets.prior import Prior
+from sweep.model.detectors.tree import Tolls, first_above, offer, take_lane, tolls_of
+from sweep.model.gram.problem import Answer, Problem
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.jit import inline, kernel, routine
 from sweep.numerics.memory import zeros
-from sweep.numerics.simd import LANES, workspace
+from sweep.numerics.simd import LANES
 
 # Rows of the scratch. Candidates form a heap in COST, PARENT and SYMBOL, the dearest at its top.
 _COST, _PARENT, _SYMBOL, _SPENT, _CENTRE, _ROWS = range(6)
 
 
-def solve(problem: Problem, y: Floats, trials: int, k: int) -> Solution:
+def solve(problem: Problem, k: int) -> Answer:
     """The cheapest of the k paths that reach the first level."""
-    U, G, r = factors(problem)
-    return _detect(U, G, r, problem.a, problem.orders, problem.rules, y, trials, k, problem.stop), 0
+    factor = problem.ordered()
+    x = problem.rotated(factor) / factor.r[:, None, None]
+    _detect(problem.prior, factor.F, factor.a, x, problem.wanted, k, problem.stop)
+    return Answer(factor.restore(x))
 
 
 @kernel
@@ -99,7 +101,7 @@ def descend(
 ) -> float:
     """Walk all levels. Leaves the best path in paths[0, 0] and returns its cost, or else inf.
 
-    The first two rows of `levels` are those of `set_weights`.
+    The first two rows of `levels` are those of `take_lane`.
     """
     n, count = len(U), 1
     work[_SPENT, 0] = 0.0
@@ -121,40 +123,24 @@ def descend(
 
 @kernel
 def _detect(
-    U: Floats,
-    G: Floats,
-    r: Floats,
-    a: Floats,
-    orders: Ints,
-    rules: Array,
-    y: Floats,
-    trials: int,
-    width: int,
-    stop: Ints,
-) -> Floats:
-    count, n = orders.shape
-    x, centres, levels = (
-        zeros((count, y.shape[1], n, LANES)),
-        workspace(n, LANES),
-        zeros((2, n)),
-    )
+    prior: Prior, factors: Floats, a: Floats, x: Floats, wanted: Floats, width: int, stop: Ints
+) -> None:
+    bundles, trials, _, n, _ = x.shape
+    U, levels = zeros((n, n)), zeros((2, n))
     work, paths = scratch(n, width)
-    for b in range(count):
-        tolls, Ub = tolls_of(rules[0], a[b]), U[b]
-        set_weights(r[b], a[b], levels[0], levels[1])
-        for trial in range(trials):
-            if stop[0]:
-                break
-            t, lane = divmod(trial, LANES)
-            if lane == 0:
-                multiply(G[b], False, y[b, t], centres)
+    for place in range(bundles * LANES):
+        b, lane = divmod(place, LANES)
+        tolls = tolls_of(prior, a[b, lane])
+        take_lane(factors[b], lane, a[b, lane], U, levels[0], levels[1])
+        for t in range(trials):
+            if stop[0] or not wanted[b, t, lane]:
+                continue
             bound = math.inf
             for attempt in range(3):  # the Babai point; then k paths under its cost; then any k
                 kept = width if attempt else 1
-                cost = descend(Ub, centres, lane, levels, tolls, kept, bound, work, paths)
+                cost = descend(U, x[b, t, 0], lane, levels, tolls, kept, bound, work, paths)
                 if kept == width and cost < math.inf:
                     break
                 bound = cost + 1e-14 * abs(cost) + 1e-300
             for k in range(n):
-                x[b, t, orders[b, k], lane] = paths[0, 0, k]
-    return x
+                x[b, t, 0, k, lane] = paths[0, 0, k]

@@ -1,49 +1,42 @@
 """The linear detectors: zero forcing (ZF, a = 0) and unbiased MMSE (LMMSE, a = sigma^2 / Es).
 
-With P = (A^T A + a I)^-1, entry k of P A^T y is g_k x_k plus noise and interference, where
+With P = (A^H A + a I)^-1, entry k of P A^H y is g_k x_k plus noise and interference, where
 g_k = 1 - a P_kk. Divided by g_k, its error has the variance sigma^2 P_kk / g_k, and `rb` decides
-on it as on a level with r_kk^2 = g_k / P_kk. A trial costs n (2m + n) flops.
+on it as on a level with r_kk^2 = g_k / P_kk. A vector costs n^2 multiplications.
 """
 
-import math
-
-from sweep.model.detectors.ridge import Problem, Solution, factors, gain
-from sweep.model.detectors.sic import decide
+from sweep.model.alphabets.prior import Prior, bar_of, decide
+from sweep.model.gram.factors import factor_of, gain
+from sweep.model.gram.problem import Answer, Problem
 from sweep.numerics.arrays import Floats
-from sweep.numerics.jit import kernel, routine
+from sweep.numerics.cholesky import solve_triangular
+from sweep.numerics.jit import kernel
+from sweep.numerics.lanes import get, put
+from sweep.numerics.simd import load
 
 
-def solve(problem: Problem, y: Floats, trials: int) -> Solution:
-    """Filter each trial, and decide on each entry alone."""
-    filters = factors(problem)
-    _decouple(*filters, problem.a)
-    return decide(problem, filters, y)
-
-
-@routine
-def _filter_row(U: Floats, G: Floats, r: Floats, k: int, a: float) -> None:
-    """Turn row k into that of the unbiased filter U^-1 G / g. Later rows are still the factors'.
-
-    The row of U^-1 is solved for from the left, so that the filter times A is off by cond(A) times
-    the rounding, and not by its square.
-    """
-    n, m = G.shape
-    variance = 1 / r[k] ** 2
-    for j in range(k + 1, n):
-        entry, U[k, j] = -U[k, j], 0.0
-        variance += (entry / r[j]) ** 2
-        for later in range(j + 1, n):
-            U[k, later] += entry * U[j, later]
-        for i in range(m):
-            G[k, i] += entry * G[j, i]
-    g = gain(a, variance)
-    r[k] = math.sqrt(g / variance)
-    for i in range(m):
-        G[k, i] *= 1 / g
+def solve(problem: Problem) -> Answer:
+    """Filter each vector, and decide on each user alone."""
+    factor = factor_of(problem.channels, problem.root)
+    x = problem.rotated(factor)
+    solve_triangular(factor.F, x, False)
+    x = x.reshape(*x.shape[:2], problem.prior.parts, -1, x.shape[-1])
+    decide_each(problem.prior, x, factor.variances, factor.a)
+    return Answer(x)
 
 
 @kernel
-def _decouple(U: Floats, G: Floats, r: Floats, a: Floats) -> None:
-    for b in range(len(U)):
-        for k in range(U.shape[1]):
-            _filter_row(U[b], G[b], r[b], k, a[b])
+def decide_each(prior: Prior, x: Floats, variances: Floats, a: Floats) -> None:
+    """Turn biased estimates into symbols. The two real users of a complex column share its P_kk."""
+    bundles, vectors, _, users, _ = x.shape
+    for b in range(bundles):
+        mine = x[b]
+        for user in range(users):
+            variance = load(variances, (b, user % variances.shape[1]))
+            stretch = 1.0 / gain(load(a, b), variance)
+            bar = bar_of(prior, variance * stretch)
+            for v in range(vectors):
+                real, imaginary = get(mine[v], user)
+                put(mine[v], user, real * stretch, imaginary * stretch)
+            for trial in range(vectors // prior.slots):
+                decide(prior, mine, trial, user, bar)

@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.detectors.babai import multiply
+from sweep.model.alphabets.prior import Prior
 from sweep.model.detectors.kbest import descend, scratch
-from sweep.model.detectors.ridge import Problem, Solution, factors
-from sweep.model.detectors.tree import Tolls, first_above, offer, set_weights, tolls_of
+from sweep.model.detectors.tree import Tolls, first_above, offer, take_lane, tolls_of
+from sweep.model.gram.factors import Factor, factor_of, ordered_factor
+from sweep.model.gram.problem import Answer, Problem
 from sweep.model.orderings.classic import lsp
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.jit import inline, kernel, routine
 from sweep.numerics.memory import zeros
 from sweep.numerics.qr import triangles
-from sweep.numerics.simd import LANES, workspace
+from sweep.numerics.simd import LANES
 
 # Rows of the scratch, each with an entry for each level. There are n rows from _SUMS on.
 _WEIGHT, _STRETCH, _CENTRE, _BELOW, _ABOVE, _ZERO, _SPENT, _POINT, _BEST, _SUMS = range(10)
@@ -42,25 +43,27 @@ class _Trial(NamedTuple):
     tolls: Tolls
 
 
-def solve(problem: Problem, y: Floats, trials: int, nodes: int) -> Solution:
+def solve(problem: Problem, nodes: int) -> Answer:
     """The best point of each trial, or the best that `nodes` nodes after the first leaf reach."""
-    A, rules, R = problem.A, problem.rules, triangles(problem.B)
-    problem = _without_idle_shift(problem, R)._replace(orders=np.ascontiguousarray(lsp(R)[:, 0]))
-    U, G, r = factors(problem)
-    return _detect(A, U, G, r, problem.a, problem.orders, rules, y, trials, nodes, problem.stop)
+    users, prior = problem.users, problem.prior
+    factor = ordered_factor(users, problem.root, "lsp", lambda B: lsp(triangles(B))[:, 0])
+    factor = _without_idle_shift(problem, factor)
+    x, y = problem.rotated(factor) / factor.r[:, None, None], users.shaped(problem.y())
+    orders = np.ascontiguousarray(factor.orders.swapaxes(1, 2))
+    channels = users.A, users.which, orders
+    cut_short = _detect(
+        prior, channels, factor.F, factor.a, x, y, problem.wanted, nodes, problem.stop
+    )
+    return Answer(factor.restore(x), cut_short)
 
 
-def _without_idle_shift(problem: Problem, R: Floats) -> Problem:
+def _without_idle_shift(problem: Problem, factor: Factor) -> Factor:
     """Where the ridge is far below every r_kk^2 it prunes nothing, so keep only what is free."""
-    M, _, sigma, penalty, _ = problem.rules.item()
-    free = max(2 * penalty * sigma * sigma / (2 * M - 1) ** 2, 0.0)
-    weakest = np.diagonal(R, axis1=1, axis2=2).min(axis=1)
-    idle = (free < problem.a) & (problem.a < _IDLE * weakest**2)
-    if not idle.any():
-        return problem
-    B = problem.B.copy()
-    B[idle, problem.A.shape[1] :] = math.sqrt(free) * np.eye(B.shape[2])
-    return problem._replace(B=B, a=np.where(idle, free, problem.a))
+    prior, users = problem.prior, problem.users
+    free = max(2 * prior.penalty * prior.sigma * prior.sigma / prior.peak, 0.0)
+    weakest = factor_of(users, problem.root).r.min(axis=1)
+    idle = (free < factor.a) & (factor.a < _IDLE * weakest**2)
+    return Factor(users, np.where(idle, free, factor.a), factor.orders) if idle.any() else factor
 
 
 @routine
@@ -177,38 +180,34 @@ def _search(
 
 @kernel
 def _detect(
-    A: Floats,
-    U: Floats,
-    G: Floats,
-    r: Floats,
+    prior: Prior,
+    channels: tuple[Floats, Ints, Ints],
+    factors: Floats,
     a: Floats,
-    orders: Ints,
-    rules: Array,
+    x: Floats,
     y: Floats,
-    trials: int,
+    wanted: Floats,
     nodes: int,
     stop: Ints,
-) -> tuple[Floats, Floats]:
-    count, n = orders.shape
-    x, cut_short = zeros((count, y.shape[1], n, LANES)), zeros((count,))
-    centres, work, stale = (
-        workspace(n, LANES),
-        zeros((_SUMS + n, n + 1)),
-        zeros((n + 1,), np.int64),
-    )
-    lam, spare = rules[0].penalty * rules[0].sigma * rules[0].sigma, scratch(n, _WIDTHS[-1])
-    for b in range(count):
-        tolls = tolls_of(rules[0], a[b])
-        set_weights(r[b], a[b], work[_WEIGHT], work[_STRETCH])
-        for trial in range(trials):
-            t, lane = divmod(trial, LANES)
-            if lane == 0:
-                multiply(G[b], False, y[b, t], centres)
+) -> Floats:
+    (bundles, trials, _, n, _), (A, which, orders) = x.shape, channels
+    U, work, stale = zeros((n, n)), zeros((_SUMS + n, n + 1)), zeros((n + 1,), np.int64)
+    lam, spare = prior.penalty * prior.sigma * prior.sigma, scratch(n, _WIDTHS[-1])
+    cut_short = zeros(wanted.shape)
+    for place in range(bundles * LANES):
+        b, lane = divmod(place, LANES)
+        tolls, matrix = tolls_of(prior, a[b, lane]), A[which[b, lane]]
+        take_lane(factors[b], lane, a[b, lane], U, work[_WEIGHT], work[_STRETCH])
+        for t in range(trials):
+            if not wanted[b, t, lane]:
+                continue
             length = 0.0
-            for i in range(A.shape[1]):
-                length += y[b, t, i, lane] ** 2
-            seen = _Trial(A[b], orders[b], y[b, t], lane, math.sqrt(length), lam, U[b], tolls)
-            cut_short[b] += _search(seen, centres, nodes + n, work, stale, spare, stop)
+            for i in range(len(matrix)):
+                length += y[b, t, 0, i, lane] ** 2
+            seen = _Trial(
+                matrix, orders[b, lane], y[b, t, 0], lane, math.sqrt(length), lam, U, tolls
+            )
+            cut_short[b, t, lane] = _search(seen, x[b, t, 0], nodes + n, work, stale, spare, stop)
             for k in range(n):
-                x[b, t, orders[b, k], lane] = work[_BEST, k]
-    return x, cut_short
+                x[b, t, 0, k, lane] = work[_BEST, k]
+    return cut_short

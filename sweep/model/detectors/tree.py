@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.detectors.ridge import gain
-from sweep.model.rules import Rule
+from sweep.model.alphabets.prior import Prior
 from sweep.numerics.arrays import Floats
 from sweep.numerics.jit import inline
 
@@ -29,18 +28,21 @@ class Tolls(NamedTuple):
 
 
 @inline
-def tolls_of(rule: Rule, a: float) -> Tolls:
+def tolls_of(prior: Prior, a: float) -> Tolls:
     """Also for lambda = -inf, which bars 0."""
-    top, lam = 2 * rule.M - 1, rule.penalty * rule.sigma * rule.sigma
+    top, lam = 2 * prior.M - 1, prior.penalty * prior.sigma * prior.sigma
     most = 0.5 * a * top * top
     return Tolls(max(lam, most), 0.5 * a, max(most - lam, 0.0), top)
 
 
 @inline
-def set_weights(r: Floats, a: float, weights: Floats, stretch: Floats) -> None:
-    """For each level, r_kk^2 / 2, and the factor from a centre to its aim."""
-    for k in range(len(r)):
-        weights[k], stretch[k] = 0.5 * r[k] ** 2, 1 / gain(a, 1 / r[k] ** 2)
+def take_lane(F: Floats, lane: int, a: float, U: Floats, weights: Floats, stretch: Floats) -> None:
+    """One lane's diag(R)^-1 R, its r_kk^2 / 2, and the factors from a centre to its aim."""
+    for k in range(len(U)):
+        r = F[k, 0, k, lane]
+        weights[k], stretch[k] = 0.5 * r * r, 1 / max(1 - a / (r * r), 1e-16)
+        for j in range(k + 1, len(U)):
+            U[k, j] = F[k, 0, j, lane] / r
 
 
 @inline

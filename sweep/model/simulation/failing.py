@@ -13,10 +13,11 @@ import math
 
 import numpy as np
 
+from sweep.model.alphabets.prior import nearest_symbol
 from sweep.model.detectors.babai import symbols
 from sweep.model.probability import zero_edge
 from sweep.model.rules import ORDINARY, Rule
-from sweep.model.scoring import TALLY, nearest_symbol, score, set_levels
+from sweep.model.scoring import TALLY, score, set_levels
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.jit import inline, kernel, routine
 from sweep.numerics.qr import triangularise

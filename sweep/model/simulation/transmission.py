@@ -1,119 +1,124 @@
-"""Trials for the detectors that work on y itself: draw, transmit, let each one answer, and score.
+"""The trials of the general path: draw symbols and noise, and send them through the channels.
 
-The streams are those of `tuned.simulate`, so every detector sees the same x and v. Trials are
-held as tiles: arrays by matrix, tile, row and lane, with a lane for each trial.
+The streams are those of the tuned kernels, so every detector sees the same x and v. The later slots
+of a frame take further rows of the same streams.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from sweep.model.detectors.babai import multiply, symbols
-from sweep.model.detectors.ridge import Solution
-from sweep.model.scoring import CUT_SHORT, TALLY, score
-from sweep.numerics.arrays import Array, Floats
+from sweep.model.alphabets.prior import Prior, draw_symbols
+from sweep.model.gram.channels import Channels
+from sweep.model.matrix import real_model
+from sweep.numerics.arrays import Floats
 from sweep.numerics.jit import kernel
-from sweep.numerics.simd import LANES, fma, load, store
-from sweep.numerics.streams import NOISE, SIGNAL, normals, uniforms
+from sweep.numerics.lanes import adjoint_times, times
+from sweep.numerics.memory import zeros
+from sweep.numerics.simd import LANES, load
+from sweep.numerics.streams import ACTIVITY, CSI, NOISE, SIGNAL, in_lanes, normal_matrices
 
-_HELD = 2**16  # numbers in one array of tiles: few for the caches, and enough to pay for a call
-
-
-class Listener(NamedTuple):
-    """One cell. `answer` gets a part of the stack, the numbers of some trials, and their y."""
-
-    rules: Array  # one record
-    answer: Callable[[slice, range, Floats], Solution]
+HELD = 2**18  # numbers in one array: few for the caches, and enough to pay for the calls
+_MOST = 2**22  # and where more are needed to pay for factoring the matrices anew
 
 
-def free_batches(trials: range, m: int, n: int) -> Iterator[range]:
-    """Batches of just these trials, long enough to pay for factoring the matrix anew."""
-    size = max(_HELD // (m + n), min(16 * n, 2**22 // (m + n))) // LANES * LANES
+def depth_of(m: int, n: int, slots: int) -> int:
+    """The most trials that a lane takes at once."""
+    each = LANES * (m + n) * slots
+    return max(1, HELD // each, min(8 * n, _MOST // each))
+
+
+def batches(trials: range, size: int) -> Iterator[range]:
+    """These trials, so many at a time."""
     return (trials[start : start + size] for start in range(0, len(trials), size))
 
 
-def listen(
-    A: Floats,
-    listeners: Sequence[Listener],
-    key: int,
-    first: int,
-    batches: Iterable[range],
-    trials: range,
-) -> Floats:
-    """Each of COUNTS, by listener and matrix, over those trials of the batches that are `trials`.
+class Draws:
+    """The random numbers of some trials. Channel 0 is number `first` of the stream `key`."""
 
-    A[0] is matrix number `first` of its stream.
-    """
-    count, m, n = A.shape
-    counts = np.zeros((len(listeners), count, TALLY))
-    for batch in batches:
-        tiles = -(-len(batch) // LANES)
-        low, high = max(trials.start - batch.start, 0), min(trials.stop, batch.stop) - batch.start
-        step = max(1, _HELD // (tiles * LANES * max(m, n)))
-        for start in range(0, count, step):
-            part, before = slice(start, start + step), None
-            noise, draws = _draw(key, first + start, batch.start, (len(A[part]), tiles, m, n))
-            for (rules, answer), tallies in zip(listeners, counts[:, part], strict=True):
-                if (now := rules.item()[:3]) != before:  # M, p and sigma
-                    (sent, y), before = _transmit(A[part], noise, draws, rules), now
-                x, cut_short = answer(part, batch, y)
-                tallies += _tally(x, sent, high, now[0])
-                if low:
-                    tallies -= _tally(x, sent, low, now[0])
-                tallies[:, CUT_SHORT] += cut_short
-    return counts.transpose(2, 0, 1)
+    def __init__(self, channels: Channels, key: int, first: int, trials: range) -> None:
+        self.channels, self.key, self.first, self.trials = channels, key, first, trials
+        lanes = np.arange(channels.bundles * LANES).reshape(-1, 1, LANES)
+        steps = np.arange(trials.start, trials.stop, channels.copies)[:, None]
+        # By bundle, trial and lane: the trial's number, which is past the end in a spare lane
+        self.numbers: Floats = steps + lanes % channels.copies + 0.0
+        self.numbers += (lanes >= len(channels.A) * channels.copies) * len(trials)
+        self._drawn: dict[tuple[int, int], Floats] = {}
+
+    def among(self, trials: range) -> Floats:
+        """By bundle, trial and lane, 1 for these trials and else 0."""
+        last = min(trials.stop, self.trials.stop)
+        return ((trials.start <= self.numbers) & (self.numbers < last)) + 0.0
+
+    def stream(self, purpose: int, rows: int, normal: bool = False) -> Floats:
+        """Uniforms or standard normals, by bundle, trial, row and lane."""
+        if (purpose, rows) not in self._drawn:
+            matrices = self.channels.which + float(self.first)
+            drawn = _draw(self.key, purpose, matrices, self.numbers, rows, normal)
+            self._drawn[purpose, rows] = drawn
+        return self._drawn[purpose, rows]
+
+    def noise(self, slots: int) -> Floats:
+        """v / sigma."""
+        channels, m = self.channels, self.channels.A.shape[1]
+        drawn = self.stream(NOISE, slots * m, normal=True)
+        return drawn.reshape(channels.bundles, -1, channels.parts, channels.rows, LANES)
+
+    def symbols(self, prior: Prior) -> Floats:
+        """x, with the parts of the channels."""
+        n = self.channels.A.shape[2]
+        shape = self.channels.bundles, -1, prior.parts, n // prior.parts, LANES
+        draws_lots = prior.parts == 2 and prior.p < 1
+        lots = self.stream(ACTIVITY, n // 2) if draws_lots else np.zeros((0, 0, 0, LANES))
+        uniforms = self.stream(SIGNAL, prior.slots * n).reshape(shape)
+        return self.channels.shaped(draw_symbols(prior, uniforms, lots))
 
 
-def as_tiles(rows: Floats) -> Floats:
-    """The tiles of one matrix, from a row for each trial."""
-    trials, length = rows.shape
-    whole = np.zeros((-(-trials // LANES) * LANES, length))
-    whole[:trials] = rows
-    return np.ascontiguousarray(whole.reshape(-1, LANES, length).transpose(0, 2, 1))
+class Reception:
+    """y = A x + sigma v at any sigma, for a receiver that takes the channels to be `known`."""
+
+    def __init__(self, channels: Channels, known: Channels, sent: Floats, noise: Floats) -> None:
+        self.channels, self.known, self.sent, self.noise = channels, known, sent, noise
+
+    def y(self, sigma: float) -> Floats:
+        """The observations."""
+        return self._clean + sigma * self.noise
+
+    def z(self, sigma: float) -> Floats:
+        """The matched filter's output. After the first sigma it costs O(n) a vector."""
+        clean, noise = self._matched
+        z = sigma * noise
+        z += clean
+        return z
+
+    @cached_property
+    def _clean(self) -> Floats:
+        return times(self.channels.H, self.sent)
+
+    @cached_property
+    def _matched(self) -> tuple[Floats, Floats]:
+        H = self.known.H
+        is_perfect = self.known is self.channels
+        clean = adjoint_times(*(self.known.G, self.sent) if is_perfect else (H, self._clean))
+        return clean, adjoint_times(H, self.noise)
 
 
-def as_rows(tiles: Floats, trials: int) -> Floats:
-    """The reverse of `as_tiles`."""
-    return tiles.transpose(0, 2, 1).reshape(-1, tiles.shape[1])[:trials].copy()
+def estimated(channels: Channels, key: int, first: int, csi_sigma: float) -> Channels:
+    """A + E, where each real part of E has this standard deviation. All sizes of E share a draw."""
+    numbers, size = np.arange(first, first + len(channels.A)), (channels.rows, channels.columns)
+    E = [normal_matrices(key, CSI + part, numbers, *size) for part in range(channels.parts)]
+    error = real_model(E[0] + 1j * E[1]) if channels.parts == 2 else E[0]
+    return Channels(channels.A + csi_sigma * error, channels.parts, channels.copies)
 
 
 @kernel
 def _draw(
-    key: int, matrix: int, trial: int, shape: tuple[int, int, int, int]
-) -> tuple[Floats, Floats]:
-    """Standard normals for v, and uniforms for x."""
-    count, tiles, m, n = shape
-    noise, draws = np.empty((count, tiles, m, LANES)), np.empty((count, tiles, n, LANES))
-    for b in range(count):
-        for t in range(tiles):
-            normals(key, NOISE, matrix + b, trial + t * LANES, noise[b, t])
-            uniforms(key, SIGNAL, matrix + b, trial + t * LANES, draws[b, t])
-    return noise, draws
-
-
-@kernel
-def _transmit(A: Floats, noise: Floats, draws: Floats, rules: Array) -> tuple[Floats, Floats]:
-    """x, and y = A x + sigma v."""
-    sent, y, rule = np.empty(draws.shape), np.empty(noise.shape), rules[0]
-    count, m, n = A.shape
-    for b in range(count):
-        for t in range(len(y[b])):
-            for j in range(n):
-                store(sent, (b, t, j, 0), symbols(load(draws, (b, t, j, 0)), rule))
-            multiply(A[b], False, sent[b, t], y[b, t])
-            for i in range(m):
-                place = b, t, i, 0
-                store(y, place, fma(rule.sigma, load(noise, place), load(y, place)))
-    return sent, y
-
-
-@kernel
-def _tally(x: Floats, sent: Floats, trials: int, M: float) -> Floats:
-    """The counts over the first `trials` trials, by matrix."""
-    tallies, levels = np.zeros((len(x), TALLY)), np.arange(x.shape[2])
-    for b in range(len(x)):
-        for first in range(0, trials, LANES):
-            t = first // LANES
-            score(x[b, t], sent[b, t], levels, min(trials - first, LANES), M, tallies[b])
-    return tallies
+    key: int, purpose: int, matrices: Floats, trials: Floats, rows: int, normal: bool
+) -> Floats:
+    bundles, depth, _ = trials.shape
+    out = zeros((bundles, depth, rows, LANES))
+    for b in range(bundles):
+        for t in range(depth):
+            in_lanes(key, purpose, load(matrices, b), load(trials, (b, t)), normal, out[b, t])
+    return out

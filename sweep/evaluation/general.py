@@ -1,0 +1,60 @@
+"""The general path, which serves every model and detector: draw, transmit, detect and count.
+
+It takes a stack a few bundles at a time. All cells share a channel's Gram matrix, cells with one
+prior share the symbols and the matched filter, and cells with one ridge share the factors.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from sweep.evaluation.solving import Solver
+from sweep.model.gram.channels import Channels
+from sweep.model.simulation.transmission import Draws, Reception, batches, depth_of, estimated
+from sweep.model.tallies import TALLIED, tally
+from sweep.numerics.arrays import Floats
+from sweep.numerics.simd import LANES
+from sweep.plugins.calls import Origin, fixed_batches
+
+
+def signal_of(solver: Solver) -> tuple[object, ...]:
+    """Solvers that are equal in this share a `Reception`. Sorted by it, they are adjacent."""
+    setting = solver.setting
+    return setting.csi_sigma, setting.slots, setting.alphabet.label, setting.p, setting.active or 0
+
+
+def simulate(
+    solvers: Sequence[Solver], channels: Channels, origin: Origin, trials: range
+) -> Floats:
+    """Each of TALLIED over these trials, by solver and channel."""
+    counts = np.zeros((len(solvers), channels.bundles, len(TALLIED), LANES))
+    depth = depth_of(*channels.A.shape[1:], max(solver.prior.slots for solver in solvers))
+    size = max(1, depth // channels.bundles, min(depth, 2 * channels.A.shape[2])) * channels.copies
+    for theirs, cuts in ((False, batches(trials, size)), (True, fixed_batches(trials))):
+        chosen = [i for i, solver in enumerate(solvers) if bool(solver.detector.plugin) == theirs]
+        for batch in cuts if chosen else ():
+            draws = Draws(channels, origin.key, origin.first, batch)
+            found = _tallies([solvers[i] for i in chosen], draws, origin, draws.among(trials))
+            for i, more in zip(chosen, found, strict=True):
+                counts[i] += more
+    by_lane = counts.transpose(2, 0, 1, 3).reshape(len(TALLIED), len(solvers), -1)
+    count, copies = len(channels.A), channels.copies
+    if copies == 1:
+        return by_lane[:, :, :count]
+    return by_lane[:, :, : count * copies].reshape(*by_lane.shape[:2], count, copies).sum(axis=3)
+
+
+def _tallies(
+    solvers: Sequence[Solver], draws: Draws, origin: Origin, wanted: Floats
+) -> Iterable[Floats]:
+    channels = draws.channels
+    for csi_sigma, informed in groupby(solvers, lambda solver: solver.setting.csi_sigma):
+        known = estimated(channels, origin.key, origin.first, csi_sigma) if csi_sigma else channels
+        for _, group in groupby(informed, signal_of):
+            alike = list(group)
+            prior = alike[0].prior
+            reception = Reception(channels, known, draws.symbols(prior), draws.noise(prior.slots))
+            for solver in alike:
+                answer = solver.answer(solver.hear(reception, origin, wanted), origin, draws.trials)
+                yield tally(solver.prior, answer, reception.sent, wanted)

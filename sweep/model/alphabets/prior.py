@@ -1,0 +1,189 @@
+"""What a kernel knows of the signal: it draws symbols from this prior, and decides on them.
+
+A user is one entry of x: a real symbol in the real model, and a complex one in the other. Signals
+have the axes (bundle, vector, part, user, lane), and a trial is `slots` vectors in a row. Symbols
+and sigma are divided by the alphabet's `unit`, so that the parts of a grid are odd whole numbers.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep.model.alphabets.alphabet import Alphabet
+from sweep.numerics.arrays import Floats
+from sweep.numerics.jit import inline, kernel
+from sweep.numerics.lanes import Number, get, put
+from sweep.numerics.memory import zeros
+from sweep.numerics.simd import (
+    LANES,
+    Vec,
+    ceil,
+    copysign,
+    floor,
+    fma,
+    lane,
+    load,
+    minimum,
+    splat,
+    store,
+    where,
+)
+
+
+class Prior(NamedTuple):
+    """The signal and the noise of one cell."""
+
+    parts: int
+    M: float  # of a grid, and else 0
+    points: Floats  # of any other alphabet: by bit word, the real and the imaginary part
+    energy: float  # the mean of |s|^2 over the non-zero symbols
+    peak: float  # and the largest
+    p: float
+    active: int  # exactly so many users send; or 0, if each does with probability p
+    slots: int
+    sigma: float  # of each real part of the noise
+    penalty: float  # lambda / sigma^2, which a user pays once a trial for being active
+    has_box: bool  # else any whole number can be the answer
+
+
+def prior_of(
+    alphabet: Alphabet,
+    p: float,
+    sigma: float,
+    penalty: float,
+    *,
+    active: int | None = None,
+    slots: int = 1,
+    has_box: bool = True,
+) -> Prior:
+    """From a cell's values, with sigma in the user's units."""
+    points, unit = _listed(alphabet), alphabet.unit
+    peak = alphabet.parts * (2 * alphabet.M - 1) ** 2 if alphabet.M else (points**2).sum(1).max()
+    return Prior(
+        parts=alphabet.parts,
+        M=float(alphabet.M),
+        points=points,
+        energy=alphabet.energy / unit**2,
+        peak=float(peak),
+        p=float(p),
+        active=int(active or 0),
+        slots=int(slots),
+        sigma=sigma / unit,
+        penalty=float(penalty),
+        has_box=has_box,
+    )
+
+
+@lru_cache(maxsize=256)
+def _listed(alphabet: Alphabet) -> Floats:
+    return np.array(alphabet.listed, complex).view(float).reshape(-1, 2)
+
+
+@inline
+def nearest_symbol(size: Vec, top: float) -> Vec:
+    """The odd number from 1 to `top` that is nearest to `size`; on a tie, the smaller."""
+    return abs(minimum(fma(2.0, ceil(0.5 * size), -1.0), top))
+
+
+@inline
+def nearest_listed(points: Floats, real: Vec, imaginary: Vec) -> tuple[Vec, Vec, Vec]:
+    """The bit word and the two parts of the nearest point; on a tie, of the first."""
+    word, x, y, best = splat(0.0), splat(points[0, 0]), splat(points[0, 1]), splat(-math.inf)
+    for i in range(len(points)):
+        u, v = points[i, 0], points[i, 1]
+        gain = fma(u, real, fma(v, imaginary, -0.5 * (u * u + v * v)))
+        better = gain > best
+        word, best = where(better, i, word), where(better, gain, best)
+        x, y = where(better, u, x), where(better, v, y)
+    return word, x, y
+
+
+@inline
+def nearest(prior: Prior, real: Vec, imaginary: Vec) -> Number:
+    """The non-zero symbol that is nearest to a number."""
+    if not prior.M:
+        return nearest_listed(prior.points, real, imaginary)[1:]
+    top = 2 * prior.M - 1
+    if prior.parts == 2:
+        imaginary = copysign(nearest_symbol(abs(imaginary), top), imaginary)
+    return copysign(nearest_symbol(abs(real), top), real), imaginary
+
+
+@inline
+def bar_of(prior: Prior, variance: Vec) -> Vec:
+    """What a user must gain to count as active, if its centres have noise of sigma^2 variance."""
+    if math.isinf(prior.penalty) or not prior.penalty:
+        return splat(prior.penalty)
+    return variance * prior.sigma * prior.sigma * prior.penalty
+
+
+@inline
+def decide(prior: Prior, x: Floats, trial: int, user: int, bar: Vec) -> None:
+    """Replace a user's centres c, in the vectors x of one bundle, by the likeliest symbols.
+
+    They are the nearest ones s if the sum of Re(s* c) - |s|^2 / 2 over the slots passes `bar`, and
+    else 0. Every tie goes to the smaller magnitude.
+    """
+    first, gain = trial * prior.slots, splat(0.0)
+    if not prior.has_box:
+        centre = load(x, (first, 0, user))
+        store(x, (first, 0, user), copysign(ceil(abs(centre) - 0.5), centre))
+        return
+    for v in range(first, first + prior.slots):
+        real, imaginary = get(x[v], user)
+        s, t = nearest(prior, real, imaginary)
+        put(x[v], user, s, t)
+        gain = fma(s, fma(-0.5, s, real), fma(t, fma(-0.5, t, imaginary), gain))
+    if prior.penalty > -math.inf:
+        for v in range(first, first + prior.slots):
+            s, t = get(x[v], user)
+            put(x[v], user, where(gain > bar, s, 0.0), where(gain > bar, t, 0.0))
+
+
+@inline
+def grid_symbols(u: Vec, M: float, p: float) -> Vec:
+    """From uniforms: 0 with probability 1 - p, else one of +-1, ..., +-(2M - 1)."""
+    index = minimum(floor(u * (2 * M / p)), 2 * M - 1)
+    return where(u < p, fma(2.0, index, 1 - 2 * M), 0.0)
+
+
+@inline
+def _sends(prior: Prior, lots: Floats, user: int) -> Vec:
+    """1 or 0. The users whose lots are below p send, or those with the `active` lowest lots."""
+    mine = load(lots, user)
+    if not prior.active:
+        return where(mine < prior.p, 1.0, 0.0)
+    ahead = splat(0.0)
+    for other in range(user):
+        ahead += where(load(lots, other) <= mine, 1.0, 0.0)
+    for other in range(user + 1, len(lots)):
+        ahead += where(load(lots, other) < mine, 1.0, 0.0)
+    return where(ahead < prior.active, 1.0, 0.0)
+
+
+@kernel
+def draw_symbols(prior: Prior, uniforms: Floats, lots: Floats) -> Floats:
+    """Signals, from uniforms of their shape.
+
+    Complex users also draw lots, which are uniforms by bundle, trial, user and lane. So dense
+    square QAM has the very symbols of the real model.
+    """
+    bundles, vectors, parts, users, _ = uniforms.shape
+    x, size = zeros(uniforms.shape), len(prior.points)
+    for b in range(bundles):
+        for trial in range(vectors // prior.slots):
+            for user in range(users):
+                sends = _sends(prior, lots[b, trial], user) if len(lots) else splat(1.0)
+                for v in range(trial * prior.slots, (trial + 1) * prior.slots):
+                    for part in range(parts):
+                        if prior.M:
+                            u = load(uniforms, (b, v, part, user))
+                            symbol = grid_symbols(u, prior.M, prior.p if parts == 1 else 1.0)
+                            store(x, (b, v, part, user), symbol * sends)
+                            continue
+                        for i in range(LANES):
+                            word = min(int(uniforms[b, v, 0, user, i] * size), size - 1)
+                            x[b, v, part, user, i] = prior.points[word, part] * lane(sends, i)
+    return x

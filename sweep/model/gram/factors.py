@@ -1,0 +1,163 @@
+"""The ridge problem, which has the answers of the original one and full rank for any A.
+
+For a > 0, with B = [A; sqrt(a) I],
+
+    ||y - A x||^2 / 2 + lambda ||x||_0
+        = ||[y; 0] - B x||^2 / 2 + sum over k of (lambda [x_k != 0] - a |x_k|^2 / 2).
+
+With B[:, order] = Q R and c = Q^H [y; 0], the first term is ||c - R x[order]||^2 / 2 and a
+constant. R and c come from the Gram matrix. A channel whose digits that would lose is factored by
+QR, and whether it is depends on that channel, a and the order alone.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from sweep.model.gram.channels import Channels, RealModels, real_models
+from sweep.model.probability import TIE
+from sweep.numerics import cholesky
+from sweep.numerics.arrays import Array, Floats, Ints, Mask
+from sweep.numerics.jit import inline
+from sweep.numerics.lanes import gram
+from sweep.numerics.simd import LANES, Vec, fma, maximum
+
+OWN_ORDER: Ints = np.zeros((0, 0, LANES), np.int64)
+
+
+class Factor:
+    """R for each channel, as in `numerics.cholesky`. `a` is by bundle and lane."""
+
+    def __init__(
+        self,
+        channels: Channels,
+        a: Floats,
+        orders: Ints = OWN_ORDER,
+        known: tuple[Floats, Floats] | None = None,  # what `cholesky` gives for these
+    ) -> None:
+        self.a, self.orders = a, orders
+        self.F, trusted = known or cholesky.cholesky(channels.G, a, orders, 0.0)
+        self.lost: Mask = trusted == 0
+        self._again = np.flatnonzero(self.lost.any(axis=1))  # the bundles that need QR
+        if len(self._again):
+            self._Q = self._augmented(channels.H[self._again])
+            self._mend(self.F, cholesky.gram_schmidt(self._Q))
+
+    @property
+    def places(self) -> Ints:
+        """By bundle, place and lane, the column that stands there; also in A's own order."""
+        return self.orders if len(self.orders) else _unordered(*self.F.shape[:2])
+
+    @cached_property
+    def r(self) -> Floats:
+        """R's diagonal, by bundle, place and lane."""
+        places = np.arange(self.F.shape[1])
+        return np.ascontiguousarray(self.F[:, :, 0][:, places, places])
+
+    @cached_property
+    def variances(self) -> Floats:
+        """The diagonal of (R^H R)^-1, by bundle, place and lane."""
+        return cholesky.invert_factors(self.F, False)[1]
+
+    def rotate(self, z: Floats, y: Callable[[], Floats]) -> Floats:
+        """c, from z = A^H y. It calls for y itself only if some channel was factored by QR."""
+        c = cholesky.permuted(z, self.orders, False) if len(self.orders) else z.copy()
+        cholesky.solve_triangular(self.F, c, True)
+        if len(self._again):
+            seen = y()[self._again]
+            padded = np.concatenate([seen, np.zeros((*seen.shape[:3], *z.shape[3:]))], axis=3)
+            self._mend(c, cholesky.project(self._Q, padded))
+        return c
+
+    def restore(self, x: Floats) -> Floats:
+        """Vectors in the order of A's columns, from vectors by place."""
+        return cholesky.permuted(x, self.orders, True) if len(self.orders) else x
+
+    def _augmented(self, H: Floats) -> Floats:
+        bundles, n, parts, rows, _ = H.shape
+        B, columns = np.zeros((bundles, n, parts, rows + n, LANES)), np.arange(n)
+        B[:, :, :, :rows] = H
+        B[:, :, 0][:, columns, rows + columns] = np.sqrt(self.a[self._again, None])
+        if not len(self.orders):
+            return B
+        return np.take_along_axis(B, self.orders[self._again][:, :, None, None], axis=1)
+
+    def _mend(self, values: Floats, by_qr: Floats) -> None:
+        lost = self.lost[self._again][:, None, None, None]
+        values[self._again] = np.where(lost, by_qr, values[self._again])
+
+
+def factor_of(channels: Channels, root: float) -> Factor:
+    """In the channels' own order, with the ridge `root`^2."""
+    return remembered(channels, root, "none", lambda: Factor(channels, channels.ridge(root)))
+
+
+def remembered(channels: Channels, root: float, name: str, make: Callable[[], Factor]) -> Factor:
+    """Factors without a ridge serve every noise level. Others are kept until the ridge changes."""
+    last, factors = channels.kept.get(("factors", root > 0), (root, {}))
+    factors = factors if last == root else {}
+    channels.kept["factors", root > 0] = root, factors
+    if name not in factors:
+        factors[name] = make()
+    return factors[name]  # type: ignore[no-any-return]
+
+
+def ordered_factor(
+    channels: Channels, root: float, ordering: str, find: Callable[[Array], Ints]
+) -> Factor:
+    """In the order of a key of PIVOTED. `find` gives that order from a stack of B, without G."""
+    a = channels.ridge(root)
+    orders, lost, known = PIVOTED[ordering](channels, root)
+    if lost.any():
+        chosen = channels.by_matrix(lost)[:, 0]
+        by_matrix = channels.by_matrix(orders)[:, 0].copy()
+        by_matrix[chosen] = find(augmented(channels, root, chosen))
+        orders, known = channels.by_lane(by_matrix), None
+    return Factor(channels, a, orders, known)
+
+
+def augmented(channels: Channels, root: float, chosen: Mask | slice) -> Array:
+    """B for some of the channels, as a stack. Without a ridge it is A."""
+    A = channels.matrices()[chosen]
+    if not root:
+        return A
+    roots = np.sqrt(channels.by_matrix(channels.ridge(root))[chosen, 0])
+    return np.concatenate([A, roots[:, None, None] * np.eye(channels.columns)], axis=1)
+
+
+_Pivoted = tuple[Ints, Mask, tuple[Floats, Floats] | None]
+
+
+def _unordered(bundles: int, n: int) -> Ints:
+    return np.tile(np.arange(n)[:, None], (bundles, 1, LANES))
+
+
+def _sqrd(channels: Channels, root: float) -> _Pivoted:
+    """SQRD is Cholesky's process with the smallest pivot first."""
+    orders = _unordered(channels.bundles, channels.columns)
+    F, trusted = cholesky.cholesky(channels.G, channels.ridge(root), orders, TIE)
+    return orders, trusted == 0, (F, trusted)
+
+
+def _lsp(channels: Channels, root: float) -> _Pivoted:
+    """LSP (V-BLAST) is the same on the inverse of B^H B, and fills the places from the last."""
+    is_model = isinstance(channels, RealModels)
+    plain = factor_of(channels.complex if isinstance(channels, RealModels) else channels, root)
+    inverse = gram(cholesky.invert_factors(plain.F, True)[0], True)
+    orders = np.ascontiguousarray(_unordered(channels.bundles, channels.columns)[:, ::-1])
+    cholesky.cholesky(real_models(inverse) if is_model else inverse, 0 * plain.a, orders, -TIE)
+    return np.ascontiguousarray(orders[:, ::-1]), plain.lost, None
+
+
+# The orderings that the Gram matrix gives. Each returns orders, those in doubt, and perhaps R.
+PIVOTED = {"sqrd": _sqrd, "lsp": _lsp}
+
+
+@inline
+def gain(a: Vec, variance: Vec) -> Vec:
+    """The factor by which a ridge shrinks an estimate whose error variance is sigma^2 `variance`.
+
+    It is kept above 0 for a column that the observation says nothing about.
+    """
+    return maximum(fma(-a, variance, 1.0), 1e-16)

@@ -1,0 +1,47 @@
+"""What a detector's `solve` gets and gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sweep.model.alphabets.prior import Prior
+from sweep.model.gram.channels import Channels
+from sweep.model.gram.factors import Factor
+from sweep.numerics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Some trials of one cell, on bundles of channels.
+
+    Vectors have the axes (bundle, vector, part, entry, lane), with the parts of `channels`, and are
+    in the units of `prior`. Other cells share them, so a detector must not change them.
+    """
+
+    channels: Channels  # as the receiver knows them; complex if they are, in either model
+    prior: Prior
+    z: Floats  # A^H y
+    y: Callable[[], Floats]  # worked out only on demand
+    sent: Floats | None  # the true x, where it is known
+    wanted: Floats  # by bundle, trial and lane; a search skips the trials that have 0
+    root: float  # sqrt(a), by the `ridge` of the detector's row
+    ordered: Callable[[], Factor]  # of `users` with that ridge, in the strategy's order
+    stop: Ints  # a long kernel returns once another thread sets stop[0]
+
+    @property
+    def users(self) -> Channels:
+        """The channels with a column for each user, which in the real model are real."""
+        return self.channels.with_parts(self.prior.parts)
+
+    def rotated(self, factor: Factor) -> Floats:
+        """Q^H [y; 0] for a factor of `channels` or of `users`, as a new array."""
+        theirs = self.channels.with_parts(factor.F.shape[2])
+        return factor.rotate(theirs.shaped(self.z), lambda: theirs.shaped(self.y()))
+
+
+class Answer(NamedTuple):
+    """The symbols in the order of A's columns, and a search's counts by bundle, trial and lane."""
+
+    x: Floats
+    cut_short: Floats | None = None
+    nodes: Floats | None = None

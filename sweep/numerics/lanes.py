@@ -1,0 +1,106 @@
+"""Real or complex vectors and matrices, with a problem of its own in each lane.
+
+A vector has the axes (part, entry, lane), with one part if it is real and two if it is complex. So
+a complex vector is, in memory, the real one [Re; Im]. A matrix is a stack of its columns. A number
+is a pair of Vecs, whose second is 0 if it is real. Kernels that are written on these few operations
+serve both fields.
+"""
+
+from typing import TypeAlias
+
+from sweep.numerics.arrays import Floats
+from sweep.numerics.jit import inline, kernel
+from sweep.numerics.memory import zeros
+from sweep.numerics.simd import LANES, Vec, fma, load, splat, store
+
+Number: TypeAlias = tuple[Vec, Vec]
+
+GROUP = 8  # vectors that meet a column while it is in the nearest cache
+
+
+@inline
+def get(vector: Floats, k: int) -> Number:
+    """Entry k."""
+    return load(vector, (0, k)), load(vector, (1, k)) if len(vector) == 2 else splat(0.0)
+
+
+@inline
+def put(vector: Floats, k: int, real: Vec, imaginary: Vec) -> None:
+    """Set entry k."""
+    store(vector, (0, k), real)
+    if len(vector) == 2:
+        store(vector, (1, k), imaginary)
+
+
+@inline
+def inner(a: Floats, b: Floats, first: int, last: int) -> Number:
+    """a^H b over the entries first..last-1. Separate sums keep the processor's pipelines full."""
+    one = two = three = four = splat(0.0)
+    if len(a) == 2:
+        for k in range(first, last):
+            a_real, a_imaginary = load(a, (0, k)), load(a, (1, k))
+            b_real, b_imaginary = load(b, (0, k)), load(b, (1, k))
+            one, two = fma(a_real, b_real, one), fma(a_imaginary, b_imaginary, two)
+            three, four = fma(a_real, b_imaginary, three), fma(a_imaginary, b_real, four)
+        return one + two, three - four
+    k = first
+    while k + 1 < last:
+        one = fma(load(a, (0, k)), load(b, (0, k)), one)
+        two = fma(load(a, (0, k + 1)), load(b, (0, k + 1)), two)
+        k += 2
+    if k < last:
+        one = fma(load(a, (0, k)), load(b, (0, k)), one)
+    return one + two, three
+
+
+@inline
+def add_multiple(vector: Floats, a: Floats, real: Vec, imaginary: Vec) -> None:
+    """vector <- vector + (real + i imaginary) a."""
+    for k in range(a.shape[1]):
+        (x, y), (u, v) = get(vector, k), get(a, k)
+        put(vector, k, fma(u, real, fma(v, -imaginary, x)), fma(v, real, fma(u, imaginary, y)))
+
+
+@kernel
+def adjoint_times(matrices: Floats, vectors: Floats) -> Floats:
+    """M^H v, for each bundle's matrix and each of its vectors."""
+    bundles, columns, parts, rows, _ = matrices.shape
+    count = vectors.shape[1]
+    out = zeros((bundles, count, parts, columns, LANES))
+    for b in range(bundles):
+        for first in range(0, count, GROUP):
+            for k in range(columns):
+                column = matrices[b, k]
+                for v in range(first, min(first + GROUP, count)):
+                    real, imaginary = inner(column, vectors[b, v], 0, rows)
+                    put(out[b, v], k, real, imaginary)
+    return out
+
+
+@kernel
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """M v, likewise."""
+    bundles, columns, parts, rows, _ = matrices.shape
+    out = zeros((bundles, vectors.shape[1], parts, rows, LANES))
+    for b in range(bundles):
+        for v in range(vectors.shape[1]):
+            for k in range(columns):
+                real, imaginary = get(vectors[b, v], k)
+                add_multiple(out[b, v], matrices[b, k], real, imaginary)
+    return out
+
+
+@kernel
+def gram(matrices: Floats, lower: bool) -> Floats:
+    """M^H M for each bundle. With `lower`, M is zero above its diagonal."""
+    bundles, columns, parts, rows, _ = matrices.shape
+    out = zeros((bundles, columns, parts, columns, LANES))
+    for b in range(bundles):
+        M, G = matrices[b], out[b]
+        for first in range(0, columns, 2):  # two columns stay near, while the others pass by
+            for j in range(first, columns):
+                for k in range(first, min(first + 2, j + 1)):
+                    real, imaginary = inner(M[j], M[k], j if lower else 0, rows)
+                    put(G[k], j, real, imaginary)
+                    put(G[j], k, real, -imaginary)
+    return out
