@@ -93,6 +93,7 @@ class Task:
                 batch.start,
                 source.label,
                 trials=self.job.trials,
+                is_complex=source.is_complex,
                 full_rank=source.full_rank,
                 analyse=self.job.analyse or rare,  # failing trials are scaled by 1 - SP
                 compare="change" in self.box.arrays,

@@ -29,8 +29,9 @@ def simulate(
 ) -> Floats:
     """Each of TALLIED over these trials, by solver and channel."""
     counts = np.zeros((len(solvers), channels.bundles, len(TALLIED), LANES))
-    depth = depth_of(*channels.A.shape[1:], max(solver.prior.slots for solver in solvers))
-    size = max(1, depth // channels.bundles, min(depth, 2 * channels.A.shape[2])) * channels.copies
+    _, m, n = channels.A.shape
+    depth = depth_of(m, n, max(solver.prior.slots for solver in solvers))
+    size = max(1, depth // channels.bundles, min(depth, 2 * n)) * channels.copies
     for theirs, cuts in ((False, batches(trials, size)), (True, fixed_batches(trials))):
         chosen = [i for i, solver in enumerate(solvers) if bool(solver.detector.plugin) == theirs]
         for batch in cuts if chosen else ():
@@ -42,7 +43,8 @@ def simulate(
     count, copies = len(channels.A), channels.copies
     if copies == 1:
         return by_lane[:, :, :count]
-    return by_lane[:, :, : count * copies].reshape(*by_lane.shape[:2], count, copies).sum(axis=3)
+    by_copy = by_lane[:, :, : count * copies].reshape(*by_lane.shape[:2], count, copies)
+    return np.asarray(by_copy.sum(axis=3))
 
 
 def _tallies(

@@ -130,7 +130,7 @@ class Method:
 def _solve(solver: Solver, A: Floats, y: Floats, stop: Ints | None) -> tuple[Floats, int]:
     channels = Channels(A, solver.prior.parts, copies=LANES)
     seen = channels.as_vectors(y[None, :, None])
-    wanted = (np.arange(seen.shape[1] * LANES) < len(y)).reshape(1, -1, LANES) + 0.0
+    wanted = (np.arange(seen.shape[1] * LANES) < len(y)).reshape(1, -1, LANES).astype(float)
     z = adjoint_times(channels.H, seen)
     problem = solver.problem(channels, _ALONE, z=z, y=lambda: seen, wanted=wanted, stop=stop)
     x, cut_short, _ = solver.answer(problem, _ALONE, range(len(y)))

@@ -117,7 +117,7 @@ class Setting(NamedTuple):
         label = self.detector.label
         given = () if self.detector.plugin else label.options.keys() & _LAMBDA
         options = {name: label.options[name] for name in given}
-        return rule(self.alphabet.M, self.p, self.sigma, label.name, **options)
+        return rule(self.alphabet.size // 2, self.p, self.sigma, label.name, **options)
 
     @property
     def has_formula(self) -> bool:
@@ -147,9 +147,5 @@ class Setting(NamedTuple):
     def offered(self) -> dict[str, Any]:
         """The values that a plug-in may ask for."""
         alphabet, cell = self.alphabet, {"p": self.p, "sigma": self.sigma}
-        signal = (
-            {"constellation": np.array(alphabet.points)}
-            if alphabet.is_complex
-            else {"M": alphabet.M}
-        )
+        signal = {"constellation": alphabet.points} if alphabet.is_complex else {"M": alphabet.M}
         return signal | cell | {"detector": self.detector.label.text}

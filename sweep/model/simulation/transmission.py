@@ -49,12 +49,12 @@ class Draws:
     def among(self, trials: range) -> Floats:
         """By bundle, trial and lane, 1 for these trials and else 0."""
         last = min(trials.stop, self.trials.stop)
-        return ((trials.start <= self.numbers) & (self.numbers < last)) + 0.0
+        return ((trials.start <= self.numbers) & (self.numbers < last)).astype(float)
 
     def stream(self, purpose: int, rows: int, normal: bool = False) -> Floats:
         """Uniforms or standard normals, by bundle, trial, row and lane."""
         if (purpose, rows) not in self._drawn:
-            matrices = self.channels.which + float(self.first)
+            matrices = (self.channels.which + self.first).astype(float)
             drawn = _draw(self.key, purpose, matrices, self.numbers, rows, normal)
             self._drawn[purpose, rows] = drawn
         return self._drawn[purpose, rows]
