@@ -26,8 +26,8 @@ def solve(problem: Problem, k: int) -> Answer:
     """The cheapest of the k paths that reach the first level."""
     factor = problem.ordered()
     x = problem.rotated(factor) / factor.r[:, None, None]
-    _detect(problem.prior, factor.F, factor.a, x, problem.wanted, k, problem.stop)
-    return Answer(factor.restore(x))
+    nodes = _detect(problem.prior, factor.F, factor.a, x, problem.wanted, k, problem.stop)
+    return Answer(factor.restore(x), nodes=nodes)
 
 
 @kernel
@@ -98,12 +98,12 @@ def descend(
     bound: float,
     work: Floats,
     paths: Array,
-) -> float:
-    """Walk all levels. Leaves the best path in paths[0, 0] and returns its cost, or else inf.
+) -> tuple[float, int]:
+    """Leaves the best path in paths[0, 0]. Returns its cost, or else inf, and the nodes kept.
 
     The first two rows of `levels` are those of `take_lane`.
     """
-    n, count = len(U), 1
+    n, count, nodes = len(U), 1, 0
     work[_SPENT, 0] = 0.0
     for k in range(n - 1, -1, -1):
         old, new = (k + 1) & 1, k & 1
@@ -113,21 +113,22 @@ def descend(
                 c -= U[k, j] * paths[old, path, j]
             work[_CENTRE, path] = c
         count = _select(work, count, width if k else 1, bound, levels[0, k], levels[1, k], tolls)
+        nodes += count
         for path in range(count):
             parent = int(work[_PARENT, path])
             work[_SPENT, path], paths[new, path, k] = work[_COST, path], work[_SYMBOL, path]
             for j in range(k + 1, n):
                 paths[new, path, j] = paths[old, parent, j]
-    return work[_SPENT, 0] if count else math.inf
+    return work[_SPENT, 0] if count else math.inf, nodes
 
 
 @kernel
 def _detect(
     prior: Prior, factors: Floats, a: Floats, x: Floats, wanted: Floats, width: int, stop: Ints
-) -> None:
+) -> Floats:
     bundles, trials, _, n, _ = x.shape
     U, levels = zeros((n, n)), zeros((2, n))
-    work, paths = scratch(n, width)
+    (work, paths), nodes = scratch(n, width), zeros(wanted.shape)
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
         tolls = tolls_of(prior, a[b, lane])
@@ -138,9 +139,11 @@ def _detect(
             bound = math.inf
             for attempt in range(3):  # the Babai point; then k paths under its cost; then any k
                 kept = width if attempt else 1
-                cost = descend(U, x[b, t, 0], lane, levels, tolls, kept, bound, work, paths)
+                cost, more = descend(U, x[b, t, 0], lane, levels, tolls, kept, bound, work, paths)
+                nodes[b, t, lane] += more
                 if kept == width and cost < math.inf:
                     break
                 bound = cost + 1e-14 * abs(cost) + 1e-300
             for k in range(n):
                 x[b, t, 0, k, lane] = paths[0, 0, k]
+    return nodes

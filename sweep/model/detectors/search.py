@@ -51,10 +51,10 @@ def solve(problem: Problem, nodes: int) -> Answer:
     x, y = problem.rotated(factor) / factor.r[:, None, None], users.shaped(problem.y())
     orders = np.ascontiguousarray(factor.orders.swapaxes(1, 2))
     channels = users.A, users.which, orders
-    cut_short = _detect(
+    cut_short, visited = _detect(
         prior, channels, factor.F, factor.a, x, y, problem.wanted, nodes, problem.stop
     )
-    return Answer(factor.restore(x), cut_short)
+    return Answer(factor.restore(x), cut_short, visited)
 
 
 def _without_idle_shift(problem: Problem, factor: Factor) -> Factor:
@@ -116,8 +116,8 @@ def _slack(trial: _Trial, cost: float) -> float:
 @routine
 def _walk(
     trial: _Trial, k: int, best: float, nodes: int, work: Floats, stale: Ints, stop: Ints
-) -> tuple[int, float]:
-    """Go on from level k for some nodes. Returns the level reached, n at the end, and `best`.
+) -> tuple[int, float, int]:
+    """Go on from level k for some nodes. Returns the level reached, `best` and the nodes left.
 
     A level offers its symbols by rising cost, so the first that cannot reach the best leaf ends it.
     """
@@ -145,7 +145,7 @@ def _walk(
             best, bound = spent, spent + _slack(trial, spent)
             for j in range(n):
                 work[_BEST, j] = work[_POINT, j]
-    return k, best
+    return k, best, nodes
 
 
 @routine
@@ -157,25 +157,30 @@ def _search(
     stale: Ints,
     spare: tuple[Floats, Array],
     stop: Ints,
-) -> bool:
-    """Leave the best point in the scratch. Returns whether the nodes ran out."""
-    n, best = len(trial.U), math.inf
+) -> tuple[bool, int]:
+    """Leave the best point in the scratch. Returns whether the nodes ran out, and those visited."""
+    n, best, visited = len(trial.U), math.inf, 0
     for k in range(n):
         stale[k], work[_SUMS + k, n] = n - 1, centres[k, trial.lane]
     k, (heap, paths) = n - 1, spare
     _enter(trial.U, k, trial.tolls, work, stale)
     for width in _WIDTHS:
         share = min(nodes, _PATIENCE * width * n)
-        (k, best), nodes = _walk(trial, k, best, share, work, stale, stop), nodes - share
+        k, best, left = _walk(trial, k, best, share, work, stale, stop)
+        nodes, visited = nodes - share, visited + share - left
         if k == n or nodes == 0 or stop[0]:
-            return k < n
+            return k < n, visited
         bound = best - _slack(trial, best)
-        cost = descend(trial.U, centres, trial.lane, work, trial.tolls, width, bound, heap, paths)
+        cost, kept = descend(
+            trial.U, centres, trial.lane, work, trial.tolls, width, bound, heap, paths
+        )
+        visited += kept
         if cost < bound:
             best = cost
             for j in range(n):
                 work[_BEST, j] = paths[0, 0, j]
-    return _walk(trial, k, best, nodes, work, stale, stop)[0] < n
+    k, _, left = _walk(trial, k, best, nodes, work, stale, stop)
+    return k < n, visited + nodes - left
 
 
 @kernel
@@ -189,11 +194,11 @@ def _detect(
     wanted: Floats,
     nodes: int,
     stop: Ints,
-) -> Floats:
+) -> tuple[Floats, Floats]:
     (bundles, trials, _, n, _), (A, which, orders) = x.shape, channels
     U, work, stale = zeros((n, n)), zeros((_SUMS + n, n + 1)), zeros((n + 1,), np.int64)
     lam, spare = prior.penalty * prior.sigma * prior.sigma, scratch(n, _WIDTHS[-1])
-    cut_short = zeros(wanted.shape)
+    cut_short, visited = zeros(wanted.shape), zeros(wanted.shape)
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
         tolls, matrix = tolls_of(prior, a[b, lane]), A[which[b, lane]]
@@ -207,7 +212,9 @@ def _detect(
             seen = _Trial(
                 matrix, orders[b, lane], y[b, t, 0], lane, math.sqrt(length), lam, U, tolls
             )
-            cut_short[b, t, lane] = _search(seen, x[b, t, 0], nodes + n, work, stale, spare, stop)
+            cut_short[b, t, lane], visited[b, t, lane] = _search(
+                seen, x[b, t, 0], nodes + n, work, stale, spare, stop
+            )
             for k in range(n):
                 x[b, t, 0, k, lane] = work[_BEST, k]
-    return cut_short
+    return cut_short, visited
