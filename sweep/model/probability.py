@@ -2,9 +2,11 @@
 
 import math
 
-from sweep.model.rules import ORDINARY, Rule
+from sweep.model.rho_tables import LOG_G, LOG_LOSS, tabulated
+from sweep.model.rules import BY_PARTS, BY_POLYGONS, ORDINARY, Rule
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.piecewise import look_up
 from sweep.numerics.simd import (
     LANES,
     Vec,
@@ -23,13 +25,14 @@ from sweep.numerics.simd import (
     where,
     workspace,
 )
-from sweep.numerics.special import erfc, log1m
+from sweep.numerics.special import erfc, exp, log, log1m
 
 # Relative differences below this are rounding. Orderings treat them as ties, so that equal
 # columns (+-1 codes, complex channels) are ordered alike on any machine and at any scale.
 TIE = 1e-11
 
 _NEARLY_SURE = 0.999  # above this, 1 - miss has lost too many digits
+_LEAST_G = math.exp(-LOG_G)
 
 
 @inline
@@ -46,6 +49,36 @@ def zero_edge(g: Vec, rule: Rule) -> tuple[Vec, Vec]:
 def level_losses(r: Floats, count: int, rule: Rule, out: Floats) -> None:
     """-ln rho for the first `count` of `r`. Both arrays are padded to whole Vecs.
 
+    A level is one entry of x. In the complex model that is a whole user, and r is the modulus of
+    a diagonal entry of the complex R.
+    """
+    if rule.kind == BY_POLYGONS:
+        _table_losses(r, count, rule, out)
+        return
+    _real_losses(r, count, rule, out)
+    if rule.kind == BY_PARTS:
+        for first in range(0, count, LANES):
+            store(out, first, 2.0 * load(out, first))
+
+
+@routine
+def _table_losses(r: Floats, count: int, rule: Rule, out: Floats) -> None:
+    """NaN for a rule that is not `tabulated`."""
+    for first in range(0, count, LANES):
+        g = load(r, first) * (math.sqrt(0.5) / rule.sigma)
+        store(out, first, log(minimum(maximum(g, _LEAST_G), 1 / _LEAST_G)))
+    for i in range(count):
+        out[i] = look_up(rule.table, rule.pieces, out[i]) if rule.table else math.nan
+    for first in range(0, count, LANES):
+        log_loss = load(out, first)
+        loss = exp(minimum(splat(LOG_LOSS[1]), log_loss))
+        store(out, first, where(log_loss < LOG_LOSS[0], 0.0, loss))
+
+
+@routine
+def _real_losses(r: Floats, count: int, rule: Rule, out: Floats) -> None:
+    """The paper's formula.
+
     With g = r / (sqrt(2) sigma), the detector answers 0 for |c| <= t, and next 2j - 1, where
 
         j = min(M, floor(sqrt(1 + penalty / g^2) / 2) + 1)
@@ -57,9 +90,9 @@ def level_losses(r: Floats, count: int, rule: Rule, out: Floats) -> None:
 
     The ordinary detector has 1 - rho = erfc(g / 2).
     """
-    M, p = rule.M, rule.p
+    M, p, gain = rule.M, rule.p, math.sqrt(0.5) / rule.sigma * rule.unit
     for first in range(0, count, LANES):
-        g = where(iota() < count - first, load(r, first) * (math.sqrt(0.5) / rule.sigma), 1e9)
+        g = where(iota() < count - first, load(r, first) * gain, 1e9)
         if rule.kind == ORDINARY:
             j, edge, margin = splat(0.0), 0.5 * g, splat(0.0)
             miss = erfc(edge)
@@ -106,9 +139,14 @@ def total_loss(r: Floats, n: int, rule: Rule, scratch: Floats) -> float:
     return total(losses)  # type: ignore[no-any-return]
 
 
-@kernel
 def log_rho(r: Floats, rules: Array) -> Floats:
     """ln rho at each r, under rules[0]."""
+    with tabulated(rules[:1]) as ready:
+        return _log_rho(r, ready)
+
+
+@kernel
+def _log_rho(r: Floats, rules: Array) -> Floats:
     work = workspace(2, len(r))
     for i in range(len(r)):
         work[0, i] = r[i]

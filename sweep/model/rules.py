@@ -1,50 +1,91 @@
 """A rule is all that a kernel needs to know of a cell: the prior, the noise and the detector."""
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sweep.errors import InputError
+from sweep.model.alphabets.alphabet import Alphabet, pam
 from sweep.model.detectors import detector_of
 
 Rule: TypeAlias = Any  # one record of RULE, inside a kernel
 
-# Decisions: for a symbol, under a penalty that may be 0; or for the nearest integer.
-REGULARIZED, ORDINARY = 0, 1
+# The kinds of decision. In the real model: for a symbol, under a penalty that may be 0; or for the
+# nearest integer. On whole users: for each part of a grid alone, which is right where 0 is never
+# the answer; or by polygons, whose rho is in a table.
+REGULARIZED, ORDINARY, BY_PARTS, BY_POLYGONS = range(4)
 
 RULE = np.dtype(
     [
-        ("M", "f8"),
+        ("M", "f8"),  # 0 if the alphabet is no grid
         ("p", "f8"),
-        ("sigma", "f8"),
-        ("penalty", "f8"),  # lambda / sigma^2
+        ("sigma", "f8"),  # in the user's units
+        ("penalty", "f8"),  # lambda / sigma^2, of one slot
         ("kind", "i8"),
+        ("unit", "f8"),  # of the alphabet
+        ("constellation", "i8"),  # its key in CONSTELLATIONS; 0 in the real model
+        ("table", "i8"),  # the address of rho's table inside `rho_tables.tabulated`; else 0
+        ("pieces", "i8"),  # of that table
     ]
 )
 
 
-def optimal_penalty(M: int, p: float) -> float:
-    """lambda* / sigma^2 = ln((1 - p) / (p / 2M)): negative above p = 2M / (2M + 1).
+class RuleFields(NamedTuple):
+    """One record of RULE, outside a kernel."""
+
+    M: int
+    p: float
+    sigma: float
+    penalty: float
+    kind: int
+    unit: float
+    constellation: int
+    table: int = 0
+    pieces: int = 0
+
+
+CONSTELLATIONS: dict[int, Alphabet] = {}  # those that this process has made rules for
+
+
+def _or_pam(alphabet: Alphabet | int) -> Alphabet:
+    """A number stands for the real model's alphabet with that M."""
+    return alphabet if isinstance(alphabet, Alphabet) else pam(int(alphabet))
+
+
+def optimal_penalty(alphabet: Alphabet | int, p: float) -> float:
+    """lambda* / sigma^2 = ln((1 - p) |C| / p): negative where 0 is rarer than another symbol.
 
     >>> round(optimal_penalty(4, 0.6) * 0.2**2, 4)
     0.067
     """
-    return -math.inf if p == 1 else math.log1p(-p) - math.log(p) + math.log(2 * M)
+    size = _or_pam(alphabet).size
+    return -math.inf if p == 1 else math.log1p(-p) - math.log(p) + math.log(size)
 
 
 def rule(
-    M: int,
+    alphabet: Alphabet | int,
     p: float,
     sigma: float,
     detector: str = "rb",
     *,
     scale: float = 1.0,
     lam: float | None = None,
-) -> tuple[float, float, float, float, int]:
-    """The fields of RULE for one cell. A detector with no formula has those of `rb`."""
-    row = detector_of(detector)
+) -> RuleFields:
+    """The rule of one cell. A detector with no formula has that of `rb`."""
+    alphabet, row = _or_pam(alphabet), detector_of(detector)
     if not row.has_penalty or scale == 0:
         penalty = 0.0
     else:
-        penalty = scale * optimal_penalty(M, p) if lam is None else lam / sigma**2
-    return M, p, sigma, penalty, REGULARIZED if row.has_box else ORDINARY
+        penalty = scale * optimal_penalty(alphabet, p) if lam is None else lam / sigma**2
+    if not alphabet.is_complex:
+        kind, key = REGULARIZED if row.has_box else ORDINARY, 0
+    elif row.has_box:
+        kind = BY_PARTS if alphabet.M and penalty == -math.inf else BY_POLYGONS
+        key = hash((alphabet.M, alphabet.listed))
+        CONSTELLATIONS[key] = alphabet
+    else:
+        raise InputError(
+            f"{detector} rounds to integers, which a constellation does not have: use rb or bb"
+        )
+    return RuleFields(alphabet.M, p, sigma, penalty, kind, alphabet.unit, key)
