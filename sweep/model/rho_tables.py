@@ -11,9 +11,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from sweep.model.alphabets.alphabet import BY_KEY
 from sweep.model.alphabets.regions import corner_scores
 from sweep.model.polygons import log_losses, polygons_of
-from sweep.model.rules import BY_POLYGONS, CONSTELLATIONS
+from sweep.model.rules import BY_POLYGONS
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.piecewise import fit
 
@@ -29,7 +30,7 @@ def tabulated(rules: Array) -> Iterator[Array]:
     if not len(cells):
         yield rules
         return
-    tables = [_table(*asked) for asked in rules[["constellation", "p", "penalty"]][cells].tolist()]
+    tables = [_table(*asked) for asked in rules[["alphabet", "p", "penalty"]][cells].tolist()]
     rules = rules.copy()
     rules["table"][cells] = [table.ctypes.data for table in tables]
     rules["pieces"][cells] = [len(table) for table in tables]
@@ -37,9 +38,9 @@ def tabulated(rules: Array) -> Iterator[Array]:
 
 
 @lru_cache(maxsize=4096)
-def _table(constellation: int, p: float, penalty: float) -> Floats:
+def _table(key: int, p: float, penalty: float) -> Floats:
     """The polygon of 0 is where no score beats penalty / g^2, so rho has a kink at each corner."""
-    alphabet = CONSTELLATIONS[constellation]
+    alphabet = BY_KEY[key]
     polygons = polygons_of(alphabet)
     with np.errstate(all="ignore"):
         kinks = np.log(penalty / corner_scores(alphabet)) / 2

@@ -24,7 +24,7 @@ RULE = np.dtype(
         ("penalty", "f8"),  # lambda / sigma^2, of one slot
         ("kind", "i8"),
         ("unit", "f8"),  # of the alphabet
-        ("constellation", "i8"),  # its key in CONSTELLATIONS; 0 in the real model
+        ("alphabet", "i8"),  # its key
         ("table", "i8"),  # the address of rho's table inside `rho_tables.tabulated`; else 0
         ("pieces", "i8"),  # of that table
     ]
@@ -40,12 +40,9 @@ class RuleFields(NamedTuple):
     penalty: float
     kind: int
     unit: float
-    constellation: int
+    alphabet: int
     table: int = 0
     pieces: int = 0
-
-
-CONSTELLATIONS: dict[int, Alphabet] = {}  # those that this process has made rules for
 
 
 def _or_pam(alphabet: Alphabet | int) -> Alphabet:
@@ -79,13 +76,11 @@ def rule(
     else:
         penalty = scale * optimal_penalty(alphabet, p) if lam is None else lam / sigma**2
     if not alphabet.is_complex:
-        kind, key = REGULARIZED if row.has_box else ORDINARY, 0
+        kind = REGULARIZED if row.has_box else ORDINARY
     elif row.has_box:
         kind = BY_PARTS if alphabet.M and penalty == -math.inf else BY_POLYGONS
-        key = hash((alphabet.M, alphabet.listed))
-        CONSTELLATIONS[key] = alphabet
     else:
         raise InputError(
             f"{detector} rounds to integers, which a constellation does not have: use rb or bb"
         )
-    return RuleFields(alphabet.M, p, sigma, penalty, kind, alphabet.unit, key)
+    return RuleFields(alphabet.M, p, sigma, penalty, kind, alphabet.unit, alphabet.key)

@@ -7,14 +7,12 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sweep.errors import InputError
 from sweep.model.alphabets.alphabet import Alphabet
 from sweep.model.alphabets.prior import Prior, prior_of
 from sweep.model.detectors import Detector, detector_of
 from sweep.model.orderings import ORDERINGS
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RuleFields, rule
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.workflow.labels import Label, parse_label
 
@@ -112,12 +110,12 @@ class Setting(NamedTuple):
     csi_sigma: float = 0.0  # of each real part of the error in an entry that the receiver is told
 
     @property
-    def rule(self) -> tuple[float, float, float, float, int]:
-        """The fields of the model's RULE."""
+    def rule(self) -> RuleFields:
+        """The fields of the model's RULE. For frames, and with `active`, they are of one slot."""
         label = self.detector.label
         given = () if self.detector.plugin else label.options.keys() & _LAMBDA
         options = {name: label.options[name] for name in given}
-        return rule(self.alphabet.size // 2, self.p, self.sigma, label.name, **options)
+        return rule(self.alphabet, self.p, self.sigma, label.name, **options)
 
     @property
     def has_formula(self) -> bool:
@@ -129,7 +127,7 @@ class Setting(NamedTuple):
     def prior(self) -> Prior:
         """What the general path knows of the cell. Each further slot adds ln |C| to the penalty."""
         row, options = self.detector.row, self.detector.label.options
-        penalty = float(np.array(self.rule, RULE)["penalty"])
+        penalty = self.rule.penalty
         if self.detector.plugin or (row.has_penalty and options.get("lam") is None):
             scale = 1.0 if self.detector.plugin else options.get("scale", 1.0)
             penalty += scale * (self.slots - 1) * math.log(self.alphabet.size)

@@ -46,12 +46,12 @@ def _log_hit_and_miss(a, b):
     angles = _turning_angles(a, b)
     widths = np.diff(angles)[:, None]
     rays, weights = np.exp(1j * (angles[:-1, None] + widths * _NODES)), widths * _WEIGHTS
-    speed = (rays[..., None] * a.conj()).real
+    speed = (rays[..., None] * a.conj()).real + 1e-300  # no ray is quite parallel to a line
     with np.errstate(all="ignore"):
         near = np.where(speed < 0, b / speed, 0).max(axis=-1, initial=0)
         far = np.maximum(np.where(speed > 0, b / speed, np.inf).min(axis=-1), near)
         hit = np.where(near < far, np.log(-np.expm1(near**2 - far**2)) - near**2, -np.inf)
-    miss = np.exp(-(far**2)) - np.expm1(-(near**2))
+        miss = np.exp(-(far**2)) - np.expm1(-(near**2))
     return logsumexp(hit, b=weights / (2 * np.pi)), (miss * weights).sum() / (2 * np.pi)
 
 

@@ -28,6 +28,18 @@ class Alphabet:
     M: int = 0  # of a grid
     listed: tuple[complex, ...] = ()  # the points of any other alphabet
 
+    def __post_init__(self) -> None:
+        BY_KEY[self.key] = self
+
+    def __reduce__(self) -> tuple[type[Alphabet], tuple[object, ...]]:
+        """A worker builds it anew, and so knows its key."""
+        return Alphabet, (self.label, self.parts, self.M, self.listed)
+
+    @cached_property
+    def key(self) -> int:
+        """Stands for its points in a kernel's record. It is the same in every process."""
+        return hash((self.parts, self.M, self.listed))
+
     @property
     def is_complex(self) -> bool:
         """Whether it belongs to the complex model."""
@@ -60,6 +72,9 @@ class Alphabet:
             return self.listed
         line = _in_gray_order(self.unit * odd for odd in range(1 - 2 * self.M, 2 * self.M, 2))
         return tuple(x + 1j * y for x in line for y in line) if self.is_complex else line
+
+
+BY_KEY: dict[int, Alphabet] = {}  # all that this process has made
 
 
 def _grid_energy(M: int) -> float:

@@ -3,15 +3,21 @@
 import math
 
 from sweep.model.probability import level_losses
+from sweep.model.rho_tables import tabulated
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.jit import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, load, splat, store
 
 
-@kernel
 def log_sps(diagonals: Floats, rules: Array) -> Floats:
     """ln SP by bundle, rule and lane. A bundle's diagonals are a row, with a Vec for each level."""
+    with tabulated(rules) as ready:
+        return _log_sps(diagonals, ready)
+
+
+@kernel
+def _log_sps(diagonals: Floats, rules: Array) -> Floats:
     bundles, length = diagonals.shape
     out, losses = zeros((bundles, len(rules), LANES)), zeros((length,))
     for b in range(bundles):
