@@ -17,6 +17,7 @@ import typer
 from sweep import InputError, SweepError, __version__
 from sweep.cli import channels, reports, runs, stores
 from sweep.engine.signals import ENDING
+from sweep.system import HANG_UP
 
 app = typer.Typer(
     help="Sweep the success probability of Babai detectors over Dask into a Zarr store.",
@@ -74,7 +75,7 @@ def main() -> None:
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     for number in ENDING:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+        if number != HANG_UP or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
             signal.signal(number, _interrupt)
     # The libraries make half a million objects that live to the end. Searching them for garbage,
     # as they are imported and again at exit, would take a quarter of a small run's time.

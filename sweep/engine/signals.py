@@ -5,7 +5,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-ENDING = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+from sweep.system import HANG_UP
+
+ENDING = signal.SIGINT, signal.SIGTERM, HANG_UP
 
 
 @contextmanager

@@ -4,7 +4,6 @@ The lock is the kernel's, so it ends with its process, however that ends. Where 
 between nodes, or does not exist, the numbered commits keep the store whole.
 """
 
-import fcntl
 import os
 import socket
 import time
@@ -12,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from sweep import system
 from sweep.errors import InputError
 from sweep.store.checksums import PRIVATE
 
@@ -35,7 +35,7 @@ class Lock:
             self._refusal = str(error.strerror)
             return
         try:
-            _take(self._descriptor, fcntl.LOCK_EX, store)
+            _take(self._descriptor, store, shared=False)
             if os.fstat(self._descriptor).st_size:  # the name of a writer that was killed
                 self.sign()
         except BaseException:
@@ -54,7 +54,7 @@ class Lock:
         if not self._signed:
             since = time.strftime("%Y-%m-%d %H:%M:%S")
             name = f"process {os.getpid()} on {socket.gethostname()}, since {since}"
-            os.pwrite(self._descriptor, name.ljust(320).encode(), 0)
+            os.write(self._descriptor, name.ljust(320).encode())
             self._signed = True
 
     def release(self) -> None:
@@ -72,7 +72,7 @@ def held_still(store: Path, patience: float = _PATIENCE) -> Iterator[None]:
     with ExitStack() as stack:
         with suppress(OSError):
             file = stack.enter_context(_lock_file(store).open("rb"))
-            _take(file.fileno(), fcntl.LOCK_SH, store, patience)
+            _take(file.fileno(), store, shared=True, patience=patience)
         yield
 
 
@@ -92,17 +92,17 @@ def _holder(store: Path) -> str:
     return "another process"
 
 
-def _take(descriptor: int, mode: int, store: Path, patience: float = _PATIENCE) -> None:
+def _take(descriptor: int, store: Path, *, shared: bool, patience: float = _PATIENCE) -> None:
     deadline = time.monotonic() + patience
     while True:
         try:
-            return fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+            return system.lock(descriptor, shared=shared)
         except BlockingIOError:
             if time.monotonic() >= deadline:
                 raise InputError(
                     f"{store} is in use by {_holder(store)}: wait for it to end, or use another "
                     "store and join the two with `sweep merge`"
                 ) from None
-        except OSError:  # a file system without flock
+        except OSError:  # a file system without locks
             return None
         time.sleep(0.05)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sweep import system
 from sweep.errors import InputError
 from sweep.numerics.arrays import Array
 from sweep.store import format1
@@ -162,7 +163,7 @@ def _check_place(path: Path) -> None:
         root, copy = (read_file(path / key) for key in (ROOT, DESCRIPTION))
         read_attributes(root, copy, path)
     elif not (path / PRIVATE).is_dir():
-        if any(path.iterdir()):
+        if not all(system.is_litter(entry.name) for entry in path.iterdir()):
             raise InputError(f"{path} holds files that are not a sweep store: choose another path")
     elif (folder := Folder(path)).has_ledger and not folder.holds_store():
         read_attributes(None, None, path)

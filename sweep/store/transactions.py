@@ -12,7 +12,6 @@ The records add up to the ledger: the mark of every file, which tells a chunk th
 that was never computed.
 """
 
-import errno
 import json
 import os
 import shutil
@@ -24,6 +23,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote
 
+from sweep import system
 from sweep.errors import SweepError
 from sweep.store.checksums import PRIVATE, fault, is_chunk, is_sound, mark
 from sweep.store.variables import is_sealed, seal
@@ -100,7 +100,7 @@ class Folder:
             staging.mkdir()
             self._check_turn()  # from here on, a writer that overtakes us removes `staging`
             record = self._stage(staging, files, replace_all)
-            staging.rename(self.path / COMMITS / str(number))
+            _retried(staging.rename, self.path / COMMITS / str(number))
         except BaseException as error:
             swept = not staging.exists() and isinstance(error, FileNotFoundError)
             shutil.rmtree(staging, ignore_errors=True)
@@ -121,7 +121,7 @@ class Folder:
     def recover(self) -> None:
         """Finish moving the files of the latest commit. Only a writer calls this."""
         pending = self._pending
-        keys = {unquote(name) for name in _names(pending)} - {_BIN}
+        keys = {unquote(name) for name in _names(pending) if not _is_waste(name)}
         if not pending.exists():
             return
         gone = (self._record(self._head) or {}).get("gone", [])
@@ -132,15 +132,16 @@ class Folder:
         self._sync({(self.path / key).parent for key in files})
         for key in (key for key in gone if is_chunk(key) or key == _OLD_RECORD):
             with suppress(FileNotFoundError):
-                (self.path / key).replace(pending / _BIN)
+                _retried((self.path / key).replace, pending / _BIN)
             with suppress(OSError):
                 os.removedirs((self.path / key).parent)
         if _OLD_RECORD in keys:
             _move(pending / quote(_OLD_RECORD, ""), self.path / _OLD_RECORD)
         while pending.exists():
             with suppress(FileNotFoundError):
-                (pending / _BIN).unlink(missing_ok=True)
-                pending.rmdir()
+                for name in filter(_is_waste, _names(pending)):
+                    _retried((pending / name).unlink)
+                _retried(pending.rmdir)
         self._sync([pending.parent])
 
     @property
@@ -194,18 +195,8 @@ class Folder:
                     shutil.rmtree(dropped, ignore_errors=True)
 
     def _sync(self, paths: Iterable[Path]) -> None:
-        for path in paths if self._durable else ():
-            try:
-                descriptor = os.open(path, os.O_RDONLY)
-            except FileNotFoundError:  # another writer has gone on, and the next commit says so
-                continue
-            try:
-                os.fsync(descriptor)
-            except OSError as error:  # some file systems cannot sync a folder, and need not
-                if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF):
-                    raise
-            finally:
-                os.close(descriptor)
+        if self._durable:
+            system.sync(paths)
 
     def _record(self, number: int) -> dict[str, Any] | None:
         data = (
@@ -234,18 +225,24 @@ class Folder:
         return {key: mark(key, self.raw(key) or b"") for key in sorted(filter(is_chunk, keys))}
 
 
-def patiently(action: Callable[[], T], absent: T) -> T:
-    """NFS answers ESTALE for a file that another node has just replaced. Asking again helps."""
-    for pause in (0.01, 0.1, 0.5, 2.0, None):
+def _retried(action: Callable[..., T], *arguments: Path) -> T:
+    """Repeat an action for some seconds, while it fails in a way that may pass."""
+    for pause in (0.01, 0.05, 0.2, 0.5, 1.0, 2.0):
         try:
-            return action()
-        except (FileNotFoundError, NotADirectoryError):
-            break
+            return action(*arguments)
         except OSError as error:
-            if error.errno != errno.ESTALE or pause is None:
+            if not system.may_pass(error):
                 raise
-            time.sleep(pause)
-    return absent
+        time.sleep(pause)
+    return action(*arguments)
+
+
+def patiently(action: Callable[[], T], absent: T) -> T:
+    """The result of reading something, or `absent` if it is not there."""
+    try:
+        return _retried(action)
+    except (FileNotFoundError, NotADirectoryError):
+        return absent
 
 
 def read_file(path: Path) -> bytes | None:
@@ -255,6 +252,10 @@ def read_file(path: Path) -> bytes | None:
 
 def _names(folder: Path) -> list[str]:
     return patiently(lambda: os.listdir(folder), [])  # noqa: PTH208
+
+
+def _is_waste(name: str) -> bool:
+    return name == _BIN or system.is_litter(name)
 
 
 def _make(folder: Path) -> list[Path]:
@@ -270,6 +271,6 @@ def _move(source: Path, target: Path) -> None:
     """Move a file, unless another writer has."""
     while source.exists():
         try:
-            source.replace(target)
+            _retried(source.replace, target)
         except FileNotFoundError:
             _make(target.parent)

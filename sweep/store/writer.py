@@ -11,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sweep import system
 from sweep.errors import SweepError
 from sweep.numerics.arrays import Array
 from sweep.store.blocks import Chunks, Values, encode_block
@@ -50,18 +51,21 @@ def writing(path: Path, durable: bool = True) -> Iterator["Writer"]:
     try:
         yield Writer(path, lock, durable)
     finally:
-        with suppress(OSError):
-            if not Folder(path).holds_store():
-                _remove_empty(path, new)
+        _remove_if_empty(path, new)
         lock.release()
+        if not system.REMOVES_OPEN_FILES:
+            _remove_if_empty(path, new)
 
 
-def _remove_empty(path: Path, new: Sequence[Path]) -> None:
+def _remove_if_empty(path: Path, new: Sequence[Path]) -> None:
     """Only empty folders go, so that what another writer has just committed cannot."""
-    (path / PRIVATE / "lock").unlink(missing_ok=True)
-    for folder in [*sorted(path.rglob("*"), reverse=True), *new]:
-        with suppress(OSError):
-            folder.rmdir()
+    with suppress(OSError):
+        if Folder(path).holds_store():
+            return
+        (path / PRIVATE / "lock").unlink(missing_ok=True)
+        for folder in [*sorted(path.rglob("*"), reverse=True), *new]:
+            with suppress(OSError):
+                folder.rmdir()
 
 
 class Writer:

@@ -1,7 +1,6 @@
 """What Dask needs of this process: its configuration, open files, silence and deadlines."""
 
 import logging
-import resource
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,6 +12,7 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client
 
+from sweep import system
 from sweep.errors import InputError
 
 T = TypeVar("T")
@@ -59,14 +59,9 @@ def check_timeouts() -> None:
 def allow_files(connections: int, who: str, advice: str) -> None:
     """Raise the limit on open files to fit this many connections, or raise InputError."""
     needed = connections + _OWN_FILES
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     ample = 2 * needed + 1024  # workers that leave overlap with those that replace them
-    for wanted in (ample if hard == resource.RLIM_INFINITY else min(ample, hard), needed):
-        if soft != resource.RLIM_INFINITY and soft < wanted:
-            with suppress(OSError, ValueError):  # macOS has a lower ceiling than it reports
-                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-                soft = wanted
-    if soft != resource.RLIM_INFINITY and soft < needed:
+    soft = system.allow_open_files(needed, ample)
+    if soft is not None and soft < needed:
         raise InputError(
             f"with {who} the driver needs about {needed:,} open files, but this machine allows it "
             f"{soft:,} (`ulimit -Hn`): {advice}"

@@ -2,10 +2,9 @@
 
 import asyncio
 import logging
-import signal
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from importlib.util import find_spec
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,6 +14,7 @@ from dask.system import cpu_count
 from distributed import Client, LocalCluster, Nanny, Security, Worker
 from threadpoolctl import threadpool_limits
 
+from sweep import system
 from sweep.engine.clusters import Demand, Pool
 from sweep.engine.clusters.dask_setup import (
     ENCRYPTION,
@@ -37,7 +37,7 @@ _LOOPBACK = "127.0.0.1"
 _CLOSE_SECONDS = 10
 _FILES_A_PROCESS = 20  # pipes, and both ends of its nanny's connections
 _CONFIG: dict[str, Any] = OWN_SCHEDULER | {
-    "distributed.worker.multiprocessing-method": "forkserver",
+    "distributed.worker.multiprocessing-method": system.START_METHOD,
     "distributed.worker.http.routes": [],
     "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
     "distributed.nanny.pre-spawn-environ": dict.fromkeys(
@@ -72,7 +72,8 @@ def local_pool(workers: int, demand: Demand, *, from_command: bool = False) -> I
         stack.enter_context(threadpool_limits(1))
         scratch = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
         stack.enter_context(dask.config.set({"temporary-directory": scratch}))
-        with deferred_signals(), _children_ignore_ctrl_c(processes):
+        # A terminal sends Ctrl-C to workers too, but it is the driver that ends them.
+        with deferred_signals(), system.children_ignore_ctrl_c() if processes else nullcontext():
             cluster = LocalCluster(
                 n_workers=workers if processes else 1,
                 threads_per_worker=1 if processes else workers,
@@ -102,19 +103,6 @@ def _security() -> Security | None:
             f"Dask's {ENCRYPTION} is set, which needs a package: {install_command('cryptography')}"
         )
     return Security.temporary()  # type: ignore[no-any-return]
-
-
-@contextmanager
-def _children_ignore_ctrl_c(processes: bool) -> Iterator[None]:
-    """A terminal sends Ctrl-C to workers too, but it is the driver that ends them."""
-    if not processes:
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited by the fork server
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _end_workers(cluster: LocalCluster) -> None:
