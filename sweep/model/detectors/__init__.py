@@ -49,6 +49,11 @@ def _mmse_ridge(prior: Prior) -> float:
     return prior.parts / (prior.p * prior.energy)
 
 
+def _active_ridge(prior: Prior) -> float:
+    """MMSE's, for users that are known to send."""
+    return _mmse_ridge(prior._replace(p=1))
+
+
 def _kbest_ridge(prior: Prior) -> float:
     """MMSE's. It shifts the costs by sigma^2 / p or so, which must not drown their digits."""
     return _mmse_ridge(prior._replace(p=max(prior.p, 1e-9)))
@@ -60,7 +65,7 @@ def _search_ridge(prior: Prior) -> float:
     A shift weakens the pruning. With a fifth of the dense MMSE ridge, that costs tall matrices
     little, and square ones are searched about four times faster than with none.
     """
-    return max(2 * prior.penalty / (prior.slots * prior.peak), _mmse_ridge(prior._replace(p=1)) / 5)
+    return max(2 * prior.penalty / (prior.slots * prior.peak), _active_ridge(prior) / 5)
 
 
 _LAMBDA: Arguments = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
@@ -102,6 +107,10 @@ DETECTORS = {
         can_be_cut_short=True,
         nodes=lambda n, options: n + options["nodes"],
     ),
+    "known-activity": Detector(
+        "Known activity", file="known_activity", ridge=_active_ridge, is_reference=True
+    ),
+    "single-user": Detector("Single user", file="single_user", is_reference=True),
 }
 
 _ZF_SIC = "write rb, which at p = 1 is ZF-SIC"
@@ -123,6 +132,9 @@ FIELD_NAMES = {
         "linear": "write zf or mmse",
         "qrm qrdm qrmmld malgorithm": "write kbest(k=16), where k is the number of survivors",
         "babai": "write rb (regularized), bb (box-constrained) or ob (ordinary)",
+        "mfb matchedfilterbound singleuserbound sub simo": "write single-user",
+        "oracle genie oraclemmse oraclels genieaided knownsupport": "write known-activity (mmse on "
+        "the users that are truly active) or single-user (all others cancelled)",
         "omp lasso amp ep mf mrc": "it is not built in: give your own function, as module:function",
     }.items()
     for name in names.split()
@@ -137,4 +149,5 @@ def detector_of(label: str) -> Detector:
 def for_any_rank() -> str:
     """The detectors that take overloaded and rank-deficient matrices, in words."""
     names = [name for name, row in DETECTORS.items() if not row.needs_full_rank]
+    names = [name for name in names if not DETECTORS[name].is_reference]
     return f"{', '.join(names)} or a plug-in"

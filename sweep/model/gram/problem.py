@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sweep.errors import InputError
 from sweep.model.alphabets.prior import Prior
 from sweep.model.gram.channels import Channels
 from sweep.model.gram.factors import Factor
@@ -32,6 +33,16 @@ class Problem:
     def users(self) -> Channels:
         """The channels with a column for each user, which in the real model are real."""
         return self.channels.with_parts(self.prior.parts)
+
+    @property
+    def truth(self) -> Floats:
+        """`sent`, for a reference that cannot do without it."""
+        if self.sent is None:
+            raise InputError(
+                "this detector is a reference that is told the true x, so it cannot detect a given "
+                "y. Use it in a sweep or in analyze, and detect with another, such as mmse or ep"
+            )
+        return self.sent
 
     def rotated(self, factor: Factor) -> Floats:
         """Q^H [y; 0] for a factor of `channels` or of `users`, as a new array."""
