@@ -9,6 +9,7 @@ from sweep.errors import InputError, SweepError
 if _TYPE_CHECKING:
     from sweep.functions import detect, error_probability, order, sample_matrix, success_probability
     from sweep.guarantees import bound, lllp_guarantee, ratio_bounds, thresholds
+    from sweep.report.needed import snr_at
     from sweep.report.plots import plot
     from sweep.running import run
     from sweep.store.results import open_results
@@ -28,6 +29,7 @@ __all__ = [
     "ratio_bounds",
     "run",
     "sample_matrix",
+    "snr_at",
     "success_probability",
     "thresholds",
 ]
@@ -37,6 +39,7 @@ _HOMES = {
     "running": ("run",),
     "functions": ("detect", "error_probability", "order", "sample_matrix", "success_probability"),
     "guarantees": ("bound", "lllp_guarantee", "ratio_bounds", "thresholds"),
+    "report.needed": ("snr_at",),
     "report.plots": ("plot",),
     "store.results": ("open_results",),
     "workflow.keys": ("Workflow",),

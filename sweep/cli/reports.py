@@ -19,20 +19,40 @@ Selection = Annotated[
     ),
 ]
 _VARIABLES = f"sp (the default), error, {', '.join(MEASURES)}, or another variable of the store."
+Variable = Annotated[str | None, typer.Option("--var", metavar="NAME", help=_VARIABLES)]
+Goal = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--at", metavar="RATE=VALUE", help="The SNR that each curve needs, as for ber=1e-3."
+    ),
+]
+Names = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--name", metavar="OLD=NEW", help="Your own word for a label, a dimension or a variable."
+    ),
+]
+Title = Annotated[
+    str | None, typer.Option("--title", metavar="TEXT", help="Your own title, or '' for none.")
+]
 
 
 def show(
     store: Store,
     sel: Selection = None,
-    var: Annotated[str | None, typer.Option(metavar="NAME", help=_VARIABLES)] = None,
+    var: Variable = None,
+    at: Goal = None,
+    name: Names = None,
+    title: Title = None,
     form: Annotated[
         str, typer.Option("--format", metavar="FORMAT", help="table, csv, markdown or latex.")
     ] = "table",
 ) -> None:
     """Print results as a table."""
-    from sweep.report import selection, tables
+    from sweep.report import tables
+    from sweep.report.view import View
 
-    print(tables.show(store, selection.parse_selection(sel or ()), var, form, say))
+    print(tables.show(store, View.typed(sel, var, at, name, title), form, say))
 
 
 def plot(
@@ -41,13 +61,22 @@ def plot(
         Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg file.")
     ],
     sel: Selection = None,
-    var: Annotated[str, typer.Option(metavar="NAME", help=_VARIABLES, show_default=False)] = "sp",
+    var: Variable = None,
+    at: Goal = None,
     x: Annotated[
         str | None,
         typer.Option(
-            "--x", metavar="DIM", help="sigma, snr_db, ebn0_db, p, M, n, strategy or detector."
+            "--x",
+            metavar="NAME",
+            help="A dimension, a noise key, a label's argument such as k, or nodes.",
         ),
     ] = None,
+    curves: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DIM,...", help="The dimensions that share one pair of axes."),
+    ] = None,
+    name: Names = None,
+    title: Title = None,
     best: Annotated[
         str | None,
         typer.Option(metavar="DIM", help="strategy or detector: draw a map of which one is best."),
@@ -58,9 +87,11 @@ def plot(
     ] = None,
 ) -> None:
     """Draw results: theory as lines, simulation as points with 95 % intervals."""
-    from sweep.report import plots, selection
+    from sweep.report import plots
+    from sweep.report.view import View
 
-    plots.draw(store, selection.parse_selection(sel or ()), var, x, y, best, output, say)
+    view = View.typed(sel, var, at, name, title)
+    plots.draw(store, view, x=x, y=y, curves=curves or None, best=best, output=output, tell=say)
     print(f"Figure: {output}")
 
 

@@ -12,7 +12,7 @@ from sweep.errors import InputError
 from sweep.model.detectors import detector_of
 from sweep.model.ensembles import ENSEMBLES
 from sweep.numerics.arrays import Mask
-from sweep.report.selection import select
+from sweep.report.selection import read_names, select
 from sweep.store.description import describe
 from sweep.store.layout import Layout
 from sweep.store.results import open_for_report
@@ -35,15 +35,20 @@ class _Facts(NamedTuple):
     population: int = 0  # how many different matrices there are, in a file or a fixed type
 
 
-def load(results: Results, selection: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """The chosen cells of a store or a summary.
+def load(
+    results: Results,
+    selection: Mapping[str, Any] | None = None,
+    names: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    """The chosen cells of a store or a summary, with the user's `names` as an attribute.
 
-    Each cell gets the coordinates `asked` (by a workflow), `unfinished`, `flagged` (as unreliable)
-    and `inapplicable` (its detector cannot run). Each matrix type and n gets those of `_Facts`.
+    Each cell gets the coordinates `asked` (by a workflow), `unfinished`, `flagged` (as unreliable),
+    `inapplicable` (its detector cannot run), `has_formula`, and those of `_Facts`.
     """
     if isinstance(results, str | os.PathLike):
         results = open_for_report(results)
-    cells = select(_whole(results), selection or {})
+    whole = _whole(results)
+    cells = select(whole, selection or {}).assign_attrs(names=read_names(whole, names or {}))
     dims, done = dims_of(cells), cells.matrices_done
     layout, requests = None, list[Request]()
     if "layout" in cells.attrs:
@@ -56,11 +61,17 @@ def load(results: Results, selection: Mapping[str, Any] | None = None) -> xr.Dat
         unfinished=(dims, unfinished),
         flagged=(dims, _flagged(cells).transpose(*dims).values),
         inapplicable=(dims, inapplicable.transpose(*dims).values),
+        has_formula=(dims, _has_formula(cells).transpose(*dims).values),
     )
 
 
+def grid_dims(cells: xr.Dataset) -> tuple[str, ...]:
+    """The dimensions of loaded cells, or of what has been made from them, in their order."""
+    return tuple(map(str, cells["asked"].dims))
+
+
 def _whole(results: object) -> xr.Dataset:
-    """A summary with all seven dimensions, in their order."""
+    """A summary with all its dimensions, in their order."""
     if not isinstance(results, xr.Dataset):
         raise InputError(f"give a store's path or its dataset, not a {type(results).__name__}")
     dims = dims_of(results)
@@ -107,6 +118,12 @@ def _facts_of(label: str, n: int, record: Ensemble | None) -> _Facts:
         return facts
     rows = parse_label("matrix_type", label).options.get("m") or n  # format 1 does not say
     return facts._replace(rows=rows, is_complex=row.is_complex and rows % 2 == n % 2 == 0)
+
+
+def _has_formula(cells: xr.Dataset) -> xr.DataArray:
+    """A detector's formula does not hold in every cell: not for frames, for example."""
+    only_simulated = cells.error_theory.isnull() & cells.error_empirical.notnull()
+    return xr.DataArray(ability(cells, "has_formula") & ~only_simulated)
 
 
 def _flagged(cells: xr.Dataset) -> xr.DataArray:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import stdtrit
 
 from sweep.errors import InputError, unknown
 from sweep.model.measures import MEASURES
@@ -13,7 +12,15 @@ from sweep.model.probability import TIE
 from sweep.numerics.arrays import Floats, Mask
 from sweep.report.chosen import Results, ability, is_exact
 from sweep.report.paired import paired_margins
-from sweep.report.quantities import PROBABILITIES, analytic, doubtful, limits, variable, why_absent
+from sweep.report.quantities import (
+    PROBABILITIES,
+    analytic,
+    doubtful,
+    half_widths,
+    variable,
+    why_absent,
+)
+from sweep.report.selection import METHODS
 from sweep.store.description import describe
 from sweep.workflow.keys import dims_of
 
@@ -42,7 +49,7 @@ def contest(results: Results, cells: xr.Dataset, var: str, dim: str) -> Contest:
     entered, leading = ~np.isnan(loss), loss - least <= TIE * np.abs(least)
     leader = np.argmax(leading, axis, keepdims=True)
 
-    below, above = _half_widths(cells, measure)
+    below, above = half_widths(cells, measure)
     margin = np.hypot(np.take_along_axis(above, leader, axis), below)
     if isinstance(results, xr.Dataset):
         unpaired = "a dataset has no per-matrix values"
@@ -83,12 +90,16 @@ def _loss(cells: xr.Dataset, measure: str, axis: int) -> tuple[Floats, Mask]:
 
 def _entered(cells: xr.Dataset, var: str, dim: str) -> xr.Dataset:
     """The cells in which there is something to compare."""
-    if dim not in ("strategy", "detector"):
-        raise InputError(unknown("choice for --best", str(dim), ("strategy", "detector")))
+    if dim not in METHODS:
+        raise InputError(unknown("choice for --best", str(dim), METHODS))
     if variable(cells, var).isnull().all():
         raise InputError(f"{var} has no value here: {'; or '.join(why_absent(cells, var))}")
     if var not in _RANKED:
         raise InputError(f"--best cannot go by {var}: choose from {', '.join(_RANKED)}")
+    rivals = ~ability(cells, "is_reference").values  # a reference is told something of x
+    if not rivals.any():
+        raise InputError("every chosen detector is a reference, which cannot be best")
+    cells = cells.isel(detector=rivals)
     ordered = ability(cells, "depends_on_order").values
     if dim == "strategy":
         if not ordered.any():
@@ -105,16 +116,3 @@ def _entered(cells: xr.Dataset, var: str, dim: str) -> xr.Dataset:
 def _exact(cells: xr.Dataset, measure: str) -> Mask:
     """Analytic means over all the matrices that there are."""
     return np.asarray((is_exact(cells) & analytic(cells, measure)).values)
-
-
-def _half_widths(cells: xr.Dataset, measure: str) -> tuple[Floats, Floats]:
-    """How far each value's own 95 % interval reaches below and above it; NaN if unknown."""
-    values = variable(cells, measure).values
-    se = cells.sp_theory_se.values if "sp_theory_se" in cells else np.nan
-    theory = np.where(
-        _exact(cells, measure), 0, stdtrit(cells.matrices_done.values - 1, 0.975) * se
-    )
-    ends = limits(cells, "error_empirical" if measure in PROBABILITIES else measure)
-    low, high = (end.values for end in ends) if ends else (np.nan, np.nan)
-    formula = analytic(cells, measure).values
-    return np.where(formula, theory, values - low), np.where(formula, theory, high - values)

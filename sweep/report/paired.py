@@ -17,6 +17,7 @@ from scipy.special import stdtrit
 from sweep.model.measures import CHANCES, MEASURES
 from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.report.quantities import PROBABILITIES, analytic, variable
+from sweep.report.selection import METHODS
 from sweep.store.results import open_results
 from sweep.workflow.keys import dims_of
 
@@ -38,8 +39,12 @@ def paired_margins(
     if by_sp.any():
         size = np.where(by_sp, variable(cells, measure.replace("error", "sp", 1)), size)
     margins = np.full(size.shape, np.nan)
-    for box in product(*(_by_chunk(places[dim], chunk[i]) for i, dim in enumerate(dims[:5]))):
-        chosen, index = dict(zip(dims, box, strict=False)), np.ix_(*box)
+    pieces_of_axes = (
+        [np.arange(len(places[dim]))] if dim in METHODS else _by_chunk(places[dim], length)
+        for dim, length in zip(dims, chunk, strict=True)
+    )
+    for box in product(*pieces_of_axes):
+        chosen, index = dict(zip(dims, box, strict=True)), np.ix_(*box)
         part = cells.isel(chosen)
         stored = matrices.isel(places | {dim: places[dim][i] for dim, i in chosen.items()})
         pieces = _pieces(stored, int(part.matrices_done.max()), span)
@@ -87,8 +92,8 @@ def _terms(piece: _Piece, cells: xr.Dataset, measure: str, by_sp: Mask) -> tuple
     if formula.any():
         log_sp, sp = piece["log_sp"], cells.sp_theory.values[..., None]
         exact = np.where(by_sp[..., None], sp - np.exp(log_sp), -np.expm1(log_sp) - rate)
-        residual = np.where(formula[:, None], exact, residual)
-        chances = np.where(formula[:, None], 1.0, chances)
+        residual = np.where(formula[..., None], exact, residual)
+        chances = np.where(formula[..., None], 1.0, chances)
     weighted = piece["weight"] * residual
     known = ~np.isnan(weighted)
     return np.where(known, weighted, 0), np.where(known, piece["weight"] * chances, 0)

@@ -2,20 +2,24 @@
 
 import numpy as np
 import xarray as xr
+from scipy.special import stdtrit
 
 from sweep.errors import InputError, unknown
 from sweep.model.measures import MEASURES
 from sweep.model.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
-from sweep.report.chosen import ability
+from sweep.numerics.arrays import Floats
+from sweep.report.chosen import ability, detectors_in, is_exact
 from sweep.report.names import names
 from sweep.store.advice import unreliable_advice
 
-_LIMITS = {name: (f"{name}_low", f"{name}_high") for name in MEASURES}
+_LIMITS = {name: (f"{name}_low", f"{name}_high") for name in (*MEASURES, *NOISE_KEYS)}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"
 
 PROBABILITIES = tuple(f"{x}{y}" for x in ("sp", "error") for y in ("", "_theory", "_empirical"))
-RATES = ("error", "error_theory", *MEASURES, *(end for name in MEASURES for end in _LIMITS[name]))
+ERROR_RATES = ("error", "error_theory", *MEASURES)
+RATES = (*ERROR_RATES, *(end for name in MEASURES for end in _LIMITS[name]))
+LOGARITHMIC = (*RATES, "nodes")
 ESTIMATES = (*PROBABILITIES, *RATES, "sp_low", "sp_high", "sp_theory_se")  # can be unreliable
 COUNTS = ("matrices_done", "trials_done", "cut_short", *CHANGES)
 
@@ -31,10 +35,13 @@ def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
     if name in ("sp", "error"):
         theory, simulated = (variable(cells, f"{name}_{kind}") for kind in ("theory", "empirical"))
         formula = analytic(cells, name)
-        if formula.all() or not formula.any():
+        if formula.all() or not (formula & theory.notnull()).any():
             return theory if formula.all() else simulated
-        others = dict.fromkeys(x.partition("(")[0] for x in cells.detector.values[~formula.values])
-        title = f"{long_name(theory)} (simulated for {', '.join(names(others))})"
+        others = dict.fromkeys(label.partition("(")[0] for label in detectors_in(~formula))
+        where = f"for {', '.join(names(others))}"
+        if set(detectors_in(formula)) & set(detectors_in(~formula)):
+            where = "where there is no formula"
+        title = f"{long_name(theory)} (simulated {where})"
         return theory.where(formula, simulated).assign_attrs(long_name=title)
     if name in MEASURES and name in cells.data_vars:
         return cells[name].assign_attrs(long_name=MEASURES[name].long_name)
@@ -67,9 +74,19 @@ def limits(cells: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | 
     return cells[low], cells[high]
 
 
+def half_widths(cells: xr.Dataset, rate: str) -> tuple[Floats, Floats]:
+    """How far the 95 % interval of each error rate reaches below and above it; NaN if unknown."""
+    values, formula = variable(cells, rate), analytic(cells, rate)
+    student = stdtrit(cells.matrices_done - 1, 0.975)
+    theory = (student * cells.get("sp_theory_se", np.nan)).where(~is_exact(cells), 0)
+    low, high = limits(cells, "error_empirical" if rate in PROBABILITIES else rate) or (np.nan,) * 2
+    below, above = theory.where(formula, values - low), theory.where(formula, high - values)
+    return below.transpose(*values.dims).values, above.transpose(*values.dims).values
+
+
 def analytic(cells: xr.Dataset, name: str) -> xr.DataArray:
-    """The detectors for which a variable comes from the formula."""
-    return ability(cells, "has_formula") & (name in ("sp", "error") or name.endswith("_theory"))
+    """The cells in which a variable comes from the formula."""
+    return cells["has_formula"] & (name in ("sp", "error") or name.endswith("_theory"))
 
 
 def long_name(values: xr.DataArray) -> str:
@@ -86,16 +103,20 @@ def absent(cells: xr.Dataset, name: str) -> xr.DataArray:
 def why_absent(cells: xr.Dataset, name: str, among: xr.DataArray | bool = True) -> list[str]:
     """The reasons for which cells lack a value of a variable."""
     left = absent(cells, name) & among
+    if "why_absent" in (about := variable(cells, name).attrs):
+        return list(about["why_absent"]) if left.any() else []
     name = next((rate for rate, ends in _LIMITS.items() if name in ends), name)
     simulated = name in ESTIMATES and "theory" not in name
     by_formula = "theory" in name or name in CHANGES
-    formula, rare = ability(cells, "has_formula"), cells.attrs.get("sampling") == "rare"
+    formula, rare = cells["has_formula"], cells.attrs.get("sampling") == "rare"
     row = MEASURES.get(name)
     no_symbol, older = _uncounted(cells)
     causes = {
         "the detector needs matrices of full column rank": cells.inapplicable,
         "not computed": cells.matrices_done == 0,
-        "not defined for a detector with no formula": by_formula and ~formula,
+        "not defined for a detector with no formula": by_formula and ~ability(cells, "has_formula"),
+        "the formula needs one slot, `p` and perfect csi": by_formula and ~formula,
+        "the detector searches no tree": name == "nodes",
         "not defined for a detector with no limit on its nodes": name == "cut_short"
         and ~ability(cells, "can_be_cut_short"),
         "not simulated (trials = 0)": simulated and cells.sp_empirical.isnull() & _untried(cells),
@@ -133,14 +154,16 @@ def advice(cells: xr.Dataset, name: str | None) -> str | None:
 
 def doubtful(cells: xr.Dataset, name: str) -> xr.DataArray:
     """Where a variable's value is unreliable. No error rate is, for want of successes."""
+    if name not in ESTIMATES:
+        return cells["flagged"] & False
     flagged = cells["flagged"] & ~((cells["sp_theory"] < 0.5) & (name in RATES))
-    return flagged & variable(cells, name).notnull() & (name in ESTIMATES)
+    return flagged & variable(cells, name).notnull()
 
 
 def underflows(cells: xr.Dataset, name: str) -> xr.DataArray:
     """Where a 0 is a rate too small for a float, and not a count of no errors."""
-    rare = cells.attrs.get("sampling") == "rare"
-    given_failure = rare and ability(cells, "has_formula") & (cells.error_theory == 0)
+    rare = cells.attrs.get("sampling") == "rare" and name in RATES
+    given_failure = rare and cells["has_formula"] & (cells.error_theory == 0)
     return analytic(cells, name) | given_failure
 
 

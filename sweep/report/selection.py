@@ -1,4 +1,4 @@
-"""Narrow a grid by choices such as `sigma=0.1:0.5` and `strategy=lsp,lllp(delta=0.75)`."""
+"""Read what a user says of a grid: choices such as `sigma=0.1:0.5`, and names for its labels."""
 
 import math
 import re
@@ -11,11 +11,12 @@ import xarray as xr
 
 from sweep.errors import InputError, unknown
 from sweep.model.noise import NOISE_KEYS
-from sweep.report.names import names
+from sweep.report.names import names, printable, without_modules
 from sweep.values import canonical, listed, number, scalar
 from sweep.workflow.keys import LABEL_DIMS, dims_of
 from sweep.workflow.labels import parse_label
 
+METHODS = ("strategy", "detector")
 _LISTED = 40  # values that a message names
 _TOKEN = re.compile(r"""(?<=[(=])\s*(?:"[^"]*"|'[^']*')|.""", re.DOTALL)
 
@@ -34,6 +35,40 @@ def parse_selection(options: Iterable[str]) -> dict[str, list[str]]:
     return selection
 
 
+def parse_pairs(options: Iterable[str], flag: str, example: str) -> dict[str, str]:
+    """Cut options at their first `=` outside a label's parentheses.
+
+    >>> parse_pairs(["kbest(k=4)=K = 4"], "--name", "")
+    {'kbest(k=4)': 'K = 4'}
+    """
+    pairs = {}
+    for option in options:
+        found = re.fullmatch(r"([^=(]+(?:\(.*?\))?)\s*=(.*\S.*)", option, re.DOTALL)
+        if not found:
+            raise InputError(f"{flag} {option!r}: write it as in {flag} {example}")
+        pairs[found[1].strip()] = found[2].strip()
+    return pairs
+
+
+def read_names(results: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
+    """The user's names by what they replace: a label or its kind, a dimension or a variable."""
+    if not isinstance(given, Mapping):
+        raise InputError(f'names must be a dict such as {{"lsp": "V-BLAST"}}, not {given!r}')
+    axes = {dim: results[dim].values.tolist() for dim in dims_of(results) if dim in LABEL_DIMS}
+    for labels in axes.values():
+        labels += sorted({label.partition("(")[0] for label in labels} - set(labels))
+    arguments = re.findall(r"(\w+)=", "".join(label for axis in axes.values() for label in axis))
+    others = ["sp", "error", *map(str, results.variables), *arguments]
+    read = {}
+    for old, new in given.items():
+        found = [axis[i] for dim, axis in axes.items() for i in _label(dim, old, axis)]
+        if not found and old not in others:
+            choices = [*(label for axis in axes.values() for label in axis), *dims_of(results)]
+            raise InputError(unknown("name to replace", str(old), choices))
+        read |= dict.fromkeys(found or [old], printable(str(new)))
+    return read
+
+
 def select(results: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
     """Keep the chosen values: labels in the order given, numbers in the axis's own order."""
     dims = dims_of(results)
@@ -41,7 +76,7 @@ def select(results: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
         if key in dims:
             dim, axis = key, results[key].values.tolist()
         elif key in NOISE_KEYS:
-            dim, axis = dims[4], _along_noise(results, key)
+            dim, axis = noise_key(results), _along_noise(results, key)
         else:
             raise InputError(unknown("dimension", str(key), dict.fromkeys([*dims, *NOISE_KEYS])))
         items = [item for choice in listed(selection[key], key) for item in _items(choice, axis)]
@@ -59,11 +94,16 @@ def select(results: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
     return results
 
 
+def noise_key(results: xr.Dataset) -> str:
+    """The noise key that is a dimension."""
+    return next(dim for dim in dims_of(results) if dim in NOISE_KEYS)
+
+
 def noise_level(results: xr.Dataset, key: str) -> xr.DataArray:
-    """A noise key over the first five dimensions, whether it is one of them or a coordinate."""
-    dims = dims_of(results)[:5]
+    """A noise key over all the dimensions that can set it, whether or not it is one of them."""
     if key not in results.coords or results[key].isnull().all():
-        raise InputError(f"{key} is not known for these matrices: use {dims[4]}")
+        raise InputError(f"{key} is not known for these matrices: use {noise_key(results)}")
+    dims = [dim for dim in dims_of(results) if dim not in METHODS]
     grid = xr.DataArray(np.zeros([results.sizes[dim] for dim in dims]), dims=dims)
     return grid + results[key].variable
 
@@ -71,7 +111,8 @@ def noise_level(results: xr.Dataset, key: str) -> xr.DataArray:
 def _along_noise(results: xr.Dataset, key: str) -> list[float]:
     """The value of a noise coordinate at each value of the noise dimension, if it has but one."""
     level = noise_level(results, key)
-    *others, noise = map(str, level.dims)
+    noise = noise_key(results)
+    others = [str(dim) for dim in level.dims if dim != noise]
     first = {dim: level.isel({dim: [0]}).values for dim in others}
     same = {dim: np.allclose(level, first[dim], 1e-12, 0, equal_nan=True) for dim in others}
     if differing := [dim for dim in others if not same[dim]]:
@@ -80,7 +121,7 @@ def _along_noise(results: xr.Dataset, key: str) -> list[float]:
             f"select by {noise} (from {_some(results[noise].values.tolist())}), "
             f"or select one value of {'each' if differing[1:] else differing[0]} as well"
         )
-    return [canonical(value) for value in level.values[0, 0, 0, 0]]
+    return [canonical(value) for value in level.isel(dict.fromkeys(others, 0)).values]
 
 
 def _items(choice: Any, axis: list[Any]) -> Iterator[Any]:
@@ -100,6 +141,8 @@ def _items(choice: Any, axis: list[Any]) -> Iterator[Any]:
 
 
 def _label(dim: str, item: Any, axis: list[Any]) -> list[int]:
+    if item not in axis and item in (bare := without_modules(axis)):
+        return [bare.index(item)]
     if item not in axis:
         with suppress(InputError):  # the caller says which labels there are
             item = parse_label(dim, item).text

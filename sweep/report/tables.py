@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError, unknown
+from sweep.model.noise import NOISE_KEYS
 from sweep.report import typesetting
-from sweep.report.chosen import Results, detectors_in, load
-from sweep.report.names import names
+from sweep.report.chosen import Results, detectors_in, grid_dims, load
+from sweep.report.names import label_names, own_name
 from sweep.report.quantities import (
     COUNTS,
     RATES,
-    advice,
     cut_short,
     doubtful,
     limits,
@@ -25,9 +25,11 @@ from sweep.report.quantities import (
     variable,
     why_absent,
 )
+from sweep.report.selection import METHODS
 from sweep.report.tidy import as_csv
 from sweep.report.typesetting import TextTable
-from sweep.workflow.keys import LABEL_DIMS, dims_of
+from sweep.report.view import View, remedies
+from sweep.workflow.keys import LABEL_DIMS
 
 _WRITERS = {
     "table": typesetting.terminal,
@@ -38,18 +40,20 @@ _BRIEF_ROWS, _BRIEF_COLUMNS, _BRIEF_LABEL, _BRIEF_WIDTH = 16, 12, 20, 100
 
 
 def show(
-    results: Results,
-    selection: Mapping[str, Any],
-    var: str | None,
-    form: str,
-    tell: Callable[[str], None] = lambda line: None,
+    results: Results, view: View, form: str, tell: Callable[[str], None] = lambda line: None
 ) -> str:
     """The chosen cells as "table", "markdown", "latex" or "csv". `tell` is given any advice."""
     if form not in (forms := [*_WRITERS, "csv"]):
         raise InputError(unknown("format", form, forms))
-    cells = load(results, selection)
-    text = as_csv(cells, var) if form == "csv" else _WRITERS[form](_full(cells, var or "sp"))
-    if remedy := advice(cells, var if form == "csv" else var or "sp"):
+    cells, var = view.cells(results)
+    if form == "csv":
+        text = as_csv(cells, var)
+    else:
+        table = _full(cells, var := var or "sp")
+        if view.heading is not None:
+            table = replace(table, title=[view.heading] * bool(view.heading))
+        text = _WRITERS[form](table)
+    for remedy in remedies(cells, var):
         tell(remedy)
     return text
 
@@ -122,8 +126,8 @@ def _full(cells: xr.Dataset, var: str) -> TextTable:
 
 def _across(cells: xr.Dataset) -> list[str]:
     """The dimension that the columns take, if any."""
-    varying = [dim for dim in dims_of(cells) if cells.sizes[dim] > 1]
-    methods: list[str] = [dim for dim in ("strategy", "detector") if dim in varying]
+    varying = [dim for dim in grid_dims(cells) if cells.sizes[dim] > 1]
+    methods: list[str] = [dim for dim in METHODS if dim in varying]
     return (methods or sorted(varying, key=cells.sizes.__getitem__))[: len(varying) > 1]
 
 
@@ -135,14 +139,16 @@ def _pivot(
     most_columns: int | None = None,
 ) -> TextTable:
     """`values` are those of `var`, or of one of its limits."""
-    dims, across = dims_of(cells), _across(cells)
-    order = (*dims[:4], "detector", "strategy", dims[4])
+    dims, across = grid_dims(cells), _across(cells)
+    innermost = ("detector", "strategy", *NOISE_KEYS)
+    order = [dim for dim in dims if dim not in innermost] + [d for d in innermost if d in dims]
     down = [dim for dim in order if cells.sizes[dim] > 1 and dim not in across]
     fixed = [dim for dim in dims if cells.sizes[dim] == 1]
-    axes = {dim: names(cells[dim].values.tolist()) for dim in dims}
-    header = axes[across[0]] if across else [var]
+    axes = {dim: label_names(cells, dim) for dim in dims}
+    called = {name: own_name(cells, name) or name for name in (*dims, var)}
+    header = axes[across[0]] if across else [called[var]]
     if across and across[0] not in LABEL_DIMS:
-        header = [f"{across[0]} = {name}" for name in header]
+        header = [f"{called[across[0]]} = {name}" for name in header]
 
     def grid(array: xr.DataArray) -> Any:
         whole = array.broadcast_like(cells.unfinished).transpose(*fixed, *down, *across).values
@@ -162,8 +168,12 @@ def _pivot(
         )
     ]
     what = long_name(values)
-    title = [what[:1].upper() + what[1:], ", ".join(f"{dim} = {axes[dim][0]}" for dim in fixed)]
-    return TextTable(down + header[:most_columns], rows, len(down), list(filter(None, title)))
+    title = [
+        own_name(cells, var) or what[:1].upper() + what[1:],
+        ", ".join(f"{called[dim]} = {axes[dim][0]}" for dim in fixed),
+    ]
+    header = [called[dim] for dim in down] + header[:most_columns]
+    return TextTable(header, rows, len(down), list(filter(None, title)))
 
 
 def _text(value: Any, var: str, exact: bool) -> str:
@@ -173,7 +183,9 @@ def _text(value: Any, var: str, exact: bool) -> str:
         return "yes" if value else "no"
     if math.isnan(value):
         return "-"
-    if var in (*COUNTS, "effective_matrices"):
+    if var in NOISE_KEYS:
+        return f"{value:#.4g}" if var == "sigma" else f"{value:z.2f}"
+    if var in (*COUNTS, "effective_matrices", "nodes"):
         return f"{value:.{int(var not in COUNTS)}f}"
     if var in (*RATES, "sp_theory_se"):
         return f"{value:.2e}" if value else "<1e-300" if exact else "0"

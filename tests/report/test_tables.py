@@ -11,12 +11,18 @@ from markdown_it import MarkdownIt
 
 from sweep import InputError
 from sweep.model.measures import MEASURES
-from sweep.report.tables import brief, show
+from sweep.report import tables
+from sweep.report.tables import brief
+from sweep.report.view import View
 from sweep.workflow.keys import DIMS
 from tests.report.conftest import ODD_LABEL
 from tests.support import workflow
 
 ONE = {"p": 0.3, "detector": "rb"}
+
+
+def show(results, sel, var, *rest):
+    return tables.show(results, View(sel, var), *rest)
 
 
 def table(results, var=None, form="table", **selection):

@@ -1,5 +1,6 @@
 """The page of a figure: its panels, their titles, and a legend that hides nothing."""
 
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -15,16 +16,27 @@ from matplotlib.legend import Legend
 from matplotlib.path import Path
 
 from sweep.errors import InputError
-from sweep.report.figures.captions import joined
-from sweep.report.figures.styles import SMALL, TEXT
+from sweep.report.figures.captions import Phrase, joined, literal
+from sweep.report.figures.styles import SMALL, TEXT, house_style
 
 Place: TypeAlias = dict[str, int]
 Entries: TypeAlias = list[tuple[Any, str]]  # of a legend: what is drawn, and what it means
 
 _MOST_PANELS = 16
 _PANEL, _MARGIN = (3.3, 2.6), 0.2  # inches: one panel makes one column of a journal
+_SCREEN = 130  # pixels that a notebook gives to an inch
 _LETTERS = 15  # in an inch
 _CORNERS = ("lower left", "upper right", "lower right", "upper left")
+
+
+class _Picture(Figure):
+    """A figure that a notebook shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        png = io.BytesIO()
+        with house_style():
+            self.savefig(png, format="png", dpi=2 * _SCREEN)
+        return png.getvalue(), {"width": round(self.get_figwidth() * _SCREEN)}
 
 
 def places(shown: xr.DataArray, outer: Sequence[str]) -> list[Place]:
@@ -35,30 +47,33 @@ def places(shown: xr.DataArray, outer: Sequence[str]) -> list[Place]:
         sizes = " x ".join(f"{shown.sizes[dim]} {dim}" for dim in varying)
         raise InputError(
             f"that takes {filled.sum():,} panels ({sizes}), and a figure has room for "
-            f"{_MOST_PANELS}: choose fewer, as in --sel {varying[0]}={shown[varying[0]].values[0]}"
+            f"{_MOST_PANELS}: name some dimensions in --curves, or choose fewer values, as in "
+            f"--sel {varying[0]}={shown[varying[0]].values[0]}"
         )
     return [dict(zip(outer, place, strict=True)) for place in np.argwhere(filled).tolist()]
 
 
 def new_figure(
     panels: Sequence[Place],
-    phrases: Sequence[Sequence[str]],
+    phrases: Sequence[Sequence[Phrase]],
     labels: tuple[str, str],
     *,
     share_y: bool,
+    title: str | None,
     heading: str = "",
     height: float | None = None,
 ) -> Figure:
-    """Empty panels. Phrases that they all have make the title, and the rest their own titles."""
+    """Empty panels. Phrases that they all have make the title, unless the user gives one."""
     columns = _columns(panels)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(
+    figure = _Picture(
         (_PANEL[0] * columns + _MARGIN, (height or _PANEL[1]) * rows), layout="constrained"
     )
     FigureCanvasAgg(figure)
     common = [phrase for phrase in phrases[0] if all(phrase in other for other in phrases)]
-    title = joined(common, int(figure.get_figwidth() * _LETTERS))
-    figure.suptitle("\n".join(filter(None, [heading, title])), fontsize=TEXT)
+    width = int(figure.get_figwidth() * _LETTERS)
+    usual = "\n".join(filter(None, [heading, joined(common, width)]))
+    figure.suptitle(usual if title is None else literal(title, width), fontsize=TEXT)
     for number, own in enumerate(phrases):
         first, leftmost = figure.axes[0] if number and share_y else None, number % columns == 0
         axes = figure.add_subplot(rows, columns, number + 1, sharey=first)
@@ -68,7 +83,7 @@ def new_figure(
         if number + columns >= len(panels):
             axes.set_xlabel(labels[0], fontsize=TEXT)
         if leftmost:
-            axes.set_ylabel(textwrap.fill(labels[1], 42), fontsize=TEXT)
+            axes.set_ylabel(textwrap.fill(labels[1], 42 + 6 * labels[1].count("$")), fontsize=TEXT)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Choose what runs along a figure's x axis, and scale both axes."""
+"""Scale the axes of a figure of curves."""
 
 import numpy as np
 import xarray as xr
@@ -12,56 +12,41 @@ from matplotlib.ticker import (
     StrMethodFormatter,
 )
 
-from sweep.errors import InputError, unknown
-from sweep.model.noise import NOISE_KEYS
 from sweep.numerics.arrays import Floats
 from sweep.report.names import names
-from sweep.report.selection import noise_level
-from sweep.workflow.keys import LABEL_DIMS, dims_of
+from sweep.report.quantities import LOGARITHMIC
+from sweep.workflow.keys import LABEL_DIMS
 
 _DEPTH = 1e-6  # how far theory is followed below the smallest simulated error rate
 _RARE_DEPTH = 1e-15  # under rare sampling, it is followed this far in any case
 _ABYSS = 1e-30  # and no further, if a curve plunges past this: it would flatten all the others
 
 
-def choose_x(cells: xr.Dataset, x: str | None) -> tuple[str, str]:
-    """The coordinate on the x axis, and the dimension that it runs along."""
-    noise = dims_of(cells)[4]
-    order = (noise, "p", "M", "n", "strategy", "detector")
-    varying = [dim for dim in order if cells.sizes[dim] > 1]
-    if x is None:
-        x = varying[0] if varying else "strategy"
-    if x in order:
-        return x, x
-    if x not in NOISE_KEYS:
-        raise InputError(unknown("x axis", str(x), [*NOISE_KEYS, *order[1:]]))
-    level = noise_level(cells, x)
-    moving = (dim for dim in varying if dim in level.dims and abs(level.diff(dim)).max() > 0)
-    return x, next(moving, noise)
-
-
 def scale_x(axes: Axes, x: str, values: Floats) -> None:
     """Logarithmic where the values are nearer to that, with no tick between whole numbers."""
-    values, decibels = np.unique(values[np.isfinite(values)]), x.endswith("_db")
-    if not decibels and len(values) > 2 and values[-1] >= 8 * values[0]:
+    values = np.unique(values[np.isfinite(values)])
+    is_level, is_result = x.endswith("db") or x == "sigma", x in LOGARITHMIC
+    is_count = not (is_level or is_result) and np.array_equal(values, values.round())
+    if not x.endswith("db") and 0 < 8 * values[0] <= values[-1]:
         widest = [np.diff(v).max() / np.ptp(v) for v in (values, np.log(values))]
-        if widest[1] < 0.75 * widest[0]:
+        if is_result or widest[1] < 0.75 * widest[0]:
             axes.set_xscale("log")
             axes.xaxis.set_minor_formatter(NullFormatter())
-            if values[-1] <= 300 * values[0] and 1e-3 <= values[0] <= 10:
+            if values[-1] <= 300 * values[0] and 1e-3 <= values[0] <= 100:
                 axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
                 axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.set_xmargin(0.03)
-    if len(values) == 1 or (x in ("n", "M") and len(values) <= 8):
+    if len(values) == 1 or (is_count and len(values) <= 8):
         axes.set_xticks(values, names(values.tolist()))
         axes.set_xticks([], minor=True)
     elif axes.get_xscale() == "linear":
-        axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=x in ("n", "M")))
+        axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=is_count))
 
 
 def scale_y(axes: Axes, drawn: xr.Dataset, along: str) -> None:
     """Settle the range of y. Unreliable values set it only if there are no others."""
     theory, point, low, high = (drawn[name].values for name in ("line", "point", "low", "high"))
+    low, high = (np.where(np.isinf(end), np.nan, end) for end in (low, high))
     if np.isnan([theory, point]).all():
         theory = drawn.doubt.values
     least, most = np.nanmin([theory, point]), np.nanmax([theory, point, high])

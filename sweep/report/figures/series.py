@@ -17,8 +17,8 @@ _NO_MARKER: Style = {"marker": "none"}
 _DOT: Style = _NO_LINE | {"marker": "o", "markersize": 3.5}
 _BAR: Style = _NO_LINE | {"marker": "|", "markersize": 7, "markeredgewidth": 0.7}
 _DASH: Style = _NO_LINE | {"marker": "_", "markersize": 11, "markeredgewidth": 1.0}
-_ZERO: Style = _NO_LINE | {"marker": "v", "markersize": 4, "markeredgewidth": 0.7}
-_ZERO |= {"markerfacecolor": "none"}
+_ZERO: Style = _NO_LINE | {"marker": r"$\downarrow$", "markersize": 6, "markeredgewidth": 0.5}
+_ZERO |= {"fillstyle": "full"}
 DOUBT: Style = _NO_LINE | {"marker": r"$\mathbf{?}$", "markersize": 6, "markeredgewidth": 0}
 UNFINISHED: Style = _NO_LINE | _GREY | {"marker": "x", "markersize": 8, "markeredgewidth": 0.7}
 _EDGE = 0.03  # how far inside a panel the marks are for what is off its scale
@@ -26,7 +26,7 @@ _MOST_MARKERS = 16  # on a line of theory
 
 
 def draw(axes: Axes, x: Floats, curve: xr.Dataset, style: Style) -> None:
-    """One strategy and detector along x, on axes whose range of y is settled."""
+    """One curve along x, on axes whose range of y is settled."""
     line, point, low, high, doubt, zero, partial = (
         curve[name].values.ravel()
         for name in ("line", "point", "low", "high", "doubt", "zero", "partial")
@@ -40,7 +40,8 @@ def draw(axes: Axes, x: Floats, curve: xr.Dataset, style: Style) -> None:
     if alone.any():  # a line through one value cannot be seen
         look = style | (_NO_LINE if curve.attrs["theory_only"] else _DASH)
         axes.plot(x[alone], line[alone], **look, gid="lone theory")
-    if np.isfinite(high).any():
+    if not np.isnan(high).all():
+        low, high = (np.where(np.isinf(x), np.clip(x, *axes.get_ylim()), x) for x in (low, high))
         axes.vlines(x, low, high, color=style["color"], linewidth=0.7, gid="interval")
     if np.isfinite(point).any():
         look = style if gaps.all() else style | _NO_LINE

@@ -2,14 +2,14 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
 from matplotlib import rc_context, rcParams, rcParamsDefault
 
 from sweep.errors import InputError
-from sweep.model.detectors import DETECTORS
+from sweep.model.detectors import DETECTORS, detector_of
 from sweep.model.orderings import ORDERINGS
 
 Style: TypeAlias = dict[str, Any]
@@ -33,33 +33,42 @@ class Look(NamedTuple):
 
     color: str
     marker: str
+    hollow: bool = False  # these two hold where the kinds of line stand for nothing else
+    stroke: int = 0
 
 
-# The colours are Okabe and Ito's and Paul Tol's, both chosen for colour-blind readers.
-_BUILT_IN = [
+class Owner(NamedTuple):
+    """What has a look: a value of a dimension."""
+
+    dim: str
+    label: str
+
+
+# The colours are Okabe and Ito's, Paul Tol's and ColorBrewer's, chosen for colour-blind readers.
+# Of two markers that resemble each other, one is hollow.
+_LOOKS = [
     Look("#000000", "o"),
     Look("#E69F00", "s"),
     Look("#56B4E9", "^"),
     Look("#009E73", "D"),
-    Look("#0072B2", "<"),
-    Look("#D55E00", ">"),
+    Look("#0072B2", "v"),
+    Look("#D55E00", ">", hollow=True),
     Look("#CC79A7", "P"),
     Look("#332288", "*"),
+    Look("#999933", "X", hollow=True),
+    Look("#8C510A", "<", hollow=True),
 ]
-_SPARE = [
-    Look("#882255", "X"),
-    Look("#999933", "p"),
-    Look("#888888", "h"),
-    Look("#AA4499", "d"),
-    Look("#663300", "H"),
-    Look("#DDCC77", "8"),
+_MORE = [  # for figures that have more than those
+    Look("#882255", "o", hollow=True, stroke=1),
+    Look("#44AA99", "s", hollow=True, stroke=1),
+    Look("#AA4499", "d", hollow=True, stroke=1),
+    Look("#BBBBBB", "p", stroke=1),
 ]
+_REFERENCES = [Look("0.5", ".", stroke=1), Look("0.3", "1", stroke=2)]
+_STROKES = [("-", "full"), ((0, (4, 2)), "none"), ((0, (1, 1.3)), "left"), ("-.", "top")]
 NEUTRAL = Look("0.45", "o")
-MOST_LOOKS = len(_BUILT_IN) + len(_SPARE)
-_OWNERS = {
-    "strategy": dict(zip(ORDERINGS, _BUILT_IN, strict=False)),
-    "detector": dict(zip(DETECTORS, _BUILT_IN, strict=False)),
-}
+DISTINCT, MOST_LOOKS, STROKES = len(_LOOKS), len(_LOOKS) + len(_MORE), len(_STROKES)
+_TABLES: dict[str, Mapping[str, Any]] = {"strategy": ORDERINGS, "detector": DETECTORS}
 
 
 def house_style() -> AbstractContextManager[None]:
@@ -67,37 +76,53 @@ def house_style() -> AbstractContextManager[None]:
     return rc_context({k: v for k, v in _HOUSE.items() if rcParams[k] == rcParamsDefault[k]})
 
 
-def looks(dim: str, labels: Sequence[str], taken: Collection[Look] = ()) -> list[Look]:
-    """A look for each strategy or each detector, apart from those that are `taken`.
+def looks(owners: Sequence[Owner]) -> dict[Owner, Look]:
+    """A different look for each. References are grey.
 
-    A built-in one has the look of its row in its table. A variant or a plug-in gets a spare look
-    by its name, so it keeps it from figure to figure unless another one has taken it.
+    A built-in strategy or detector asks for the look of its row in its table, and a variant or a
+    plug-in for one by its name. So each keeps it from figure to figure, unless it is taken.
     """
-    if len(labels) + len(taken) > MOST_LOOKS:
+    kinds = Counter((dim, label.partition("(")[0]) for dim, label in owners)
+    references = [x for x in owners if x.dim == "detector" and detector_of(x.label).is_reference]
+    chosen = dict(zip(sorted(references), _REFERENCES, strict=False))
+    others = [owner for owner in owners if owner not in chosen]
+    if len(others) > MOST_LOOKS:
+        dim, label = others[0].dim.split(",")[0], others[0].label
         raise InputError(
-            f"{len(labels) + len(taken)} curves are too many to tell apart by colour: "
-            f"choose fewer, as in --sel '{dim}={','.join(labels[:2])}'"
+            f"{len(others)} curves are too many to tell apart: give --curves fewer dimensions, or "
+            f"--sel fewer values of {dim}" + f", as in --sel '{dim}={label}'" * (dim in _TABLES)
         )
-    owned = _OWNERS[dim]
-    if dim == "detector":  # the only one of its kind, such as kbest(k=4), looks like its kind
-        kinds = {label.partition("(")[0]: label for label in labels}
-        count = Counter(label.partition("(")[0] for label in labels)
-        owned = {kinds[k] if count[k] == 1 else k: look for k, look in owned.items()}
-    chosen = {label: owned[label] for label in labels if owned.get(label) not in (None, *taken)}
-    for label in sorted(set(labels) - set(chosen)):
-        first = zlib.crc32(label.encode()) % len(_SPARE)
-        offered = _SPARE[first:] + _SPARE[:first] + _BUILT_IN[::-1]
-        chosen[label] = next(x for x in offered if x not in (*taken, *chosen.values()))
-    return [chosen[label] for label in labels]
+
+    def wish(owner: Owner) -> tuple[bool, int]:
+        """Whether it must wait for the built-in ones, and the look that it asks for."""
+        dim, kind = owner.dim, owner.label.partition("(")[0]
+        if dim not in _TABLES:
+            return True, 0
+        if kind in _TABLES[dim] and (kind == owner.label or kinds[dim, kind] == 1):
+            return dim != others[0].dim, list(_TABLES[dim]).index(kind)
+        return True, zlib.crc32(owner.label.encode()) % DISTINCT
+
+    for owner in sorted(others, key=wish):
+        first = wish(owner)[1] % DISTINCT
+        offered = _LOOKS[first:] + _LOOKS[:first] + _MORE
+        chosen[owner] = next(look for look in offered if look not in chosen.values())
+    return chosen
 
 
-def pen(look: Look, broken: bool = False) -> Style:
-    """A curve: solid with full markers, or broken with hollow ones."""
-    size = {"*": 6, "P": 4.8, "X": 4.8, "D": 3.4, "s": 3.6}.get(look.marker, 4.2)
-    return look._asdict() | {
-        "linestyle": (0, (4, 2)) if broken else "-",
-        "markerfacecolor": "white" if broken else look.color,
+def pen(look: Look, stroke: int | None = None) -> Style:
+    """A curve. Each `stroke` has a kind of line, and a way to fill the marker."""
+    line, fill = _STROKES[look.stroke if stroke is None else stroke]
+    if stroke is None:
+        fill = "none" if look.hollow else "full"
+    size = {"*": 6.2, "P": 5, "X": 5, "D": 3.6, "s": 3.8, "1": 5.5}.get(look.marker, 4.4)
+    return {
+        "color": look.color,
+        "marker": look.marker,
+        "linestyle": line,
         "linewidth": 1.0,
         "markersize": size,
-        "markeredgewidth": 0.7 if broken else 0.3,
+        "fillstyle": "full" if fill == "none" else fill,
+        "markerfacecolor": "white" if fill == "none" else look.color,
+        "markerfacecoloralt": "white",
+        "markeredgewidth": 0.3 if fill == "full" and look not in _REFERENCES else 0.7,
     }

@@ -14,11 +14,14 @@ from matplotlib.patches import Patch
 from sweep.errors import InputError, unknown
 from sweep.model.noise import NOISE_KEYS
 from sweep.numerics.arrays import Floats
+from sweep.report.chosen import grid_dims
 from sweep.report.contest import Contest
 from sweep.report.figures import captions, page, series, styles
+from sweep.report.figures.abscissa import axis_order
+from sweep.report.names import own_name
 from sweep.report.quantities import PROBABILITIES, cut_short, long_name, variable
-from sweep.report.selection import noise_level
-from sweep.workflow.keys import LABEL_DIMS, dims_of
+from sweep.report.selection import METHODS, noise_key, noise_level
+from sweep.workflow.keys import LABEL_DIMS
 
 _ALL_EQUAL, _NO_WINNER = "0.78", "0.95"
 _HATCH: styles.Style = {"hatch": "/////", "edgecolor": "white", "linewidth": 0}
@@ -29,7 +32,9 @@ _ROOM = 130  # points along the shorter side of a panel, at least
 _DIGITS, _LINES = 52, 14  # of tick labels, that fit along x and along y
 
 
-def draw_winners(outcome: Contest, var: str, dim: str, x: str | None, y: str | None) -> Figure:
+def draw_winners(
+    outcome: Contest, var: str, dim: str, x: str | None, y: str | None, title: str | None
+) -> Figure:
     """Draw a contest along `dim` over two other dimensions."""
     cells = outcome.cells
     (x, across), (y, down) = _choose_axes(cells, dim, x, y)
@@ -37,19 +42,21 @@ def draw_winners(outcome: Contest, var: str, dim: str, x: str | None, y: str | N
     for key in {x, y} - {across, down}:
         level = noise_level(cells, key)
         cells = cells.assign_coords({key: level}).assign(entrants=cells.entrants * level.notnull())
-    outer = [d for d in dims_of(cells) if d not in (dim, across, down)]
+    outer = [d for d in grid_dims(cells) if d not in (dim, across, down)]
     panels = page.places(cells.entrants > 0, outer)
     strip = cells.sizes[down] == 1 and y == down  # one row, whose value the title gives
     low = strip or (down in LABEL_DIMS and cells.sizes[down] < 5)  # has no title to fit on y
     figure = page.new_figure(
         panels,
         [captions.phrases(cells, place | ({down: 0} if strip else {})) for place in panels],
-        (captions.AXIS_TITLES.get(x, ""), "" if strip else captions.AXIS_TITLES.get(y, "")),
+        (captions.axis_title(cells, x), "" if strip else captions.axis_title(cells, y)),
         share_y=False,
+        title=title,
         heading=_heading(cells, var, dim),
         height=0.55 + 0.4 * cells.sizes[down] if low else None,
     )
-    looks = styles.looks(dim, cells[dim].values.tolist())
+    owners = [styles.Owner(dim, label) for label in cells[dim].values]
+    looks = list(map(styles.looks(owners).__getitem__, owners))
     for axes, place in zip(figure.axes, panels, strict=True):
         panel = cells.isel({d: [i] for d, i in place.items()})
         filled = (panel.entrants > 0).squeeze(outer)
@@ -73,15 +80,15 @@ def _heading(cells: xr.Dataset, var: str, dim: str) -> str:
     what = long_name(variable(cells, var))
     if var in PROBABILITIES:
         what = what.partition(" (")[0].removeprefix("analytic " * ("(" in what))
-    return f"Best {dim} by {what}"
+    return captions.literal(f"Best {dim} by {own_name(cells, var) or what}", None)
 
 
 def _choose_axes(
     cells: xr.Dataset, dim: str, x: str | None, y: str | None
 ) -> list[tuple[str, str]]:
     """For x and for y, what the axis shows and the dimension that it runs along."""
-    noise = dims_of(cells)[4]
-    order = [d for d in (noise, "p", "M", "n", "matrix_type", "detector", "strategy") if d != dim]
+    noise, rival = noise_key(cells), [other for other in METHODS if other != dim]
+    order = [other for other in axis_order(cells) if other not in METHODS] + rival
     along = dict.fromkeys(NOISE_KEYS, noise) | {d: d for d in order}
     for name, key in (("x", x), ("y", y)):
         if key is not None and key not in along:
