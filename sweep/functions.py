@@ -1,4 +1,7 @@
-"""The public functions on one matrix. They check their input and call the sweep's own kernels."""
+"""The public functions on one matrix. They check their input and call the sweep's own kernels.
+
+They take M and p for the real model, or `constellation` for the complex one, where p is 1 by default.
+"""
 
 import math
 import warnings
@@ -12,36 +15,62 @@ from numpy.typing import ArrayLike
 from sweep import limits, values
 from sweep.errors import InputError, unknown
 from sweep.evaluation.one_matrix import Method
+from sweep.model.gram.channels import Channels
 from sweep.model.matrix import for_kernels, numbers
 from sweep.numerics.arrays import Array, Floats, Ints
+from sweep.workflow.axes import AXES
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import Source, drawn_source, file_source
 
 LabelOrFunction: TypeAlias = str | Callable[..., Any]
+Constellation: TypeAlias = str | ArrayLike  # a label, or points of unit mean energy
 
 _SAMPLINGS = ("plain", "rare")
 
 
 def sample_matrix(
-    matrix_type: LabelOrFunction, n: int, *, seed: int, index: int, sampling: str = "plain"
-) -> Floats:
+    matrix_type: LabelOrFunction,
+    n: int | None = None,
+    *,
+    seed: int,
+    index: int,
+    sampling: str = "plain",
+    m: int | None = None,
+    tx: int | None = None,
+    rx: int | None = None,
+) -> Array:
     """The very matrix that a sweep with this seed and sampling uses as number `index`, from 0.
+
+    With n, and perhaps m, it is real. With tx, and perhaps rx, it is that of the complex model.
 
     >>> sample_matrix("type1(m=3)", 2, seed=0, index=7).shape
     (3, 2)
+    >>> sample_matrix("rayleigh", tx=2, rx=3, seed=0, index=7).dtype
+    dtype('complex128')
     """
-    label, n = parse_label("matrix_type", matrix_type), values.read_n(n, "n")
-    seed = values.read_seed(seed, "seed")
+    label, seed = parse_label("matrix_type", matrix_type), values.read_seed(seed, "seed")
     if not isinstance(sampling, str) or (kind := sampling.strip().lower()) not in _SAMPLINGS:
         raise InputError(unknown("sampling", str(sampling), _SAMPLINGS))
+    if (n, m) != (None, None) != (tx, rx):
+        raise InputError("give n and m for the real model, or tx and rx for the complex one")
+    parts, sizes = (1, {"n": n, "m": m}) if tx is rx is None else (2, {"tx": tx, "rx": rx})
+    (across, columns), (down, rows) = sizes.items()
+    columns = parts * AXES[across].read(columns, across)  # type: ignore[misc]
+    rows = rows if rows is None else parts * AXES[down].read(rows, down)  # type: ignore[misc]
+    source: Source
     if label.name == "file":
-        stored = file_source(label, seed, Path.cwd())
-        if stored.n != n:
-            raise InputError(f"{label} has n = {stored.n} real columns, not {n}")
-        return _one(stored, index, len(stored.matrices))
-    return _one(
-        drawn_source(label, n, seed, Path.cwd(), rare=kind == "rare"), index, limits.MATRICES
-    )
+        source = file_source(label, seed, Path.cwd(), parts)
+        count = len(source.matrices)
+    else:
+        source = drawn_source(label, columns, seed, Path.cwd(), kind == "rare", m=rows, parts=parts)
+        count = limits.MATRICES
+    if source.n != columns:
+        what = f"{source.n // parts} {'real ' * (parts == 1)}columns"
+        raise InputError(f"{label} has {across} = {what}, not {columns // parts}")
+    if source.rows != (rows or source.rows):
+        raise InputError(f"{label} has {down} = {source.rows // parts} rows, which cannot change")
+    index = values.Whole(0, count - 1)(index, "index")
+    return Channels(source.draw(range(index, index + 1)), parts).matrices()[0]
 
 
 def order(
@@ -49,6 +78,7 @@ def order(
     strategy: LabelOrFunction,
     *,
     M: int | None = None,
+    constellation: Constellation | None = None,
     p: float | None = None,
     sigma: float | None = None,
     detector: LabelOrFunction = "rb",
@@ -56,20 +86,21 @@ def order(
     """The column order that a strategy chooses: `A[:, order]` is the permuted matrix.
 
     `gsp`, `msp`, `beam` and `optimal` need M, p and sigma. So do all strategies for `mmse-sic`
-    and `kbest`, which order A with its ridge rows. For a complex A the order is that of the 2n
-    columns of its real model.
+    and `kbest`, which order A with its ridge rows. With M, the order of a complex A is that of the
+    2n columns of its real model. With a constellation it is that of whole users.
 
     >>> order([[1, -1.5, 2], [0, 0.8, -1], [0, 0, 0.4]], "lsp")
     array([1, 2, 0])
     """
-    return Method.of(strategy, detector, M, p, sigma).order(A)
+    return Method.of(strategy, detector, M, p, sigma, constellation).order(A)
 
 
 def success_probability(
     A: ArrayLike,
     *,
-    M: int,
-    p: float,
+    M: int | None = None,
+    constellation: Constellation | None = None,
+    p: float | None = None,
     sigma: float,
     strategy: LabelOrFunction = "none",
     detector: LabelOrFunction = "rb",
@@ -81,14 +112,15 @@ def success_probability(
     >>> round(success_probability([[0.8432, -0.6045], [0, 0.898]], M=4, p=0.6, sigma=0.2), 4)
     0.9805
     """
-    return math.exp(_log_sp(A, Method.of(strategy, detector, M, p, sigma)))
+    return math.exp(_log_sp(A, Method.of(strategy, detector, M, p, sigma, constellation)))
 
 
 def error_probability(
     A: ArrayLike,
     *,
-    M: int,
-    p: float,
+    M: int | None = None,
+    constellation: Constellation | None = None,
+    p: float | None = None,
     sigma: float,
     strategy: LabelOrFunction = "none",
     detector: LabelOrFunction = "rb",
@@ -98,33 +130,36 @@ def error_probability(
     >>> f"{error_probability(np.eye(2), M=4, p=0.3, sigma=0.02):.3e}"
     '3.955e-138'
     """
-    return 0.0 - math.expm1(_log_sp(A, Method.of(strategy, detector, M, p, sigma)))
+    return 0.0 - math.expm1(_log_sp(A, Method.of(strategy, detector, M, p, sigma, constellation)))
 
 
 def detect(
     A: ArrayLike,
     y: ArrayLike,
     *,
-    M: int,
-    p: float,
+    M: int | None = None,
+    constellation: Constellation | None = None,
+    p: float | None = None,
     sigma: float,
     strategy: LabelOrFunction = "none",
     detector: LabelOrFunction = "rb",
 ) -> Array:
     """Estimate x, in A's own column order, from y of shape (m,) or (trials, m).
 
-    The result holds integers; for a complex A, complex numbers with integer parts. `mmse`,
-    `mmse-sic`, `kbest`, `map` and plug-ins also take a wide or rank-deficient A. If `map` runs out
-    of nodes it warns, and gives the best point that it found.
+    With M the result holds integers; for a complex A, complex numbers with integer parts. With a
+    constellation it holds its points or 0, and y may also be frames, of shape (trials, slots, m).
+    All detectors but `rb`, `bb`, `ob` and `zf` also take a wide or rank-deficient A. If `map` runs
+    out of nodes it warns, and gives the best point that it found.
 
     >>> detect([[2, 1], [0, 1]], [2.9, 3.1], M=2, p=0.5, sigma=0.1)
     array([0, 3])
     """
-    method = Method.of(strategy, detector, M, p, sigma).complete()
+    method = Method.of(strategy, detector, M, p, sigma, constellation).complete()
     stack, R = method.checked(A)
-    is_complex = np.iscomplexobj(A)
-    seen = _observations(y, stack, is_complex)
-    x, cut_short = method.detect(stack, R, seen.reshape(-1, stack.shape[1]))
+    is_complex = method.alphabet.is_complex or np.iscomplexobj(A)
+    seen = _observations(y, stack, is_complex, has_frames=method.alphabet.is_complex)
+    slots = seen.shape[1] if seen.ndim == 3 else 1
+    x, cut_short = method.detect(stack, R, seen.reshape(-1, slots, stack.shape[1]))
     if not method.row.has_box and np.abs(x).max(initial=0) > 2.0**53:
         raise InputError(
             "the ordinary Babai point has entries over 1e15, too large to be exact: give A and y "
@@ -137,16 +172,11 @@ def detect(
             RuntimeWarning,
             stacklevel=2,
         )
-    x = x.reshape(*seen.shape[:-1], x.shape[1])
+    x = x.reshape(*seen.shape[:-1], x.shape[2])
     if is_complex:
         half = x.shape[-1] // 2
         return x[..., :half] + 1j * x[..., half:] + 0j  # with no negative zeros
     return x.astype(np.int64)
-
-
-def _one(source: Source, index: int, count: int) -> Floats:
-    index = values.Whole(0, count - 1)(index, "index")
-    return source.draw(range(index, index + 1)).squeeze(axis=0)
 
 
 def _log_sp(A: ArrayLike, method: Method) -> float:
@@ -162,10 +192,12 @@ def _log_sp(A: ArrayLike, method: Method) -> float:
     return math.nan
 
 
-def _observations(y: ArrayLike, A: Floats, is_complex: bool) -> Floats:
-    """y as real numbers, of shape (m,) or (trials, m), for the stack A."""
+def _observations(y: ArrayLike, A: Floats, is_complex: bool, has_frames: bool) -> Floats:
+    """y as real numbers, for the stack A."""
     seen, m = numbers(y, "y"), A.shape[1] // (1 + is_complex)
-    if seen.ndim not in (1, 2) or seen.shape[-1] != m:
+    if has_frames and seen.ndim == 3:
+        values.Whole(1, limits.SLOTS)(seen.shape[1], "the number of slots in y")
+    if not 1 <= seen.ndim <= 2 + has_frames or seen.shape[-1] != m:
         raise InputError(
             f"y has shape {seen.shape}, but A has {m} rows: give ({m},) or (trials, {m})"
         )

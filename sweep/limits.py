@@ -3,7 +3,10 @@
 N = 1024
 ROWS = 8192
 M = 2**20
-POINTS = 4096  # of a constellation
+POINTS = 4096  # of a constellation, and the frames that a search tells apart at one level
+SLOTS = 1000
+FRAME = 2**18  # slots times the antennas on both sides
+ITERATIONS = 10_000
 AXIS_VALUES = 100_000
 LABELS = 200  # on one axis
 CELLS = 2_000_000

@@ -10,6 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 SWEEP = [sys.executable, "-m", "sweep"]
+DIMS = ("matrix_type", "n", "M", "p", "sigma", "strategy", "detector")  # of the paper's sweeps
 TOP_LEVEL = ("seed", "matrices", "trials", "stop", "sampling", "per_matrix")
 
 

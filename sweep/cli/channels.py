@@ -16,6 +16,10 @@ Matrix = Annotated[Path, typer.Argument(help="A .npy, .npz, .mat or text file.")
 Symbols = Annotated[
     str | None, typer.Option("--M", metavar="M", help="Symbols are 0, +-1, ..., +-(2M-1).")
 ]
+Constellation = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="In place of --M: qpsk, 8psk, 16qam, file(points.csv), ..."),
+]
 Activity = Annotated[
     str | None, typer.Option("--p", metavar="P", help="The chance of a non-zero symbol.")
 ]
@@ -43,6 +47,7 @@ Labels = Annotated[
 def analyze(
     matrix: Matrix,
     M: Symbols = None,
+    constellation: Constellation = None,
     p: Activity = None,
     sigma: Sigma = None,
     snr_db: Snr = None,
@@ -73,7 +78,12 @@ def analyze(
 
     matrix = matrix.expanduser()
     stack = read_matrices(matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say)
-    asked = Given(M, p, sigma, snr_db, ebn0_db), strategy or (), detector or (), trials
+    asked = (
+        Given(M, constellation, p, sigma, snr_db, ebn0_db),
+        strategy or (),
+        detector or (),
+        trials,
+    )
     with announcing_compilation(Display()):
         found = interruptibly(lambda stop: channel.analyze(stack, matrix, *asked, say))
     print(json.dumps(asdict(found), indent=2) if as_json else "\n".join(in_words(found)))
@@ -83,6 +93,7 @@ def detect(
     matrix: Matrix,
     observations: Annotated[Path, typer.Argument(help="A file with one y, or a table of them.")],
     M: Symbols = None,
+    constellation: Constellation = None,
     p: Activity = None,
     sigma: Sigma = None,
     snr_db: Snr = None,
@@ -92,7 +103,7 @@ def detect(
         str,
         typer.Option(
             metavar="LABEL",
-            help="rb, bb, ob, zf, mmse, mmse-sic, kbest(k=16), map or module:function.",
+            help="rb, zf, mmse, mmse-sic, kbest(k=16), map, ep, ... or module:function.",
         ),
     ] = "rb",
     output: Annotated[
@@ -126,7 +137,7 @@ def detect(
     if index is None and len(stack) > 1:
         raise InputError(f"{matrix} holds {len(stack)} matrices: pick one with --index, from 0")
     index = Whole(0, len(stack) - 1)(index or 0, "--index")
-    given = Given(M, p, sigma, snr_db, ebn0_db)
+    given = Given(M, constellation, p, sigma, snr_db, ebn0_db)
     find = symbols.detection(stack, index, matrix, given, strategy, detector, say)
     y = read_observations(
         observations, length=stack.shape[1], var=y_var, cell=y_cell, layout=y_layout, tell=say

@@ -69,7 +69,8 @@ def run(
     from sweep.store.advice import unreliable_advice
     from sweep.store.results import open_for_report
 
-    asked = open_for_report(path).sel({k: list(v) for k, v in study.request.grid.items()})
+    stored = open_for_report(path)
+    asked = stored.sel({str(dim): list(study.request.axis(str(dim))) for dim in stored.dims})
     print(brief(asked))
     if advice := unreliable_advice(asked):
         say(advice)

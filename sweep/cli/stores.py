@@ -33,7 +33,8 @@ def status(store: Store, as_json: AsJson = False) -> None:
         "stopped": ", ".join(f"{count:,} by {why}" for why, count in state.stopped.items()),
         "cut short": state.cut_short and f"{state.cut_short:,} searches, which may be inexact",
         "unreliable": state.unreliable and f"{state.unreliable:,} cells rest on too few matrices",
-        "measures": state.lacks_measures and "only those of format 1: `sweep run` adds the others",
+        "measures": state.lacks_measures
+        and "some are outdated: `sweep run` simulates their trials again",
         "damaged": state.damaged and f"{len(state.damaged)} files: `sweep verify` names them",
     }
     for title, text in lines.items():

@@ -45,14 +45,15 @@ def _trials_so_far(tally: Tally, job: Job) -> Array:
     if not job.is_partial:
         return tally.main.trials(job.matrices)[job.cells]
     begun = tally.partial.get(job.matrices.start)
-    return np.zeros(1) if begun is None else begun[0, job.cells]
+    return np.zeros(1) if begun is None else begun["trials"][job.cells]
 
 
 def _add_partial(tally: Tally, job: Job, new: Values) -> Values:
     """Add some trials of one matrix to those before them, and return the counts so far."""
-    shape = 1 + len(COUNTS), tally.main.sums.cells
-    begun = tally.partial.setdefault(job.matrices.start, np.zeros(shape))
-    counts = np.nan_to_num(np.stack([new[name][:, 0] for name in COUNTS]))
-    counts += begun[1:, job.cells] if job.trials.start else 0
-    begun[0, job.cells], begun[1:, job.cells] = job.trials.stop, counts
-    return dict(zip(COUNTS, counts[:, :, None], strict=True))
+    matrix, counts = job.matrices.start, {}
+    tally.begun(matrix, "trials")[job.cells] = job.trials.stop
+    for name in (name for name in COUNTS if name in new):
+        begun = tally.begun(matrix, name)
+        begun[job.cells] = new[name][:, 0] + (begun[job.cells] if job.trials.start else 0)
+        counts[name] = begun[job.cells, None]
+    return counts

@@ -11,20 +11,24 @@ from sweep.engine.clusters import Demand, Opener, Pool
 from sweep.engine.dispatch import Dispatcher
 from sweep.engine.events import Observer
 from sweep.engine.failures import Failure, describe, not_retried
-from sweep.engine.missing_work import MissingWork, survey
+from sweep.engine.missing_work import MissingWork, computable, survey
 from sweep.engine.planner import Planner
 from sweep.engine.rounds import Round
 from sweep.engine.warmup import warm_up
 from sweep.errors import SweepError
 from sweep.numerics.arrays import Ints
-from sweep.store import format1
 from sweep.store.reader import FAILURES, Readable, Stored
 from sweep.store.union import Union
+from sweep.store.variables import FORMAT_VERSION
 from sweep.store.writer import Writer, writing
 from sweep.workflow.preparation import Study
 
 _LONG = 30  # seconds of one core
 _LARGE = 2**22  # bytes of a store, from which on growing it writes it only once
+_OUTDATED = (
+    "Some stored trials lack measures, or were drawn by an older method of rare sampling. They are "
+    "simulated again, and their cells keep the old values until then."
+)
 
 
 @dataclass
@@ -70,7 +74,7 @@ class _Run:
     def complete(self) -> Outcome:
         writer, request, found = self._writer, self._request, self._writer.found
         union = Union(found, request=request)
-        if found and found.is_format1 and not writer.can_write and self._has_all(found):
+        if found and not found.is_current and not writer.can_write and self._has_all(found):
             return self._outcome
         if found and not union.moves_data:  # else it is all read, and so checked, as it is moved
             found.check()
@@ -78,6 +82,8 @@ class _Run:
         failures = not_retried(found.listed(FAILURES), request) if found else []
         earlier = len(failures)
         goals, work = self._plan(union)
+        if work.has_outdated and work.jobs:
+            self._observer.note(_OUTDATED)
         if found and _grows_aside(found, union, work):
             if self._planner.seconds > _LONG:
                 self._observer.note("The new cells are saved apart, and join the store at the end.")
@@ -105,7 +111,7 @@ class _Run:
         return self._outcome
 
     def _has_all(self, store: Stored) -> bool:
-        """Whether a store of format 1 has what is asked, but for the measures that it lacks."""
+        """Whether an older store has what is asked, though some of it may be outdated."""
         bare = self._request.model_copy(update={"fingerprints": {}})  # which have been compared
         asked = any(request.covers(bare) for request in store.requests)
         return asked and not any(
@@ -114,14 +120,19 @@ class _Run:
 
     def _tell(self, union: Union) -> None:
         notices = list(self._study.notices)
-        if union.home and union.home.is_format1 and self._writer.can_write:
-            notices.append(format1.NOTICE.format(path=union.home.path))
+        if union.home and not union.home.is_current and self._writer.can_write:
+            notices.append(
+                f"Migrating {union.home.path} from store format "
+                f"{union.home.attributes['format_version']} to {FORMAT_VERSION}, which earlier "
+                "versions of babai-sweep cannot open."
+            )
         recorded = {m for s in union.stores for r in s.requests for m in r.fingerprints.items()}
-        for label, digest in self._request.format1_fingerprints.items():
-            if (label, digest) in recorded and (blind := self._study.unrecorded.get(label)):
+        for label, plugin in self._study.plugins.items():
+            if (label, plugin.released_fingerprint) in recorded and plugin.released_blind_to:
                 notices.append(
-                    f"Format 1 could not record {blind} in the {label}. If you have changed that "
-                    "since the store was made, its results are mixed: use another store."
+                    f"An earlier version could not record {plugin.released_blind_to} in the "
+                    f"{label}. If you have changed that since the store was made, its results are "
+                    "mixed: use another store."
                 )
         for notice in notices:
             self._observer.note(notice)
@@ -132,7 +143,8 @@ class _Run:
         if last is None:
             self._observer.step("Planning")
             goals = stopping.targets(store, request)
-            work = survey(store, goals, request.trials, self._study.can_compute(store.layout.axes))
+            able = computable(store, self._study.lacks(store.requests))
+            work = survey(store, goals, request.trials, able)
         else:  # a cell that failed keeps its goal, and is not tried again
             goals = stopping.targets(store, request)
             work = survey(store, np.where(goals > last, goals, 0), request.trials)
@@ -145,7 +157,7 @@ class _Run:
         self._writer.sign()
         warm_up(self._study)
         self._observer.step("Starting workers")
-        demand = Demand(self._planner.seconds, self._study.has_plugins, self._observer.note)
+        demand = Demand(self._planner.seconds, bool(self._study.plugins), self._observer.note)
         pool = self._stack.enter_context(self._opener(demand))
         dispatcher = self._stack.enter_context(
             closing(Dispatcher(pool.client, self._observer.note))
@@ -160,7 +172,7 @@ class _Run:
     ) -> None:
         assert self._cluster
         pool, dispatcher = self._cluster
-        if work.anew and not self._outcome.values:
+        if work.anew and not (self._outcome.values or work.has_outdated):
             self._observer.note(
                 "With per_matrix = false, more trials mean simulating all of them anew. A cell "
                 "shows its old results until the new ones are complete."
@@ -179,11 +191,12 @@ def _grows_aside(store: Stored, union: Union, work: MissingWork) -> bool:
     """
     if not (union.moves_data and union.layout.per_matrix and work.jobs):
         return False
-    if store.is_format1 or store.growth or store.layout.axes == union.layout.axes:
+    if not store.is_current or store.growth or store.layout.axes == union.layout.axes:
         return False
     if any(job.trials.start or job.goal or not job.analyse for job in work.jobs):
         return False
     size = sum(int(mark.partition(":")[0]) for mark in store.folder.ledger.values() if ":" in mark)
     new, old = sum(job.values for job in work.jobs), int(store.summary("matrices_done").sum())
     # The merge also compares old values with a new strategy none, which saves ordering them again.
-    return union.layout.compares > store.layout.compares or (size > _LARGE and new <= old)
+    gains_none = "change" in union.layout.arrays and "change" not in store.layout.arrays
+    return gains_none or (size > _LARGE and new <= old)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from sweep.engine import stopping
 from sweep.engine.events import Observer
-from sweep.engine.missing_work import Job, survey
+from sweep.engine.missing_work import Job, computable, survey
 from sweep.engine.planner import Planner
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
@@ -45,12 +45,12 @@ def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Esti
         observer.note(notice)
     observer.step("Estimating")
     request, folder = study.request, Folder(path)
-    union = Union(Stored(folder).check() if folder.holds_store() else None, request=request)
-    goals = union.layout.wanted(request)
+    union = Union(Stored.of(folder).check() if folder.holds_store() else None, request=request)
+    goals = union.grids.asked(request)
     if request.stop:
         counts, reasons = stopping.decide(union, request)
         goals = np.where(reasons == "", goals, counts)
-    jobs = survey(union, goals, request.trials, study.can_compute(union.layout.axes)).jobs
+    jobs = survey(union, goals, request.trials, computable(union, study.lacks(union.requests))).jobs
     planner = Planner(study)
     planner.load(union, jobs)
     seconds = planner.seconds * _calibrate(study, planner) if jobs else 0.0

@@ -15,8 +15,8 @@ _SHOWN = 6  # values of an axis
 
 def add_failure(failures: list[Failure], layout: Layout, job: Job, cause: str) -> None:
     """Note a failed job. Failures of the same cells make one entry, with the earliest cause."""
-    columns = zip(*layout.labels(job.box, job.cells), strict=True)
-    cells = {k: list(dict.fromkeys(x)) for k, x in zip(layout.dims, columns, strict=True)}
+    labels = layout.labels(job.box, job.cells)
+    cells = {dim: list(dict.fromkeys(cell[dim] for cell in labels)) for dim in layout.dims}
     first, last = job.matrices[0], job.matrices[-1]
     for failure in failures:
         if failure["cells"] == cells:
@@ -33,7 +33,7 @@ def not_retried(failures: Sequence[Failure], request: Request) -> list[Failure]:
     return [
         failure
         for failure in failures
-        if not all(set(failure["cells"][dim]) <= set(axis) for dim, axis in request.grid.items())
+        if not all(set(its) <= set(request.axis(dim)) for dim, its in failure["cells"].items())
     ]
 
 

@@ -33,11 +33,15 @@ def merge(sources: Sequence[Path], target: Path, observer: Observer) -> None:
         union = Union(writer.found, stores)
         if writer.found and not union.moves_data:
             writer.found.check()
-        if any(store.is_format1 for store in union.stores):
+        store = writer.adopt(union)
+        if not all(one.is_current for one in union.stores) and _has_outdated(store):
             observer.note(
-                f"{target} is written in store format 2. Run its workflows into it to fill in the "
-                "measures that format 1 lacked."
+                f"Some trials in {target} are as an earlier version counted them. Run its "
+                "workflows into it to fill in what they lack."
             )
-        writer.adopt(union)
         writer.save()
         record_reasons(writer)
+
+
+def _has_outdated(store: Stored) -> bool:
+    return any(store.tally(box).shown.coverage.has("outdated") for box in store.layout.boxes())

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sweep.numerics.arrays import Ints, Mask
-from sweep.store.coverage import ANALYSED, TRIAL, UNCOMPARED, UNCOUNTED, stretches
+from sweep.store.coverage import stretches
 from sweep.store.layout import Box
 from sweep.store.reader import Readable
 from sweep.store.tally import Tally
@@ -40,7 +41,7 @@ class MissingWork:
 
     jobs: list[Job] = field(default_factory=list)
     anew: dict[Box, Ints] = field(default_factory=dict)
-    lacks_counts: bool = False  # whether some values have only the counts of format 1
+    has_outdated: bool = False  # whether some trials lack an essential count
 
 
 def survey(
@@ -49,7 +50,7 @@ def survey(
     """The work that brings each cell to its target number of matrices, with `trials` on each.
 
     In the cells of `mend`, values that lack a comparison are computed again, and with `recount`
-    also those that lack some counts.
+    also outdated trials.
     """
     work, layout = MissingWork(), store.layout
     known: dict[bytes, Ints] = {}  # most jobs have the same cells: keep one copy
@@ -59,13 +60,13 @@ def survey(
         if not (wanted.any() or mended.any()):
             continue
         tally, last = store.tally(box), dict[tuple[object, ...], int]()
+        work.has_outdated |= tally.shown.coverage.has("outdated")
         if layout.per_matrix:
             gaps = _gaps_in_values(tally, wanted, trials, mended, mended & recount)
-            work.lacks_counts |= tally.main.coverage.has(UNCOUNTED)
         else:
-            gaps, anew = _gaps_in_sums(tally, wanted, trials)
+            gaps, anew = _gaps_in_sums(tally, wanted, trials, mended & recount)
             work.anew |= {box: np.flatnonzero(anew)} if anew.any() else {}
-        for job in (job for gap in gaps for job in _jobs(box, tally, *gap)):
+        for job in (job for gap in gaps for job in _jobs(box, tally, gap)):
             job = replace(job, cells=known.setdefault(job.cells.tobytes(), job.cells))
             kind = id(job.cells), job.trials, job.analyse, job.goal
             before = work.jobs[last[kind]] if kind in last and not job.is_partial else None
@@ -78,9 +79,14 @@ def survey(
     return work
 
 
-# On a stretch of matrices, by cell: whether to analyse, the trials that there are and that there
-# should be, and whether they are simulated from the first.
-_Gap = tuple[range, Mask, Ints, Ints, Mask]
+class _Gap(NamedTuple):
+    """What each cell lacks on a stretch of matrices."""
+
+    matrices: range
+    analyse: Mask
+    have: Ints  # trials that stay
+    goal: Ints  # trials that there should be
+    at_once: Mask  # whether counts join the store only once they reach the goal
 
 
 def _stretches(tally: Tally, wanted: Ints) -> list[range]:
@@ -93,49 +99,71 @@ def _gaps_in_values(
 ) -> Iterator[_Gap]:
     """Where per-matrix values are kept, trials are added to those there are."""
     for matrices in _stretches(tally, wanted):
-        level, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
-        analyse = asked & (level & ANALYSED == 0) | compare & (level & UNCOMPARED > 0)
-        recount = count & (level & UNCOUNTED > 0)
-        goal = np.maximum(level // TRIAL, asked * trials)
-        yield matrices, analyse, np.where(recount, 0, level // TRIAL), goal, recount
+        held, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
+        recount = count & held["outdated"]
+        yield _Gap(
+            matrices,
+            analyse=asked & ~held["analysed"] | compare & held["uncompared"],
+            have=np.where(recount, 0, held["trials"]),
+            goal=np.maximum(held["trials"], asked * trials),
+            at_once=recount,
+        )
 
 
-def _gaps_in_sums(tally: Tally, wanted: Ints, trials: int) -> tuple[Iterator[_Gap], Mask]:
+def _gaps_in_sums(
+    tally: Tally, wanted: Ints, trials: int, count: Mask
+) -> tuple[Iterator[_Gap], Mask]:
     """Where only sums are, a cell that needs more trials on any matrix starts its trials anew."""
     parts, shown = _stretches(tally, wanted), tally.shown
     short, anew = np.zeros((2, len(wanted)), bool)
     for matrices in parts:
         short |= shown.trials(matrices) < (matrices.start < wanted) * trials
+        short |= count & shown.coverage.at(matrices.start)["outdated"]
 
     def goal(matrices: range) -> Ints:
         asked = np.maximum(tally.earlier.trials(matrices), (matrices.start < wanted) * trials)
         return np.asarray(np.maximum(tally.main.trials(matrices), asked * short))
 
     for matrices in parts:
-        have = tally.main.trials(matrices)
-        anew |= (have > 0) & (have < goal(matrices))
+        held = tally.main.coverage.at(matrices.start)
+        anew |= (held["trials"] > 0) & (held["trials"] < goal(matrices)) | count & held["outdated"]
 
     def gaps() -> Iterator[_Gap]:
         for matrices in parts:
-            level, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
-            have = np.where(anew, 0, level // TRIAL)
-            yield matrices, asked & (level & ANALYSED == 0), have, goal(matrices), have == 0
+            held, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
+            have = np.where(anew, 0, held["trials"])
+            yield _Gap(matrices, asked & ~held["analysed"], have, goal(matrices), at_once=have == 0)
 
     return gaps(), anew
 
 
-def _jobs(
-    box: Box, tally: Tally, matrices: range, analyse: Mask, have: Ints, goal: Ints, whole: Mask
-) -> Iterator[Job]:
+def _jobs(box: Box, tally: Tally, gap: _Gap) -> Iterator[Job]:
     """A job for each group of cells that lack the same."""
-    if matrices.start in tally.partial:
-        begun = tally.partial[matrices.start][0].astype(np.int64)
-        have = np.where(whole & (begun < goal), begun, have)
-    lacks = np.stack([analyse, have, goal, whole])
-    lacks[1:] *= have < goal
+    have = gap.have
+    if partial := tally.partial.get(gap.matrices.start):
+        begun = partial["trials"].astype(np.int64)
+        have = np.where(gap.at_once & (begun < gap.goal), begun, have)
+    is_short = have < gap.goal
+    lacks = np.stack([gap.analyse, have * is_short, gap.goal * is_short, gap.at_once & is_short])
     left = np.flatnonzero(lacks.any(axis=0))
     while len(left):
         same = (lacks[:, left] == lacks[:, left[:1]]).all(axis=0)
-        theory, first, last, at_once = lacks[:, left[0]].tolist()
-        yield Job(box, left[same], matrices, range(first, last), bool(theory), last * at_once)
+        analyse, first, last, at_once = lacks[:, left[0]].tolist()
+        yield Job(
+            box=box,
+            cells=left[same],
+            matrices=gap.matrices,
+            trials=range(first, last),
+            analyse=bool(analyse),
+            goal=last if at_once else 0,
+        )
         left = left[~same]
+
+
+def computable(store: Readable, lacking: set[str]) -> Mask:
+    """The cells that need none of these files and plug-ins, which are given as "axis label"."""
+    layout, able = store.layout, np.ones(store.layout.shape, bool)
+    for place, dim in enumerate(layout.dims):
+        gone = [f"{dim} {value}" in lacking for value in layout.axes[dim]]
+        able.swapaxes(0, place)[gone] = False
+    return able

@@ -14,11 +14,12 @@ import numpy as np
 from sweep.engine.cost import Cost, guess
 from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
+from sweep.model.noise import NOISE_KEYS
 from sweep.numerics.arrays import Ints
-from sweep.store.blocks import BoxCells, Chunks
+from sweep.store.blocks import Chunks
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Readable
-from sweep.workflow.keys import DIMS
+from sweep.workflow.axes import METHODS, with_role
 from sweep.workflow.preparation import Study
 from sweep.workflow.sources import Source, Stack
 
@@ -159,16 +160,17 @@ class Planner:
 
     def _apart(self, job: Job) -> Iterator[Job]:
         """Give each call of a plug-in its own job: if it fails, no other cell does."""
-        if not self._study.has_plugins:
+        if not self._study.plugins:
             yield job
             return
         groups: dict[Hashable, list[int]] = {}
-        for cell, labels in zip(job.cells, self._layout.labels(job.box, job.cells), strict=True):
-            named = dict(zip(DIMS, labels, strict=True))
+        setting = with_role(self._layout.dims, "signal", "receiver", "noise")
+        for cell, named in zip(job.cells, self._layout.labels(job.box, job.cells), strict=True):
             strategy = self._study.strategy(named["strategy"])
             detector = self._study.detector(named["detector"])
-            call = detector.plugin and tuple(named[k] for k in ("detector", "M", "p", "sigma"))
-            order = strategy.plugin and tuple(named[dim] for dim in ("strategy", *strategy.needs))
+            call = detector.plugin and tuple(named[dim] for dim in ("detector", *setting))
+            asked = (*setting, "detector") if strategy.needs else ()
+            order = strategy.plugin and tuple(named[dim] for dim in ("strategy", *asked))
             groups.setdefault((call, order), []).append(cell)
         yield from (replace(job, cells=np.array(cells)) for cells in groups.values())
 
@@ -176,30 +178,25 @@ class Planner:
         return job.box, hash(job.cells.tobytes()), bool(job.trials)
 
     def _is_uncertain(self, job: Job) -> bool:
-        return self._study.has_plugins or bool(self._box(job).searches[job.cells].any())
+        searches = self._store.cells(job.box).able("can_be_cut_short")[job.cells]
+        return bool(self._study.plugins or searches.any())
 
     def _bare_task(self, job: Job) -> Task:
-        box, study = self._box(job), self._study
-        inside = np.unravel_index(job.cells, box.shape)
-        labels = [
-            [box.axes[dim][i] for i in np.unique(places)]
-            for dim, places in zip(("strategy", "detector"), inside[-2:], strict=True)
-        ]
-        strategies = {label: study.strategy(label) for label in labels[0]}
-        detectors = {label: study.detector(label) for label in labels[1]}
+        box, study = self._store.cells(job.box), self._study
+        labels = {dim: dict.fromkeys(box.each(dim)[job.cells].tolist()) for dim in METHODS}
+        strategies = {label: study.strategy(label) for label in labels["strategy"]}
+        detectors = {label: study.detector(label) for label in labels["detector"]}
         small = replace(job, cells=job.cells.astype(np.uint16))  # it waits in the scheduler
         return Task(small, box, self._source(job), strategies, detectors, None)
 
-    def _box(self, job: Job) -> BoxCells:
-        return BoxCells.of(self._layout, self._store.requests, job.box)
-
     def _source(self, job: Job) -> Source:
-        axes = self._layout.axes
-        return self._study.source(axes["matrix_type"][job.box[0]], axes["n"][job.box[1]])
+        return self._study.source(self._store.grids.ensemble(job.box))
 
     def _cost(self, job: Job) -> Cost:
         """The guess hardly depends on p and the noise, so one box stands in for its like."""
-        key = job.box[:3], self._layout.box_shape, hash(job.cells.tobytes())
+        places = zip(self._layout.dims, job.box, strict=True)
+        like = tuple(i for dim, i in places if dim not in ("p", *NOISE_KEYS))
+        key = like, self._layout.box_shape, hash(job.cells.tobytes())
         if key not in self._costs:
             task = self._bare_task(job)
             self._costs[key] = guess(task.source, task.cells())

@@ -11,7 +11,6 @@ from sweep.engine.failures import Failure
 from sweep.engine.missing_work import survey
 from sweep.store.lock import writer_of
 from sweep.store.reader import BEHIND, FAILURES, Stored
-from sweep.store.summary import reliability
 from sweep.store.union import Union
 
 
@@ -38,7 +37,7 @@ class Status:
     sampling: str
     per_matrix: bool
     unreliable: int  # cells
-    lacks_measures: bool  # those that format 1 did not count
+    lacks_measures: bool  # whether some trials are as an earlier version counted them
 
 
 def status(path: Path) -> Status:
@@ -48,12 +47,11 @@ def status(path: Path) -> Status:
     layout = view.layout
     reasons = store.summary("stop_reason") if store.layout.stops else np.array([])
     asked, lacking = np.zeros((2, *layout.shape), np.int64)
-    lacks_measures = store.is_format1
+    lacks_measures = False
     for request in view.requests:
         goals = stopping.targets(view, request)
-        mend = None if store.is_format1 else goals > 0
-        work = survey(view, goals, request.trials, mend, recount=False)
-        missing, lacks_measures = np.zeros_like(goals), lacks_measures or work.lacks_counts
+        work = survey(view, goals, request.trials, goals > 0, recount=False)
+        missing, lacks_measures = np.zeros_like(goals), lacks_measures or work.has_outdated
         for job in work.jobs:
             missing[tuple(layout.places(job.box, job.cells))] += len(job.matrices)
         asked, lacking = np.maximum(asked, goals), np.maximum(lacking, np.minimum(missing, goals))
@@ -83,7 +81,5 @@ def status(path: Path) -> Status:
 
 
 def _count_unreliable(store: Stored) -> int:
-    if not store.is_format1:
-        return int(store.summary("unreliable").sum())
-    boxes = ((store.tally(box).shown.sums, store.cells(box)) for box in store.layout.boxes())
-    return sum(int(reliability(*box)[1].sum()) for box in boxes)
+    is_stored = "unreliable" in store.layout.summary
+    return int((store.summary("unreliable") if is_stored else store.derived()["unreliable"]).sum())

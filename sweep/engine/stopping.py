@@ -16,8 +16,8 @@ from sweep.model.sums import Sums
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.store import summary
 from sweep.store.blocks import BoxCells
-from sweep.store.coverage import ANALYSED, TRIAL, UNCOUNTED, Coverage, stretches
-from sweep.store.reader import Readable, Stored
+from sweep.store.coverage import Coverage, stretches
+from sweep.store.reader import Readable
 from sweep.workflow.keys import Stop
 from sweep.workflow.labels import parse_label
 from sweep.workflow.recorded import Request
@@ -27,11 +27,11 @@ _FIRST = 64
 
 def targets(store: Readable, request: Request) -> Ints:
     """How many matrices each cell of the grid is to have next."""
-    caps = store.layout.wanted(request)
-    if request.stop and isinstance(store, Stored) and store.is_format1:  # by its own rules
-        done, going_on = store.summary("matrices_done"), store.summary("stop_reason") == ""
-        return np.asarray(np.minimum(caps, done + going_on))
-    return decide(store, request)[0] if request.stop else caps
+    caps = store.grids.asked(request)
+    if not request.stop:
+        return caps
+    own = store.stopped_at()
+    return decide(store, request)[0] if own is None else np.minimum(caps, own)
 
 
 def stop_reasons(store: Readable) -> Array:
@@ -50,7 +50,7 @@ def stop_reasons(store: Readable) -> Array:
 def decide(store: Readable, request: Request) -> tuple[Ints, Array]:
     """For each cell, the checkpoint at which it has stopped, and why; or the next one to reach."""
     layout = store.layout
-    caps = layout.wanted(request)
+    caps = store.grids.asked(request)
     counts, reasons = caps.copy(), np.full(layout.shape, "", object)
     for box in (box for box in layout.boxes() if caps[layout.window(box)].any()):
         cap, shown = layout.take(caps, box), store.tally(box).shown
@@ -59,7 +59,7 @@ def decide(store: Readable, request: Request) -> tuple[Ints, Array]:
         place = np.minimum(np.searchsorted(sizes, begun), len(sizes) - 1)
         due, reason = (whole >= sizes[place]) & (cap > 0), np.full(len(cap), "", object)
         if request.stop and (judged := due & (sizes[place] >= _FIRST)).any():
-            cells = BoxCells.of(layout, store.requests, box)
+            cells = store.cells(box)
             reason[judged] = _verdict(request.stop, request.trials, shown.sums, cells, judged)
         going_on = due & (reason == "")
         reason[going_on & (place == len(sizes) - 1)] = "cap"
@@ -77,9 +77,9 @@ def _reach(coverage: Coverage, trials: int) -> tuple[Ints, Ints]:
     """Up to which matrix each cell has anything of what is asked, and up to which it has all."""
     begun, whole = np.zeros((2, coverage.cells), np.int64)
     for matrices in stretches([coverage]):
-        level = coverage.at(matrices.start)
-        done = (level & ANALYSED > 0) & (level // TRIAL >= trials) & (level & UNCOUNTED == 0)
-        begun[level >= (TRIAL if trials else ANALYSED)] = matrices.stop
+        held = coverage.at(matrices.start)
+        done = held["analysed"] & (held["trials"] >= trials) & ~held["outdated"]
+        begun[held["trials"] > 0 if trials else held["analysed"]] = matrices.stop
         whole[done & (whole == matrices.start)] = matrices.stop
     return begun, whole
 
@@ -101,10 +101,11 @@ def _doubt(sums: Sums, box: BoxCells, cells: Mask) -> Floats:
         label: parse_label("detector", label if detector_of(label).has_formula else "rb")
         for label in box.axes["detector"]
     }
-    M, p, sigma, labels = box.each("M"), box.each("p"), box.sigma, box.each("detector")
+    alphabets, p, sigma = box.of_alphabet(lambda alphabet: alphabet), box.p, box.levels["sigma"]
+    labels = box.each("detector")
     for c in np.flatnonzero(cells):
         judge = judges[labels[c]]
-        rules = np.array([rule(M[c], p[c], sigma[c], judge.name, **judge.options)], RULE)
+        rules = np.array([rule(alphabets[c], p[c], sigma[c], judge.name, **judge.options)], RULE)
         doubt[c] = -np.expm1(log_rho(unseen[c : c + 1], rules)[0])
     return doubt
 

@@ -14,12 +14,11 @@ from numcodecs import Zstd
 
 from sweep.engine.missing_work import Job
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import pam
 from sweep.model.sums import Sums
 from sweep.plugins.loading import PluginError
 from sweep.store.blocks import BoxCells, Chunks, Values, encode_block, extend, sums_alone
 from sweep.store.variables import ZSTD_LEVEL
-from sweep.workflow.settings import LoadedDetector, Setting, Strategy
+from sweep.workflow.settings import LoadedDetector, Strategy
 from sweep.workflow.sources import Source
 
 _BATCH_NUMBERS = 2**20  # in the matrices and orders held at once
@@ -56,21 +55,16 @@ class Task:
     def cells(self) -> Cells:
         """The job's cells, as the kernels need them."""
         box, chosen = self.box, self.job.cells
-        columns = box.each("M"), box.each("p"), box.sigma, *map(box.each, ("strategy", "detector"))
-        rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
-        return Cells(
-            [
-                (self.strategies[strategy], Setting(pam(M), p, sigma, self.detectors[detector]))
-                for M, p, sigma, strategy, detector in rows
-            ]
-        )
+        strategies = (self.strategies[label] for label in box.each("strategy")[chosen].tolist())
+        settings = box.settings(chosen, self.detectors.__getitem__)
+        return Cells(list(zip(strategies, settings, strict=True)))
 
     def run(self) -> Result:
         """Compute it."""
         began, job, box, cells = time.perf_counter(), self.job, self.box, self.cells()
         sums, encoded, shared = Sums(len(job.cells)), {}, {}
         for number, matrices, columns in pieces(job.matrices, box.span):
-            new = self._evaluate(cells, matrices)
+            new = self.values(cells, matrices)
             if job.is_partial or (self.blocks is not None and number not in self.blocks):
                 shared[number] = new
             elif self.blocks is None:
@@ -81,7 +75,8 @@ class Task:
                 encoded[number] = encode_block(block)
         return Result(sums, encoded, shared, time.perf_counter() - began)
 
-    def _evaluate(self, cells: Cells, matrices: range) -> Values:
+    def values(self, cells: Cells, matrices: range) -> Values:
+        """The kernels' arrays on some of the job's matrices."""
         source, rare, out = self.source, "weight" in self.box.arrays, Values()
         size = max(1, _BATCH_NUMBERS // (source.n * (source.rows + cells.width)))
         for start in range(0, len(matrices), size):

@@ -4,22 +4,25 @@ A call on a small matrix takes microseconds. So its labels and numbers are read 
 and the QR that the strategy needs anyway stands in for the checks of a sound matrix.
 """
 
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sweep import values
 from sweep.errors import InputError
+from sweep.evaluation.cells import Cells
 from sweep.evaluation.interrupts import interruptibly
 from sweep.evaluation.orders import Questions
 from sweep.evaluation.solving import Solver
-from sweep.model.alphabets.alphabet import pam
+from sweep.model.alphabets.alphabet import Alphabet, constellation, from_points, pam
 from sweep.model.detectors import for_any_rank
 from sweep.model.gram.channels import Channels
-from sweep.model.matrix import checked_matrix, rank_fault, sound_matrix
+from sweep.model.matrix import checked_matrix, numbers, rank_fault, sound_matrix
+from sweep.model.orderings import Factored
 from sweep.model.rules import RULE
 from sweep.model.tuned import analyse, recover
 from sweep.numerics.arrays import Floats, Ints
@@ -27,48 +30,71 @@ from sweep.numerics.lanes import adjoint_times
 from sweep.numerics.qr import triangles
 from sweep.numerics.simd import LANES
 from sweep.plugins.calls import Origin
+from sweep.workflow.cell_grid import NO_LATTICE
 from sweep.workflow.labels import parse_label
 from sweep.workflow.settings import Setting, Strategy, load_detector
+from sweep.workflow.sources import file_constellation
 
 _ALONE, _FIRST = Origin(), np.zeros(1, np.int64)
 _QUICK = 0.01  # seconds that are not worth a thread
+_UNIT_ENERGY = 1e-3  # how far from 1 that of typed points may be
+
+
+class Cell(NamedTuple):
+    """What a caller gave. M, p and sigma may be None where it does not need them."""
+
+    strategy: Any
+    detector: Any
+    M: Any = None
+    p: Any = None
+    sigma: Any = None
+    constellation: Any = None
 
 
 class Method:
-    """M, p and sigma may be None where the caller does not need them."""
+    """A Cell, read and checked."""
 
-    def __init__(self, strategy: Any, detector: Any, M: Any, p: Any, sigma: Any) -> None:
-        self.strategy = Strategy.load(parse_label("strategy", strategy), Path.cwd())
-        self.detector = load_detector(parse_label("detector", detector), Path.cwd())
-        self.row = self.detector.row
-        self.missing = [k for k, value in {"M": M, "p": p, "sigma": sigma}.items() if value is None]
-        setting = Setting(
-            pam(values.read_M(1 if M is None else M, "M")),
-            values.read_p.exact(1 if p is None else p, "p"),
-            values.read_sigma.exact(1 if sigma is None else sigma, "sigma"),
+    def __init__(self, cell: Cell) -> None:
+        self.strategy = Strategy.load(parse_label("strategy", cell.strategy), Path.cwd())
+        self.detector = load_detector(parse_label("detector", cell.detector), Path.cwd())
+        self.row, self.alphabet = self.detector.row, read_alphabet(cell.M, cell.constellation)
+        needed = ("sigma",) if self.alphabet.is_complex else ("M", "p", "sigma")
+        self.missing = [name for name in needed if getattr(cell, name) is None]
+        self.detector.check(self.alphabet, 1)
+        self.setting = Setting(
+            self.alphabet,
+            values.read_p.exact(1 if cell.p is None else cell.p, "p"),
+            values.read_sigma.exact(1 if cell.sigma is None else cell.sigma, "sigma"),
             self.detector,
         )
-        self.rules = np.array([setting.rule], RULE)
-        self.asked = Questions(self.strategy, self.rules, [setting])
-        self.solver = None if self.row.has_formula else Solver(self.strategy, setting)
+        if self.row.needs_lattice and not (self.alphabet.M and self.setting.p == 1):
+            raise InputError(f"{self.detector.label} cannot run, as {NO_LATTICE}")
+        self.rules = np.array([self.setting.rule], RULE)
+        self.asked = Questions(self.strategy, self.rules, [self.setting])
+        self.solver = Solver(self.strategy, self.setting)
+        self.is_tuned = self.row.has_formula and not self.alphabet.is_complex
 
     @staticmethod
-    def of(strategy: Any, detector: Any, M: Any, p: Any, sigma: Any) -> "Method":
-        """Like the constructor, but it remembers those that have no plug-in."""
+    def of(*given: Any) -> "Method":
+        """From the fields of a Cell. It remembers those that have no plug-in and no file."""
         try:
-            known = _remembered(strategy, detector, M, p, sigma)
+            known = _remembered(*given)
         except TypeError:  # of something that cannot be a key
             known = None
-        return known or Method(strategy, detector, M, p, sigma)
+        return known or Method(Cell(*given))
 
     def complete(self) -> "Method":
         """Itself, if it has M, p and sigma."""
         if self.missing:
-            raise InputError(f"{self.missing[0]} must be a number, not None")
+            otherwise = ": give it, or constellation" * (self.missing[0] == "M")
+            raise InputError(f"{self.missing[0]} must be a number, not None{otherwise}")
         return self
 
-    def factored(self, A: ArrayLike) -> tuple[Floats, Floats]:
-        """A as a stack of one, and its `triangles`. It must have full rank."""
+    def checked(self, A: ArrayLike, full_rank: bool = False) -> tuple[Floats, Floats | None]:
+        """A as a stack of one that the detector can take, and its `triangles` if it has full rank."""
+        A = numbers(A, "A") + 0j if self.alphabet.is_complex else A
+        if not (full_rank or self.row.needs_full_rank):
+            return checked_matrix(A), None
         if sound := sound_matrix(A):
             return sound
         stack = checked_matrix(A)
@@ -79,70 +105,101 @@ class Method:
 
     def order(self, A: ArrayLike) -> Ints:
         """The order in which the detector takes A's columns; that of `rb` if it follows none."""
-        solver = self.solver if self.row.depends_on_order else None
-        if self.missing and (
-            lacks := [name for name in self.missing if solver or name in self.strategy.needs]
-        ):
-            who = (
-                f"order for {self.detector.label}" if solver else f"strategy {self.strategy.label}"
-            )
+        has_ridge = self.row.depends_on_order and not self.row.has_formula
+        if lacks := [name for name in self.missing if has_ridge or name in self.strategy.needs]:
+            who = f"strategy {self.strategy.label}"
+            who = f"order for {self.detector.label}" if has_ridge else who
             raise InputError(f"the {who} needs {', '.join(lacks)}")
-        if solver is None:
-            return self._orders(*self.factored(A)).ravel()
-        stack = checked_matrix(A)
-        self.strategy.check(stack.shape[2])
-        return solver.orders(stack, _ALONE).ravel()
+        stack, R = self.checked(A, full_rank=not has_ridge)
+        self._check_size(stack)
+        if has_ridge:
+            return self.solver.orders(stack, _ALONE).ravel()
+        if self.alphabet.is_complex:
+            return self.asked.ask(Channels(stack, 2).matrices(), _ALONE).ravel()
+        return self._orders(stack, R).ravel()
 
     def log_sp(self, A: ArrayLike) -> float:
         """For a detector with a formula."""
-        stack, R = self.factored(A)
-        return float(analyse(stack, self._orders(stack, R), _FIRST, self.rules)[0][0, 0])
-
-    def checked(self, A: ArrayLike) -> tuple[Floats, Floats | None]:
-        """A as a stack of one that the detector can take, and its `triangles` if they were due."""
-        return self.factored(A) if self.row.needs_full_rank else (checked_matrix(A), None)
+        stack, R = self.checked(A)
+        self._check_size(stack)
+        if self.is_tuned:
+            return float(analyse(stack, self._orders(stack, R), _FIRST, self.rules)[0][0, 0])
+        cells = Cells([(self.strategy, self.setting)])
+        return float(cells.evaluate(stack, *_ALONE, trials=range(0), analyse=True)["log_sp"][0, 0])
 
     def detect(self, A: Floats, R: Floats | None, y: Floats) -> tuple[Floats, int]:
-        """From `checked` and a row for each trial: the answers, and the searches cut short."""
-        _, m, n = A.shape
+        """From `checked`, and real y by trial and slot: the answers, and the searches cut short."""
+        (_, m, n), (trials, slots, _) = A.shape, y.shape
         if self.row.depends_on_order:
-            self.strategy.check(n)
-        if not len(y):
-            return np.empty((0, n)), 0
-        if self.solver:
-            work = partial(_solve, self.solver, A, y)
-            setup, trial = self.solver.seconds(m, n)
-        else:
+            self._check_size(A)
+        if not trials:
+            return np.empty((0, slots, n)), 0
+        if self.is_tuned:
             work = partial(self._recover, A, R, y)
             setup, trial = self.strategy.seconds(n), 1e-9 * m * n
-        if setup + trial * len(y) < _QUICK or self.detector.plugin:
+        else:
+            solver = self.solver
+            if slots > 1:
+                self.detector.check(self.alphabet, slots)
+                solver = Solver(self.strategy, self.setting._replace(slots=slots))
+            work, (setup, trial) = partial(_solve, solver, A, y), solver.seconds(m, n)
+        if setup + trial * trials < _QUICK or self.detector.plugin:
             return work(None)
         return interruptibly(work)
 
-    def _orders(self, A: Floats, R: Floats) -> Ints:
-        self.strategy.check(A.shape[2])
-        return self.asked.ask(A, R, _ALONE)
+    def _check_size(self, A: Floats) -> None:
+        self.strategy.check(A.shape[2] // self.alphabet.parts)
+
+    def _orders(self, A: Floats, R: Any) -> Ints:
+        return self.asked.ask(A, _ALONE, Factored(A, R))
 
     def _recover(self, A: Floats, R: Any, y: Floats, stop: Ints | None) -> tuple[Floats, int]:
-        return recover(A[0], self.asked.ask(A, R, _ALONE)[0, 0], self.rules, y), 0
+        return recover(A[0], self._orders(A, R)[0, 0], self.rules, y[:, 0])[:, None], 0
+
+
+def read_alphabet(M: Any, given: Any) -> Alphabet:
+    """From M, or from a constellation's label or points. With neither, it is that of M = 1."""
+    if given is None:
+        return pam(values.read_M(1 if M is None else M, "M"))
+    if M is not None:
+        raise InputError("give M for the real model or a constellation for the complex, not both")
+    if isinstance(given, str) or np.ndim(given) != 1:
+        label = parse_label("constellation", given)
+        is_file = label.name == "file"
+        return file_constellation(label, Path.cwd())[0] if is_file else constellation(label.text)
+    points = numbers(given, "constellation")
+    alphabet, energy = from_points("the constellation", points), np.mean(np.abs(points) ** 2)
+    if abs(energy - 1) > _UNIT_ENERGY:
+        raise InputError(
+            f"the constellation has a mean energy of {energy:.6g}, and must have 1: divide its "
+            f"points by {energy**0.5:.6g}, and multiply A by that"
+        )
+    with suppress(InputError):  # the grid itself is quicker than a list of its points
+        if np.allclose((grid := constellation(f"{len(points)}qam")).points, alphabet.points):
+            return grid
+    return alphabet
 
 
 def _solve(solver: Solver, A: Floats, y: Floats, stop: Ints | None) -> tuple[Floats, int]:
+    (trials, slots, _), unit = y.shape, solver.setting.alphabet.unit
     channels = Channels(A, solver.prior.parts, copies=LANES)
-    seen = channels.as_vectors(y[None, :, None])
-    wanted = (np.arange(seen.shape[1] * LANES) < len(y)).reshape(1, -1, LANES).astype(float)
-    z = adjoint_times(channels.H, seen)
+    seen = channels.as_vectors(y[None] / unit)
+    numbers = np.arange(seen.shape[1] // slots * LANES).reshape(1, -1, LANES)
+    z, wanted = adjoint_times(channels.H, seen), (numbers < trials).astype(float)
     problem = solver.problem(channels, _ALONE, z=z, y=lambda: seen, wanted=wanted, stop=stop)
-    x, cut_short, _ = solver.answer(problem, _ALONE, range(len(y)))
-    return channels.as_rows(x, len(y), 1)[0, :, 0], 0 if cut_short is None else int(cut_short.sum())
+    x, cut_short, _ = solver.answer(problem, _ALONE, range(trials))
+    found = channels.as_rows(x, trials, slots)[0] * unit
+    return found, 0 if cut_short is None else int(cut_short.sum())
 
 
 @lru_cache(maxsize=1024, typed=True)
-def _remembered(strategy: Any, detector: Any, M: Any, p: Any, sigma: Any) -> Method | None:
-    """None for a plug-in, which is loaded afresh each time: it may have been edited."""
-    if parse_label("strategy", strategy).is_plugin or parse_label("detector", detector).is_plugin:
+def _remembered(*given: Any) -> Method | None:
+    """None for a plug-in or a file, which is loaded afresh each time: it may have been edited."""
+    cell = Cell(*given)
+    labels = parse_label("strategy", cell.strategy), parse_label("detector", cell.detector)
+    if any(label.is_plugin for label in labels) or "(" in str(cell.constellation):
         return None
-    return Method(strategy, detector, M, p, sigma)
+    return Method(cell)
 
 
 def rank_refusal(fault: str, who: str, A: Floats, transposing: str) -> str:

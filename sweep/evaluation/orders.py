@@ -15,10 +15,9 @@ from sweep.model.gram.factors import (
     ordered_factor,
     remembered,
 )
-from sweep.model.orderings import find_orders
+from sweep.model.orderings import Factored, find_orders
 from sweep.model.rules import RULE
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.numerics.qr import triangles
 from sweep.plugins.calls import Origin, ask_order
 from sweep.workflow.settings import Setting, Strategy
 
@@ -30,11 +29,11 @@ class Questions(NamedTuple):
     rules: Array
     settings: list[Setting]  # for a plug-in only: tasks stay small
 
-    def ask(self, A: Floats, R: Floats, origin: Origin) -> Ints:
-        """Orders by matrix, setting and place. R holds the `triangles` of A."""
+    def ask(self, A: Array, origin: Origin, factored: Factored | None = None) -> Ints:
+        """Orders by matrix, setting and place, for a real or a complex stack."""
         label, plugin = self.strategy.label, self.strategy.plugin
         if plugin is None:
-            return find_orders(label.name, A, R, self.rules, **label.options)
+            return find_orders(label.name, factored or Factored.of(A), self.rules, **label.options)
         rows = [
             [ask_order(plugin, matrix, one.offered, origin.plus(b)) for one in self.settings]
             for b, matrix in enumerate(A)
@@ -52,7 +51,7 @@ def factor_in_order(
 
     def find(B: Array) -> Ints:
         asked = Questions(strategy, np.array([setting.rule], RULE), [setting])
-        return asked.ask(B, triangles(B), origin)[:, 0]
+        return asked.ask(B, origin)[:, 0]
 
     def by_any_strategy() -> Factor:
         key = "orders", root, strategy, strategy.question(setting)
@@ -98,8 +97,8 @@ class Orders:
 
     def find(self, A: Floats, origin: Origin) -> Ints:
         """Orders by matrix, then as `uses` points to them."""
-        R = triangles(A)
-        return np.concatenate([asked.ask(A, R, origin) for asked in self.questions], axis=1)
+        factored = Factored.of(A)
+        return np.concatenate([asked.ask(A, origin, factored) for asked in self.questions], axis=1)
 
     def cells_of(self, strategy: Strategy) -> list[int]:
         """The cells that have this strategy."""

@@ -6,6 +6,6 @@ from `fields` through `delimited` to a `table`, whose `labels`, `parts` and `hea
 its numbers mean.
 """
 
-from sweep.matrix_files.reading import read_matrices, read_observations
+from sweep.matrix_files.reading import read_matrices, read_observations, read_points
 
-__all__ = ["read_matrices", "read_observations"]
+__all__ = ["read_matrices", "read_observations", "read_points"]

@@ -72,6 +72,25 @@ def read_observations(
     return y
 
 
+def read_points(
+    path: Path, *, var: str | None = None, tell: Callable[[str], object] = lambda line: None
+) -> np.ndarray:
+    """Read a constellation: a list of numbers, or a table with the columns Re and Im."""
+    reading = Reading()
+    with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
+        name, values = _read(file, var, None, _MATRIX_OPTION, reading)
+        values = np.atleast_1d(values.squeeze())
+        if values.ndim == 2 and values.shape[1] == 2 and not np.iscomplexobj(values):
+            values = values[:, 0] + 1j * values[:, 1]
+        if values.ndim != 1:
+            raise InputError(
+                f"{name or 'the array'} is {dimensions(values.shape)}; list one point a line, as a "
+                "complex number or as its real and imaginary part"
+            )
+    tell(_summary(path, name, values, "points", reading))
+    return values
+
+
 def _summary(path: Path, name: str, array: np.ndarray, what: str, reading: Reading) -> str:
     kind = "complex" if np.iscomplexobj(array) else "real"
     found = f"Read {path}{', ' * bool(name)}{name}: {len(array):,} {kind} {what}"

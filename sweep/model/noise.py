@@ -1,14 +1,13 @@
 """The three ways to say how strong the noise is.
 
-With g = E |A|_F^2 / m and Es = (4 M^2 - 1) / 3, the energy of a non-zero symbol:
+With g = E |A|_F^2 / m for the real m x n model, and the mean energy Es and the bits b of one real
+part of a non-zero symbol:
 
     snr_db   = 10 log10( g p Es / sigma^2 ),  which is E |Ax|^2 / E |v|^2
-    ebn0_db  = 10 log10( (g m / n) Es / log2(2M) / (2 sigma^2) )
+    ebn0_db  = 10 log10( (g m / n) Es / b / (2 sigma^2) )
 
 The second is the received energy per bit of a non-zero symbol, over all rows, against N0.
 """
-
-import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,34 +16,34 @@ from sweep.numerics.arrays import Floats
 
 NOISE_KEYS = ("sigma", "snr_db", "ebn0_db")
 
-# Through `math`, a value's bits cannot depend on the array that it is in.
-_amplitude = np.vectorize(lambda db: 10.0 ** (db / 20), otypes=[float])
-_log2 = np.vectorize(math.log2, otypes=[float])
+# Through Python's own power, a value's bits cannot depend on the array that it is in.
+amplitude = np.vectorize(lambda db: 10.0 ** (db / 20), otypes=[float])
 
 
 def noise_levels(
     key: str,
     value: ArrayLike,
     *,
-    gain: ArrayLike,
-    rows: ArrayLike,
-    n: ArrayLike,
-    M: ArrayLike,
+    gain: float,
+    rows: float,
+    n: int,
+    energy: ArrayLike,
+    bits: ArrayLike,
     p: ArrayLike,
 ) -> dict[str, Floats]:
     """All of NOISE_KEYS from one of them. Arrays broadcast, and an unknown gain gives NaN.
 
-    >>> levels = noise_levels("ebn0_db", 10, gain=1, rows=2, n=2, M=2, p=1)
+    >>> levels = noise_levels("ebn0_db", 10, gain=1, rows=2, n=2, energy=5, bits=2, p=1)
     >>> {key: round(float(level), 4) for key, level in levels.items()}
     {'sigma': 0.3536, 'snr_db': 16.0206, 'ebn0_db': 10.0}
     """
-    value, gain, rows, n, M, p = (np.asarray(x, float) for x in (value, gain, rows, n, M, p))
-    signal = np.sqrt(gain) * np.sqrt((4 * M * M - 1) / 3)
+    value, energy, bits, p = (np.asarray(x, float) for x in (value, energy, bits, p))
+    signal = np.sqrt(gain) * np.sqrt(energy)
     sigma_at_0_db = {
         "snr_db": signal * np.sqrt(p),
-        "ebn0_db": signal * np.sqrt(rows / n / (2 * _log2(2 * M))),
+        "ebn0_db": signal * np.sqrt(rows / n / (2 * bits)),
     }
-    sigma = value if key == "sigma" else sigma_at_0_db[key] / _amplitude(value)
+    sigma = value if key == "sigma" else sigma_at_0_db[key] / amplitude(value)
     decibels = {k: 20 * (np.log10(unit) - np.log10(sigma)) for k, unit in sigma_at_0_db.items()}
     shape = np.broadcast_shapes(*(x.shape for x in decibels.values()))
     levels = {"sigma": sigma} | decibels | {key: value}

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sweep.errors import InputError
 from sweep.model.alphabets.alphabet import Alphabet, pam
 from sweep.model.detectors import detector_of
 
@@ -77,10 +76,6 @@ def rule(
         penalty = scale * optimal_penalty(alphabet, p) if lam is None else lam / sigma**2
     if not alphabet.is_complex:
         kind = REGULARIZED if row.has_box else ORDINARY
-    elif row.has_box:
-        kind = BY_PARTS if alphabet.M and penalty == -math.inf else BY_POLYGONS
     else:
-        raise InputError(
-            f"{detector} rounds to integers, which a constellation does not have: use rb or bb"
-        )
+        kind = BY_PARTS if alphabet.M and penalty == -math.inf else BY_POLYGONS
     return RuleFields(alphabet.M, p, sigma, penalty, kind, alphabet.unit, alphabet.key)

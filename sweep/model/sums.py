@@ -12,18 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.measures import CHANCES, MEASURES
+from sweep.model.measures import CHANCES, MEANS, MEASURES
 from sweep.numerics import exact_sums
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.jit import kernel
 
 # Each rate's count and chances. An analytic rate has one chance a matrix.
 ANALYTIC = {"sp_theory": ("sp", "matrices"), "error_theory": ("error", "matrices")}
-SIMULATED = {"sp_empirical": ("successes", "trials")} | {
-    name: (row.count, row.over) for name, row in MEASURES.items()
-}
+SIMULATED = {"sp_empirical": ("successes", "trials")}
+SIMULATED |= {name: (row.count, row.over) for name, row in MEASURES.items()}
+SIMULATED |= {name: (name, "trials") for name in (*MEANS, "exposure")}
 CHANGES = {"increased": 1, "decreased": -1, "unchanged": 0}
 WEAKEST = 8  # how many of the smallest ln min r_kk are kept
+_OF_THEORY = {"done", "analysed", *CHANGES, *(name for pair in ANALYTIC.values() for name in pair)}
 
 
 class Rate(NamedTuple):
@@ -64,6 +65,23 @@ class Sums:
                 self.weakest = np.full((WEAKEST, self.cells), np.inf, np.float32)
             both = np.concatenate([self.weakest[:, at], other.weakest])
             self.weakest[:, at] = np.sort(both, axis=0)[:WEAKEST]
+
+    @property
+    def analytic(self) -> "Sums":
+        """A view of those over the analytic values."""
+        return Sums(self.cells, *self._named(of_theory=True), self.weakest)
+
+    @property
+    def simulated(self) -> "Sums":
+        """A view of those over the trials."""
+        return Sums(self.cells, *self._named(of_theory=False))
+
+    def _named(self, of_theory: bool) -> tuple[dict[str, Ints], dict[str, Ints]]:
+        real, whole = (
+            {k: x for k, x in kind.items() if (k.partition("*")[0] in _OF_THEORY) == of_theory}
+            for kind in (self.real, self.whole)
+        )
+        return real, whole
 
     def negated(self) -> "Sums":
         """What takes these matrices out again."""
@@ -133,12 +151,16 @@ def analytic_sums(values: Mapping[str, Array]) -> Sums:
     return Sums(len(log_sp), real, whole, np.fmin(log_min_r.T, np.float32(np.inf)))
 
 
-def simulated_sums(values: Mapping[str, Array], n: int) -> Sums:
+def simulated_sums(values: Mapping[str, Array], users: int) -> Sums:
     """Over the simulation's counts, which are by cell and matrix."""
     weights = _weights(values, values["trials"].shape)
     simulated = (values["trials"] > 0) & (weights == weights)
-    terms = dict(values) | {"failures": values["trials"] - values["successes"]}
-    terms |= {name: chances(values, n) for name, chances in CHANCES.items()}
+    terms = dict(values) | {name: chances(values, users) for name, chances in CHANCES.items()}
+    terms["failures"] = values["trials"] - values["successes"]
+    if "exposure" in values:  # which plain trials lack, like their own count of failures
+        is_plain = np.isnan(values["exposure"])
+        terms["failures"] = np.where(is_plain, terms["failures"], values["failures"])
+        terms["exposure"] = np.where(is_plain, values["trials"], values["exposure"])
     counts = [k for k, _ in SIMULATED.values() if k in terms]
     names = list(dict.fromkeys([*counts, *CHANCES]))
     stack = np.stack([terms[name] for name in names], dtype=float)

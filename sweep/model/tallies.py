@@ -6,6 +6,7 @@ import numpy as np
 
 from sweep.model.alphabets.prior import Prior, nearest_listed
 from sweep.model.gram.problem import Answer
+from sweep.model.measures import COUNTS
 from sweep.model.scoring import SCORED, TALLY, lane_counts
 from sweep.numerics.arrays import Floats
 from sweep.numerics.jit import inline, kernel
@@ -25,7 +26,7 @@ from sweep.numerics.simd import (
     where,
 )
 
-TALLIED = (*SCORED, "nodes")
+TALLIED = (*SCORED, *(name for name in COUNTS if name not in SCORED))
 
 
 def tally(prior: Prior, answer: Answer, sent: Floats, weights: Floats) -> Floats:
@@ -49,7 +50,7 @@ def _add(tallies: Floats, counts: tuple[Vec, ...], weight: Vec) -> None:
 @kernel
 def _score_symbols(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floats:
     bundles, trials, _, n, _ = x.shape
-    tallies, places = zeros((bundles, TALLY + 1, LANES)), zeros((n,), np.int64)
+    tallies, places = zeros((bundles, len(TALLIED), LANES)), zeros((n,), np.int64)
     for k in range(n):
         places[k] = k
     for b in range(bundles):
@@ -88,7 +89,7 @@ def _is_nonzero(real: Vec, imaginary: Vec) -> Vec:
 def _score_users(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floats:
     """A user is found if any of its slots is not 0. An answer of 0 has half its bits wrong."""
     bundles, trials, _ = weights.shape
-    tallies = zeros((bundles, TALLY + 1, LANES))
+    tallies = zeros((bundles, len(TALLIED), LANES))
     half = 0.5 * math.log2(4 * prior.M * prior.M + len(prior.points))
     for b in range(bundles):
         for t in range(trials):

@@ -1,10 +1,11 @@
-"""Arrays for kernels: zeros that start on a cache line.
+"""Arrays for kernels: they start on a cache line.
 
 In a kernel these are a few instructions. numba would compile NumPy's own constructors anew for
 each shape and type, which takes a tenth of a second each time.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,11 @@ def zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
     return aligned.reshape(shape)
 
 
-@type_callable(zeros)  # type: ignore[untyped-decorator]
+def empty(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
+    """Like `zeros`, but in a kernel its values are whatever the memory held."""
+    return zeros(shape, dtype)
+
+
 def _type(context: Any) -> Any:
     def typer(shape: Any, dtype: Any = None) -> Any:
         return types.Array(dtype.dtype if dtype else types.float64, len(shape), "C")
@@ -33,8 +38,7 @@ def _type(context: Any) -> Any:
     return typer
 
 
-@lower_builtin(zeros, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
-def _allocate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _allocate(clear: bool, context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind = signature.return_type
     given = zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
     shape = [context.cast(builder, length, its, types.intp) for length, its in given]
@@ -45,8 +49,14 @@ def _allocate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     size = strides.pop(0)
     owner = context.nrt.meminfo_alloc_aligned(builder, size, _LINE)
     data = context.nrt.meminfo_data(builder, owner)
-    cgutils.memset(builder, data, size, 0)
+    if clear:
+        cgutils.memset(builder, data, size, 0)
     array = context.make_array(kind)(context, builder)
     fields = {"shape": shape, "strides": strides, "itemsize": strides[-1], "meminfo": owner}
     context.populate_array(array, data=builder.bitcast(data, item.as_pointer()), **fields)
     return array._getvalue()
+
+
+for _function in (zeros, empty):
+    type_callable(_function)(_type)
+    lower_builtin(_function, types.VarArg(types.Any))(partial(_allocate, _function is zeros))

@@ -44,7 +44,7 @@ def fit(
         low, high = values.min(axis=1), values.max(axis=1)
         beyond = (high < span[0]) | (low > span[1])
         values[beyond] = np.where(high < span[0], low, high)[beyond, None]
-        series = _product(values - low[:, None], _TO_SERIES)
+        series = _product(np.subtract(values, low[:, None], dtype=np.float64), _TO_SERIES)
 
         tried += len(left)
         rounding = 5e-16 * (np.maximum(-low, high) + (1 + np.abs(centre)) * (high - low) / half)

@@ -2,11 +2,12 @@
 
 A `Vec` holds float64, uint64 or boolean lanes and has the usual operators; a scalar operand is
 broadcast. It spans several machine registers, which keeps the pipelines full without unrolling
-by hand. Lanes do not interact, but for `total`, so a lane's result does not depend on its place.
+by hand. Lanes do not interact, but for `total` and `least`, so no result depends on its lane.
 """
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -96,13 +97,14 @@ def _pick(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
 
 
-def _fold(builder: Any, value: Any) -> Any:
+def _fold(combine: Callable[..., Any], builder: Any, value: Any) -> Any:
     width = LANES
     while width > 1:
         width //= 2
         mask = ir.VectorType(_INDEX, width)
         low, high = (mask(list(range(first, first + width))) for first in (0, width))
-        value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in (low, high)))
+        halves = (builder.shuffle_vector(value, value, half) for half in (low, high))
+        value = combine(builder, *halves)
     return builder.extract_element(value, _INDEX(0))
 
 
@@ -147,7 +149,8 @@ where = _function(ir.IRBuilder.select, _FLAG, _REAL, _REAL)
 to_bits = _function(lambda builder, x: builder.bitcast(x, _WORDS), _REAL, result=_WORD)
 from_bits = _function(lambda builder, x: builder.bitcast(x, _DOUBLES), _WORD)
 count_ones = _function(_count_ones, _WORD)
-total = _function(_fold, _REAL, result=types.float64)
+total = _function(partial(_fold, ir.IRBuilder.fadd), _REAL, result=types.float64)
+least = _function(partial(_fold, _pick("<")), _REAL, result=types.float64)
 any_lane = _function(_any, _FLAG, result=types.boolean)
 
 

@@ -164,7 +164,7 @@ def _points(answer: Any, shape: tuple[int, ...], points: Any, label: str, where:
             f"{label} returned the entry {x[bad][0]:.4g} {where}: it must decide on each symbol, "
             "and return 0 or a point of `constellation`, whose mean energy is 1"
         )
-    return np.take(allowed, nearest)
+    return np.asarray(allowed[nearest])
 
 
 def _in_the_plane(z: Array) -> Floats:

@@ -29,8 +29,9 @@ FIRST = {"strategy": ("A",), "detector": ("A", "y"), "matrix_type": ()}
 OFFERED = {
     "strategy": ("M", "constellation", "p", "sigma", "detector", "rng"),
     "detector": ("M", "constellation", "p", "sigma", "rng"),
-    "matrix_type": ("n", "rng"),
+    "matrix_type": ("n", "m", "tx", "rx", "rng"),
 }
+_ON_DEMAND = ("m", "tx", "rx")  # given only to a parameter that has no default
 USE_RNG = "give it a parameter `rng`, and draw all its random numbers from that"
 
 
@@ -109,8 +110,10 @@ def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
         named = OFFERED[axis] if takes_all else [parameter.name for parameter in parameters]
         fixed = {*label.options, *getattr(function, "keywords", ())}  # those of a partial
         wants = tuple(key for key in OFFERED[axis] if key in named and key not in fixed)
+        needed = [p.name for p in parameters if p.default is p.empty]
+        wants = tuple(key for key in wants if key in needed or key not in _ON_DEMAND)
         signature.bind(*first, **dict.fromkeys(wants), **label.options)
-        requires = tuple(p.name for p in parameters if p.name in wants and p.default is p.empty)
+        requires = tuple(key for key in wants if key in needed)
     except (TypeError, ValueError) as error:
         form = ", ".join(first + OFFERED[axis])
         raise InputError(

@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -53,18 +54,25 @@ class MatrixPlugin:
     plugin: Plugin
     n: int
     key: int
+    m: int  # the rows that it is asked for, if it takes any
+    parts: int  # of a symbol. With 2, a real matrix acts on complex symbols
+    is_halved: bool = False  # whether its parameters n and m count complex columns and rows
     first: int = 0  # the number of that matrix
     rows: int | None = None  # None if there was none
     is_complex: bool = False
     full_rank: bool = True
 
     @classmethod
-    def tried(cls, plugin: Plugin, n: int, key: int) -> "MatrixPlugin":
+    def tried(cls, plugin: Plugin, n: int, key: int, *, m: int, parts: int) -> "MatrixPlugin":
         """Call it to see what it makes. Its errors are reported when the sweep gets to them."""
         claimed = bool(getattr(cloudpickle.loads(plugin.pickled), "full_rank", True))
         if not claimed:  # it decides which cells exist, so a store must notice it
             plugin = replace(plugin, fingerprint=f"{plugin.fingerprint}, any rank")
-        untried = cls(plugin, n, key, full_rank=claimed)
+        untried = cls(plugin, n, key, m, parts, full_rank=claimed)
+        if parts == 2:
+            with suppress(PluginError):  # a real function makes as many columns as its n says
+                is_real = not np.iscomplexobj(untried._call("", generator(key, 0, _MATRIX)))
+                untried = replace(untried, is_halved=is_real)
         for index in range(_TRIES):
             with suppress(PluginError):
                 A, is_complex, full_rank = untried._made(index)
@@ -72,7 +80,8 @@ class MatrixPlugin:
                     raise InputError(
                         f"{plugin.name} gave two different matrices for one number: {USE_RNG}"
                     )
-                return cls(plugin, n, key, index, len(A), is_complex, claimed and full_rank)
+                found = replace(untried, first=index, rows=len(A), is_complex=is_complex)
+                return replace(found, full_rank=claimed and full_rank)
         return untried
 
     @property
@@ -121,7 +130,7 @@ class MatrixPlugin:
 
     def _one_gain(self, rng: np.random.Generator) -> float:
         """It skips the costly checks, and shares a generator, which takes longer to make than A."""
-        A = numbers(self.plugin("", n=self.n, rng=rng), "")
+        A = numbers(self._call("", rng), "") + (0j if self.parts == 2 else 0)
         times = 2 if np.iscomplexobj(A) else 1
         if tuple(times * size for size in A.shape) != (self.rows, self.n):
             raise InputError("another shape")
@@ -129,15 +138,22 @@ class MatrixPlugin:
             raise InputError("too large")
         return float(np.square(sizes).sum()) / len(A)
 
+    def _call(self, where: str, rng: np.random.Generator) -> Any:
+        each = 2 if self.is_halved else 1
+        sizes = {"n": self.n // each, "m": self.m // each, "tx": self.n // 2, "rx": self.m // 2}
+        return self.plugin(where, **sizes, rng=rng)
+
     def _where(self, index: int) -> str:
-        return f"for n={self.n}, matrix {index}"
+        size = f"tx={self.n // 2}" if self.parts == 2 else f"n={self.n}"
+        return f"for {size}, matrix {index}"
 
     def _made(self, index: int) -> tuple[Floats, bool, bool]:
         """A real matrix, whether it was complex, and whether it has full rank."""
         name, where = self.plugin.name, self._where(index)
-        made = self.plugin(where, n=self.n, rng=generator(self.key, index, _MATRIX))
+        made = self._call(where, generator(self.key, index, _MATRIX))
         try:
-            A = checked_matrix(made, f"what {name} returned {where}")[0]
+            what = f"what {name} returned {where}"
+            A = checked_matrix(numbers(made, what) + 0j if self.parts == 2 else made, what)[0]
         except InputError as error:
             raise PluginError(str(error)) from None
         if A.shape != (self.rows or len(A), self.n):

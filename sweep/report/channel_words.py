@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from sweep.model.detectors import detector_of
 from sweep.report.channel import Analysis, Finding, Score
+from sweep.report.typesetting import TextTable, aligned
 from sweep.values import spell
 
 _LISTED = 12  # matrices of a stack
@@ -14,9 +15,10 @@ def in_words(analysis: Analysis) -> Iterator[str]:
     """A heading, a table of strategies against detectors, and the best orders."""
     count, shape = len(analysis.matrices), f"{analysis.m} x {analysis.n}"
     if analysis.complex:
-        shape = f"complex {analysis.m // 2} x {analysis.n // 2}, real model {shape}"
+        real = f", real model {shape}" * (analysis.constellation is None)
+        shape = f"complex {analysis.m // 2} x {analysis.n // 2}{real}"
     yield f"{analysis.file}: {count} {'matrix' if count == 1 else 'matrices'}, {shape}"
-    given = {"M": analysis.M, "p": analysis.p, "sigma": analysis.sigma}
+    given = {key: getattr(analysis, key) for key in ("M", "constellation", "p", "sigma")}
     setting = ", ".join(f"{k} = {spell(value)}" for k, value in given.items() if value is not None)
     if analysis.snr_db is not None and analysis.ebn0_db is not None:
         setting += f" (SNR {analysis.snr_db:z.2f} dB, Eb/N0 {analysis.ebn0_db:z.2f} dB)"
@@ -119,8 +121,7 @@ def _order(found: Finding) -> str:
 
 
 def _aligned(rows: list[list[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return iter(aligned(TextTable(rows[0], rows[1:], stubs=len(rows[0]))))
 
 
 def _bound(found: Finding) -> str:

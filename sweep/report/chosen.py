@@ -1,6 +1,7 @@
 """A summary made ready to report: every axis a dimension, and each cell's state known."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -11,14 +12,13 @@ import xarray as xr
 from sweep.errors import InputError
 from sweep.model.detectors import detector_of
 from sweep.model.ensembles import ENSEMBLES
-from sweep.numerics.arrays import Mask
+from sweep.numerics.arrays import Array, Mask
 from sweep.report.selection import read_names, select
 from sweep.store.description import describe
-from sweep.store.layout import Layout
 from sweep.store.results import open_for_report
 from sweep.store.summary import ENOUGH
-from sweep.workflow.keys import LABEL_DIMS, dims_of
-from sweep.workflow.labels import parse_label
+from sweep.workflow.axes import LABEL_DIMS, dims_of, with_role
+from sweep.workflow.cell_grid import CellGrid, Grids
 from sweep.workflow.recorded import Ensemble, Request
 
 Results: TypeAlias = xr.Dataset | str | os.PathLike[str]
@@ -29,9 +29,9 @@ _NEEDED = ("sp_theory", "error_theory", "sp_empirical", "sp_low", "sp_high", "ma
 class _Facts(NamedTuple):
     """Of a matrix type at one size. 0 stands for a number that is not known."""
 
+    columns: int
     rows: int = 0
     is_complex: bool = False
-    full_rank: bool = True
     population: int = 0  # how many different matrices there are, in a file or a fixed type
 
 
@@ -43,26 +43,36 @@ def load(
     """The chosen cells of a store or a summary, with the user's `names` as an attribute.
 
     Each cell gets the coordinates `asked` (by a workflow), `unfinished`, `flagged` (as unreliable),
-    `inapplicable` (its detector cannot run), `has_formula`, and those of `_Facts`.
+    `inapplicable` (it cannot be computed, for its `obstacle`), `has_formula`, and those of `_Facts`.
     """
     if isinstance(results, str | os.PathLike):
         results = open_for_report(results)
     whole = _whole(results)
     cells = select(whole, selection or {}).assign_attrs(names=read_names(whole, names or {}))
-    dims, done = dims_of(cells), cells.matrices_done
-    layout, requests = None, list[Request]()
-    if "layout" in cells.attrs:
-        layout, requests = describe(cells.attrs, Path("the store"))
-    cells = cells.assign_coords(_facts(cells, requests))
-    inapplicable = (ability(cells, "needs_full_rank") & ~cells.full_rank).broadcast_like(done)
-    asked, unfinished = _progress(cells, layout, requests)
+    dims, (grids, requests) = dims_of(cells), grids_of(cells)
+    asked, unfinished = _progress(cells, grids, requests)
+    obstacle = grids.gather(_obstacle) if requests else np.full(grids.shape, "")
+    cells = cells.assign_coords(_facts(grids))
     return cells.assign_coords(
         asked=(dims, asked),
         unfinished=(dims, unfinished),
         flagged=(dims, _flagged(cells).transpose(*dims).values),
-        inapplicable=(dims, inapplicable.transpose(*dims).values),
-        has_formula=(dims, _has_formula(cells).transpose(*dims).values),
+        obstacle=(dims, obstacle),
+        inapplicable=(dims, obstacle != ""),
+        has_formula=(dims, grids.gather(lambda one: one.has_formula)),
     )
+
+
+def grids_of(cells: xr.Dataset) -> tuple[Grids, list[Request]]:
+    """What some cells of a summary are, and the workflows of its store, if it still has those."""
+    requests = describe(cells.attrs, Path("the store"))[1] if "layout" in cells.attrs else []
+    axes = {dim: cells[dim].values.tolist() for dim in dims_of(cells)}
+    return Grids(axes, requests), requests
+
+
+def _obstacle(cells: CellGrid) -> Array:
+    reasons = [np.array(reason, object) for reason in cells.obstacles]
+    return np.select(list(cells.obstacles.values()), reasons, np.array("", object))
 
 
 def grid_dims(cells: xr.Dataset) -> tuple[str, ...]:
@@ -75,7 +85,9 @@ def _whole(results: object) -> xr.Dataset:
     if not isinstance(results, xr.Dataset):
         raise InputError(f"give a store's path or its dataset, not a {type(results).__name__}")
     dims = dims_of(results)
-    if missing := [name for name in (*dims, *_NEEDED) if name not in results.variables]:
+    model = ("tx", "constellation") if {"tx", "constellation"} & {*dims} else ("n", "M", "p")
+    needed = dict.fromkeys(["matrix_type", *model, *dims, "strategy", "detector", *_NEEDED])
+    if missing := [name for name in needed if name not in results.variables]:
         raise InputError(
             f"the dataset lacks {', '.join(missing)}: give what sweep.open_results(store) "
             "returns, or a .sel() of it without drop=True"
@@ -83,7 +95,7 @@ def _whole(results: object) -> xr.Dataset:
     cells = results.expand_dims([dim for dim in dims if dim not in results.dims])
     if set(cells.dims) != set(dims) or 0 in cells.sizes.values():
         raise InputError(f"the dataset needs a value of each of {', '.join(dims)}, and no more")
-    labels = {dim: cells[dim].values.astype(object) for dim in LABEL_DIMS}
+    labels = {dim: cells[dim].values.astype(object) for dim in dims if dim in LABEL_DIMS}
     cells = cells.transpose(*dims).assign_coords(labels).compute()
     if "error_empirical" not in cells:
         cells["error_empirical"] = 1 - cells.sp_empirical
@@ -92,38 +104,25 @@ def _whole(results: object) -> xr.Dataset:
     return cells
 
 
-def _facts(cells: xr.Dataset, requests: Sequence[Request]) -> dict[str, xr.Variable]:
+def _facts(grids: Grids) -> dict[str, xr.Variable]:
     """What is known of the matrices of each type and size."""
-    known = {(e.matrix_type, e.n): e for request in requests for e in request.ensembles}
-    found = [
-        _facts_of(label, n, known.get((label, n)))
-        for label in cells.matrix_type.values
-        for n in cells.n.values.tolist()
-    ]
-    shape = cells.sizes["matrix_type"], cells.sizes["n"]
+    dims = with_role(grids.dims, "matrices")
+    shape = grids.shape[: len(dims)]
+    found = [_facts_of(grids.ensemble(place)) for place in np.ndindex(shape)]
     return {
-        name: xr.Variable(("matrix_type", "n"), np.reshape(column, shape))
+        name: xr.Variable(dims, np.reshape(column, shape))
         for name, column in zip(_Facts._fields, zip(*found, strict=True), strict=True)
     }
 
 
-def _facts_of(label: str, n: int, record: Ensemble | None) -> _Facts:
-    facts = _Facts()
-    if record:
-        facts = _Facts(
-            record.rows or 0, record.is_complex, record.full_rank, record.population or 0
-        )
-    row = ENSEMBLES.get(label.partition("(")[0])
-    if facts.rows or row is None:
-        return facts
-    rows = parse_label("matrix_type", label).options.get("m") or n  # format 1 does not say
-    return facts._replace(rows=rows, is_complex=row.is_complex and rows % 2 == n % 2 == 0)
-
-
-def _has_formula(cells: xr.Dataset) -> xr.DataArray:
-    """A detector's formula does not hold in every cell: not for frames, for example."""
-    only_simulated = cells.error_theory.isnull() & cells.error_empirical.notnull()
-    return xr.DataArray(ability(cells, "has_formula") & ~only_simulated)
+def _facts_of(one: Ensemble) -> _Facts:
+    facts = _Facts(one.n, one.rows or 0, one.is_complex, one.population or 0)
+    if not one.matrices and (row := ENSEMBLES.get(one.matrix_type.partition("(")[0])):
+        own = re.search(r"\bm=(\d+)", one.matrix_type)  # no workflow says more of it
+        rows = one.rows or (int(own[1]) if own else one.n)
+        is_complex = one.is_complex or (row.is_complex and rows % 2 == one.n % 2 == 0)
+        return facts._replace(rows=rows, is_complex=is_complex)
+    return facts
 
 
 def _flagged(cells: xr.Dataset) -> xr.DataArray:
@@ -141,18 +140,15 @@ def is_exact(cells: xr.Dataset) -> xr.DataArray:
     return (cells["matrices_done"] >= cells["population"]) & (cells["population"] > 0)
 
 
-def _progress(
-    cells: xr.Dataset, layout: Layout | None, requests: Sequence[Request]
-) -> tuple[Mask, Mask]:
+def _progress(cells: xr.Dataset, grids: Grids, requests: Sequence[Request]) -> tuple[Mask, Mask]:
     """Which cells a workflow asked for, and which have some samples but fewer than it wanted."""
-    dims, done = dims_of(cells), cells.matrices_done.values
+    done = cells.matrices_done.values
     asked, short = done > 0, np.zeros(done.shape, bool)
-    if layout is None or layout.dims != dims:
+    if not requests or requests[0].noise not in grids.dims:
         return ~short, short
     stopped = cells.stop_reason.values != "" if "stop_reason" in cells else np.False_
     for request in requests:
-        grid = xr.DataArray(layout.wanted(request), {d: list(layout.axes[d]) for d in dims}, dims)
-        wanted = grid.reindex({dim: cells[dim].values for dim in dims}, fill_value=0).values
+        wanted = grids.asked(request)
         asked |= wanted > 0
         wanted = np.where(stopped, np.minimum(done, wanted), wanted)
         short |= done < wanted

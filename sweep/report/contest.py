@@ -20,9 +20,8 @@ from sweep.report.quantities import (
     variable,
     why_absent,
 )
-from sweep.report.selection import METHODS
 from sweep.store.description import describe
-from sweep.workflow.keys import dims_of
+from sweep.workflow.axes import METHODS, dims_of
 
 _RANKED = tuple(dict.fromkeys([*PROBABILITIES, *MEASURES]))
 

@@ -97,6 +97,7 @@ def _whole_curves(cells: xr.Dataset, swept: str) -> xr.Dataset:
     if "cut_short" in cells:
         curves["cut_short"] = cells.cut_short.variable.sum(swept)
     states = {name: cells[name].variable.any(swept) for name in ("asked", "inapplicable")}
+    states["obstacle"] = cells.obstacle.variable.isel({swept: 0})
     states["has_formula"] = cells.has_formula.variable.all(swept)
     waiting = cells.asked & ~cells.inapplicable & (cells.matrices_done == 0)
     unfinished = (cells.unfinished | waiting).variable.any(swept) & (curves.matrices_done > 0).data

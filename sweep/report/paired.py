@@ -14,12 +14,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from sweep.model.measures import CHANCES, MEASURES
+from sweep.model.measures import CHANCES, MEASURES, Measure
 from sweep.numerics.arrays import Floats, Ints, Mask
+from sweep.report.chosen import grids_of
 from sweep.report.quantities import PROBABILITIES, analytic, variable
-from sweep.report.selection import METHODS
 from sweep.store.results import open_results
-from sweep.workflow.keys import dims_of
+from sweep.store.variables import array_name
+from sweep.workflow.axes import METHODS, dims_of
 
 _PIECE = 2**19  # per-matrix values read at a time
 
@@ -38,7 +39,9 @@ def paired_margins(
     size = variable(cells, measure).values
     if by_sp.any():
         size = np.where(by_sp, variable(cells, measure.replace("error", "sp", 1)), size)
-    margins = np.full(size.shape, np.nan)
+    margins, grids = np.full(size.shape, np.nan), grids_of(cells)[0]
+    each = grids.gather(_row(measure).each)
+    cells = cells.assign_coords(each=(dims, each), users=(dims, grids.gather(lambda x: x.users)))
     pieces_of_axes = (
         [np.arange(len(places[dim]))] if dim in METHODS else _by_chunk(places[dim], length)
         for dim, length in zip(dims, chunk, strict=True)
@@ -51,6 +54,10 @@ def paired_margins(
         terms = (_terms(piece, part, measure, by_sp[index]) for piece in pieces)
         margins[index] = joined_margins(terms, size[index], leader[index], axis)
     return margins
+
+
+def _row(measure: str) -> Measure:
+    return MEASURES["error_empirical" if measure in PROBABILITIES else measure]
 
 
 def _by_chunk(places: Ints, chunk: int) -> list[Ints]:
@@ -66,9 +73,12 @@ class _Piece(dict[str, Floats]):
         self._stored = stored
 
     def __missing__(self, name: str) -> Floats:
-        if name == "failures":
-            return self["trials"] - self["successes"]
-        return self.setdefault(name, self._stored[name].values)
+        if name == "failures":  # only trials with weights have a count of their own
+            plain = self["trials"] - self["successes"]
+            own = self._stored[name].values if name in self._stored else np.nan
+            return np.where(np.isnan(own), plain, own)
+        stored = array_name(name, list(map(str, self._stored.dims)))
+        return self.setdefault(name, self._stored[stored].values)
 
 
 def _pieces(stored: xr.Dataset, matrices: int, span: int) -> Iterator[_Piece]:
@@ -85,10 +95,9 @@ def _terms(piece: _Piece, cells: xr.Dataset, measure: str, by_sp: Mask) -> tuple
     residual: Any = np.nan
     chances: Any = 0.0
     if not formula.all():
-        row = MEASURES["error_empirical" if measure in PROBABILITIES else measure]
-        n, bits = cells.n.item(), np.log2(2.0 * cells.M.values).reshape(-1, 1, 1, 1, 1, 1)
-        chances = CHANCES[row.over](piece, n)
-        residual = piece[row.count] / row.each(n, bits) - rate * chances
+        row = _row(measure)
+        chances = CHANCES[row.over](piece, cells.users.values.flat[0])
+        residual = piece[row.count] / cells.each.values[..., None] - rate * chances
     if formula.any():
         log_sp, sp = piece["log_sp"], cells.sp_theory.values[..., None]
         exact = np.where(by_sp[..., None], sp - np.exp(log_sp), -np.expm1(log_sp) - rate)

@@ -17,7 +17,7 @@ from sweep.report.figures.curves import draw_curves
 from sweep.report.figures.styles import house_style
 from sweep.report.figures.winners import draw_winners
 from sweep.report.names import names
-from sweep.report.quantities import absent, why_absent
+from sweep.report.quantities import absent, obstacles, why_absent
 from sweep.report.view import View, remedies
 
 _METADATA: dict[str, Any] = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
@@ -105,8 +105,9 @@ def _dimensions(curves: str | Sequence[str] | None) -> list[str] | None:
 
 def _remarks(cells: xr.Dataset, var: str) -> Iterator[str]:
     """What a figure of these cells leaves out, and what to do about its unreliable values."""
-    if unable := detectors_in(cells.inapplicable):
-        yield f"Left out where the matrices lack full column rank: {', '.join(names(unable))}."
+    for why in obstacles(cells):
+        unable = ", ".join(names(detectors_in(cells.obstacle == why)))
+        yield f"Left out where {why}: {unable}."
     lacking = absent(cells, var) & (cells.matrices_done > 0)
     if count := int(lacking.sum()):
         reasons = "; or ".join(why_absent(cells, var, lacking))

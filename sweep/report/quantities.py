@@ -12,6 +12,7 @@ from sweep.numerics.arrays import Floats
 from sweep.report.chosen import ability, detectors_in, is_exact
 from sweep.report.names import names
 from sweep.store.advice import unreliable_advice
+from sweep.store.variables import FORMAT_VERSION
 
 _LIMITS = {name: (f"{name}_low", f"{name}_high") for name in (*MEASURES, *NOISE_KEYS)}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"
@@ -25,6 +26,7 @@ COUNTS = ("matrices_done", "trials_done", "cut_short", *CHANGES)
 
 _ONLY_WITH = dict.fromkeys(CHANGES, "the strategy none") | {
     "cut_short": "the detector map",
+    "nodes": "the detector kbest or map",
     "stop_reason": "a [stop] table",
 }
 _VECTOR_RATES = ("fer", "ver", "wer", "bler", "per")  # frame, vector, word, block and packet
@@ -49,7 +51,7 @@ def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
         return cells[name]
     if name in _ONLY_WITH:
         raise InputError(f"there is no {name} here: it takes a workflow with {_ONLY_WITH[name]}")
-    if name in RATES and cells.attrs.get("format_version") == 1:
+    if name in RATES and cells.attrs.get("format_version", FORMAT_VERSION) < FORMAT_VERSION:
         raise InputError(
             f"there is no {name} here, as an earlier version wrote this store: "
             "run its workflow again to add it"
@@ -112,11 +114,13 @@ def why_absent(cells: xr.Dataset, name: str, among: xr.DataArray | bool = True) 
     row = MEASURES.get(name)
     no_symbol, older = _uncounted(cells)
     causes = {
-        "the detector needs matrices of full column rank": cells.inapplicable,
+        **{why: cells.obstacle == why for why in obstacles(cells)},
         "not computed": cells.matrices_done == 0,
         "not defined for a detector with no formula": by_formula and ~ability(cells, "has_formula"),
         "the formula needs one slot, `p` and perfect csi": by_formula and ~formula,
-        "the detector searches no tree": name == "nodes",
+        "the detector searches no tree": name == "nodes" and ~ability(cells, "searches"),
+        "nodes are not counted in trials that have weights, or are older than that count": name
+        == "nodes",
         "not defined for a detector with no limit on its nodes": name == "cut_short"
         and ~ability(cells, "can_be_cut_short"),
         "not simulated (trials = 0)": simulated and cells.sp_empirical.isnull() & _untried(cells),
@@ -134,8 +138,13 @@ def why_absent(cells: xr.Dataset, name: str, among: xr.DataArray | bool = True) 
     return reasons
 
 
+def obstacles(cells: xr.Dataset) -> list[str]:
+    """The reasons for which some of the cells cannot be computed."""
+    return sorted(set(cells.obstacle.values[cells.inapplicable.values]))
+
+
 def _uncounted(cells: xr.Dataset) -> tuple[xr.DataArray | bool, xr.DataArray | bool]:
-    """Where only zeros were sent, and where the trials are from a store of format 1.
+    """Where only zeros were sent, and where the trials are from a store without these counts.
 
     Any other trial has a zero or a non-zero symbol, and so a rate of false alarms or of misses.
     """

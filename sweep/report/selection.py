@@ -13,10 +13,9 @@ from sweep.errors import InputError, unknown
 from sweep.model.noise import NOISE_KEYS
 from sweep.report.names import names, printable, without_modules
 from sweep.values import canonical, listed, number, scalar
-from sweep.workflow.keys import LABEL_DIMS, dims_of
+from sweep.workflow.axes import LABEL_DIMS, dims_of, level_dims, noise_of
 from sweep.workflow.labels import parse_label
 
-METHODS = ("strategy", "detector")
 _LISTED = 40  # values that a message names
 _TOKEN = re.compile(r"""(?<=[(=])\s*(?:"[^"]*"|'[^']*')|.""", re.DOTALL)
 
@@ -59,7 +58,7 @@ def read_names(results: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
         labels += sorted({label.partition("(")[0] for label in labels} - set(labels))
     arguments = re.findall(r"(\w+)=", "".join(label for axis in axes.values() for label in axis))
     others = ["sp", "error", *map(str, results.variables), *arguments]
-    read = {}
+    read: dict[str, str] = {}
     for old, new in given.items():
         found = [axis[i] for dim, axis in axes.items() for i in _label(dim, old, axis)]
         if not found and old not in others:
@@ -96,14 +95,14 @@ def select(results: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
 
 def noise_key(results: xr.Dataset) -> str:
     """The noise key that is a dimension."""
-    return next(dim for dim in dims_of(results) if dim in NOISE_KEYS)
+    return noise_of(dims_of(results))
 
 
 def noise_level(results: xr.Dataset, key: str) -> xr.DataArray:
     """A noise key over all the dimensions that can set it, whether or not it is one of them."""
     if key not in results.coords or results[key].isnull().all():
         raise InputError(f"{key} is not known for these matrices: use {noise_key(results)}")
-    dims = [dim for dim in dims_of(results) if dim not in METHODS]
+    dims = level_dims(dims_of(results))
     grid = xr.DataArray(np.zeros([results.sizes[dim] for dim in dims]), dims=dims)
     return grid + results[key].variable
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sweep.errors import InputError
-from sweep.evaluation.one_matrix import Method, rank_refusal
+from sweep.evaluation.one_matrix import Cell, Method, rank_refusal
 from sweep.functions import detect
 from sweep.model.matrix import checked_stack, rank_fault
 from sweep.numerics.arrays import Array
@@ -27,29 +27,35 @@ def detection(
     tell: Callable[[str], None],
 ) -> Callable[[Array], Array]:
     """Check the options for one matrix of a file's stack. The result takes y and gives x."""
-    method = Method(strategy, detector, None, None, None)
+    method = Method(Cell(strategy, detector))
+    stack = stack if given.constellation is None else stack + 0j
     name = f"matrix {index} of {file}" if len(stack) > 1 else str(file)
     A = checked_stack(stack[index : index + 1], name)
     if method.row.needs_full_rank and (fault := rank_fault(A, name, np.iscomplexobj(stack))):
         raise InputError(rank_refusal(fault, method.detector.label.text, A, "give --transpose"))
     measured = checked_stack(stack, str(file)) if given.sigma is None else A
-    prior = given.read(measured, [method.strategy], [method.detector], tell)
+    alphabet, conditions = given.read(measured, [method.strategy], [method.detector], tell)
     if given.sigma is None:
-        tell(f"On {file}, that noise level is sigma = {prior.sigma:.6g}.")
-    setting = prior.setting(method.detector)
-    M, p, sigma = setting.alphabet.M, setting.p, setting.sigma
+        tell(f"On {file}, that noise level is sigma = {conditions.sigma:.6g}.")
     return partial(
-        detect, stack[index], M=M, p=p, sigma=sigma, strategy=strategy, detector=detector
+        detect,
+        stack[index],
+        M=None if alphabet.is_complex else alphabet.M,
+        constellation=given.constellation,
+        p=conditions.p or 1.0,
+        sigma=conditions.sigma,
+        strategy=strategy,
+        detector=detector,
     )
 
 
 def as_text(x: Array, delimiter: str = ",") -> str:
-    """Whole numbers, or complex ones that NumPy and MATLAB both read.
+    """Whole numbers, or complex numbers that NumPy and MATLAB both read.
 
     >>> as_text(np.array([[1 - 3j, 0j]]))
     '1-3j,0+0j\\n'
     """
-    form = "{0.real:.0f}{0.imag:+.0f}j" if np.iscomplexobj(x) else "{}"
+    form = "{0.real:.17g}{0.imag:+.17g}j" if np.iscomplexobj(x) else "{}"
     return "".join(delimiter.join(map(form.format, row)) + "\n" for row in x.tolist())
 
 

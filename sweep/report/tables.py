@@ -25,11 +25,10 @@ from sweep.report.quantities import (
     variable,
     why_absent,
 )
-from sweep.report.selection import METHODS
 from sweep.report.tidy import as_csv
 from sweep.report.typesetting import TextTable
 from sweep.report.view import View, remedies
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 _WRITERS = {
     "table": typesetting.terminal,

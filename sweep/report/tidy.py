@@ -8,7 +8,7 @@ from sweep.model.sums import CHANGES
 from sweep.report.chosen import grid_dims
 from sweep.report.names import own_name
 from sweep.report.quantities import COUNTS, variable
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS
 
 # Programs find these columns by their place. Every other one goes after `state`.
 _PLACED = (

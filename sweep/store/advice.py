@@ -18,9 +18,9 @@ def unreliable_advice(dataset: xr.Dataset) -> str | None:
     sp = dataset.sp_theory.variable
     failed = dataset.error_empirical.variable * dataset.trials_done.variable
     few_errors = sp.isnull() & (np.rint(failed) < ENOUGH)
-    kinds, sizes = dataset.matrix_type.variable, dataset.n.variable
-    fades = [[_can_fade(kind, n) for n in sizes.values.flat] for kind in kinds.values.flat]
-    helped = xr.Variable((*kinds.dims, *sizes.dims), np.reshape(fades, kinds.shape + sizes.shape))
+    kinds = dataset.matrix_type.variable
+    sizes = (dataset[dim].variable for dim in ("n", "tx", "m", "rx") if dim in dataset.coords)
+    helped = xr.apply_ufunc(np.vectorize(_can_fade), kinds, *sizes)
     helped = helped & ~(sp < 0.5) & (dataset.attrs.get("sampling") != "rare")
     given = xr.Variable(kinds.dims, np.vectorize(_is_given)(kinds.values))
     more = "`trials`" if (given | ~(flagged & few_errors)).all() else "`matrices` or `trials`"
@@ -44,9 +44,9 @@ def _is_given(kind: str) -> bool:
     return name == "file" or (name in ENSEMBLES and ENSEMBLES[name].is_fixed)
 
 
-def _can_fade(kind: str, n: int) -> bool:
+def _can_fade(kind: str, columns: int, rows: int | None = None) -> bool:
     """Whether rare sampling would draw these matrices differently."""
     row = ENSEMBLES.get(kind.partition("(")[0])
     if row is None or row.draw_rare is None:
         return False
-    return bool((parse_label("matrix_type", kind).options["m"] or n) >= n)
+    return bool((parse_label("matrix_type", kind).options["m"] or rows or columns) >= columns)

@@ -6,11 +6,13 @@ from typing import TypeAlias
 
 from sweep.errors import InputError
 from sweep.store.reader import Stored
-from sweep.workflow.recorded import Ensemble, Request
+from sweep.workflow.preparation import BUILT_IN
+from sweep.workflow.recorded import Ensemble, Identity, Request
 
 Claim: TypeAlias = tuple[str, Request]  # whose request it is, for messages
 
 _ONE_VALUE = {
+    "model": "a store keeps to one model, with M or with constellation. Use another store",
     "seed": "a store holds the samples of one seed. Use that seed, or another store",
     "sampling": "the two draw different matrices. Use that sampling, or another store",
     "noise": "a store has one noise axis, and the other two keys are coordinates. Use that key, or "
@@ -38,13 +40,25 @@ def reconcile(claims: Sequence[Claim]) -> list[Request]:
         for owner, theirs in (claim for claim in others if claim[1] != ours):
             name = "" if key == "noise" else f"{key} "
             raise InputError(f"{first} has {name}{ours}, but {owner} has {name}{theirs}: {why}")
+    givers = {dim: owner for owner, one in claims for dim in one.grid}
+    if "p" in givers and "active" in givers:
+        raise InputError(
+            f"{givers['p']} has p, but {givers['active']} has active: a store has only one of the "
+            "two. Use another store"
+        )
     claims = _with_current_digests(claims)
     _check_digests(claims)
     facts = _facts(claims)
+    for one in (one for one in facts.values() if "m" in givers and not one.rows):
+        if any(f"matrix_type {one.matrix_type}" in request.fingerprints for _, request in claims):
+            raise InputError(
+                f"the store does not say how many rows {one.matrix_type} has, so it cannot gain "
+                "the axis m: first run that matrix type's own workflow into it"
+            )
     requests: list[Request] = []
     for _, request in claims:
         ensembles = tuple(
-            facts[one.matrix_type, one.n].model_copy(update={"matrices": one.matrices})
+            facts[one.identity].model_copy(update={"matrices": one.matrices})
             for one in request.ensembles
         )
         new = request.model_copy(update={"ensembles": ensembles})
@@ -54,22 +68,27 @@ def reconcile(claims: Sequence[Claim]) -> list[Request]:
 
 
 def _with_current_digests(claims: Sequence[Claim]) -> list[Claim]:
-    """Format 1 took another digest of a plug-in. Newer requests have both, and so translate."""
+    """Earlier versions took other digests of a plug-in. Newer requests list them, to translate."""
     current = {
-        (label, old): request.fingerprints[label]
-        for _, request in claims
-        for label, old in request.format1_fingerprints.items()
+        (label, old): (request.fingerprints[label], olds)
+        for _, request in sorted(claims, key=lambda claim: _generations(claim[1]))
+        for label, olds in request.earlier_fingerprints.items()
+        for old in olds
     }
     updated = []
     for owner, request in claims:
-        marks = request.fingerprints
-        was = {label: mark for label, mark in marks.items() if (label, mark) in current}
+        known = {k: current[k, x] for k, x in request.fingerprints.items() if (k, x) in current}
         update = {
-            "fingerprints": marks | {label: current[label, old] for label, old in was.items()},
-            "format1_fingerprints": request.format1_fingerprints | was,
+            "fingerprints": request.fingerprints | {k: new for k, (new, _) in known.items()},
+            "earlier_fingerprints": request.earlier_fingerprints
+            | {label: olds for label, (_, olds) in known.items()},
         }
         updated.append((owner, request.model_copy(update=update)))
     return updated
+
+
+def _generations(request: Request) -> int:
+    return max(map(len, request.earlier_fingerprints.values()), default=0)
 
 
 def _check_digests(claims: Sequence[Claim]) -> None:
@@ -85,23 +104,28 @@ def _check_digests(claims: Sequence[Claim]) -> None:
                     f"cannot tell whether the {label} in {owner} is that in {earlier}: {doubt}. "
                     "Results are never mixed: use another store"
                 )
+            if BUILT_IN in (known, mark):
+                raise InputError(
+                    f"the {label} is built in for one of {earlier} and {owner}, and a function of "
+                    "your own for the other. Results are never mixed: use another store"
+                )
             what = "data" if " file(" in label else "code or data"
             if " file(" not in label and not all(
-                label in r.format1_fingerprints for r in claimants
+                label in r.earlier_fingerprints for r in claimants
             ):
-                what = "code, data or Python version"  # format 1's digest was of the bytecode
+                what = "code, data or Python version"  # the first digests were of the bytecode
             raise InputError(
                 f"the {label} has changed: its {what} in {owner} is not that in {earlier}. "
                 "Results are never mixed: restore it, rename it, or use another store"
             )
 
 
-def _facts(claims: Sequence[Claim]) -> dict[tuple[str, int], Ensemble]:
+def _facts(claims: Sequence[Claim]) -> dict[Identity, Ensemble]:
     """The fullest account of each ensemble. A gain, once known, stays: sigma may rest on it."""
-    facts: dict[tuple[str, int], Ensemble] = {}
+    facts: dict[Identity, Ensemble] = {}
     for owner, request in claims:
         for one in request.ensembles:
-            old = facts.get((one.matrix_type, one.n), one)
+            old = facts.get(one.identity, one)
             gain = old.gain or one.gain
             if request.noise != "sigma" and not math.isclose(gain or 0, one.gain or gain or 0):
                 raise InputError(
@@ -109,5 +133,5 @@ def _facts(claims: Sequence[Claim]) -> dict[tuple[str, int], Ensemble]:
                     f"at {gain:.6g}, so one {request.noise} means two sigmas: use another store"
                 )
             fuller = one if one.rows else old
-            facts[one.matrix_type, one.n] = fuller.model_copy(update={"gain": gain})
+            facts[one.identity] = fuller.model_copy(update={"gain": gain})
     return facts

@@ -1,95 +1,52 @@
 """Per-matrix values, by cell and matrix: how new ones join those there are, on worker or driver."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from sweep.model.detectors import detector_of
-from sweep.model.noise import noise_levels
+from sweep.model.measures import COUNTS
 from sweep.model.probability import TIE
 from sweep.model.sums import Sums, analytic_sums, probabilities, simulated_sums
-from sweep.numerics.arrays import Array, Floats, Ints, Mask
-from sweep.store.layout import Box, Layout
+from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.variables import PER_MATRIX, SIMULATION, THEORY, decode, encode
-from sweep.workflow.recorded import Ensemble, Request
+from sweep.workflow.cell_grid import CellGrid
 
 Values: TypeAlias = dict[str, Array]
 Chunks: TypeAlias = dict[str, bytes]
 
-_ERRORS = ("symbol_errors", "bit_errors", "qam_errors", "false_alarms", "misses")
 _LEAST_ERROR = 1e-305  # a smaller probability has too few digits to give a count back
 
 
-@dataclass(frozen=True)
-class BoxCells:
-    """What the cells of one box are. It is small enough to travel with every task."""
+@dataclass(frozen=True, kw_only=True)
+class BoxCells(CellGrid):
+    """What the cells of one box are. It is small enough to travel with every task.
 
-    ensemble: Ensemble
-    axes: Mapping[str, Sequence[Any]]  # the five after n; at an edge the last value is repeated
+    At an edge of the grid, the last value of an axis is repeated.
+    """
+
     arrays: Sequence[str]
     span: int
 
-    @classmethod
-    def of(cls, layout: Layout, requests: Sequence[Request], box: Box) -> "BoxCells":
-        """The cells of a box in a store that holds these requests."""
-        kind, n = layout.axes["matrix_type"][box[0]], layout.axes["n"][box[1]]
-        asked = (one for request in requests if (one := request.ensemble(kind, n)))
-        ensemble = next(asked, None) or Ensemble(matrix_type=kind, n=n, matrices=0, gain=None)
-        axes = {}
-        for dim, part in zip(layout.dims[2:], layout.window(box)[2:], strict=True):
-            values = layout.axes[dim][part]
-            axes[dim] = values + values[-1:] * (part.stop - part.start - len(values))
-        return cls(ensemble, axes, layout.arrays, layout.span)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of the box."""
-        return tuple(map(len, self.axes.values()))
-
-    def each(self, dim: str, read: Callable[[Any], Any] = lambda value: value) -> Array:
-        """Something about each cell's value on one axis."""
-        sides = [-1 if other == dim else 1 for other in self.axes]
-        line = np.array([read(value) for value in self.axes[dim]]).reshape(sides)
-        return np.broadcast_to(line, self.shape).ravel()
-
-    @property
-    def sigma(self) -> Floats:
-        """Each cell's, whichever noise key the store has."""
-        key, one = list(self.axes)[2], self.ensemble
-        if key == "sigma":
-            return self.each(key)
-        M, p, noise = np.ix_(*(self.axes[dim] for dim in ("M", "p", key)))
-        size = {"gain": one.gain or np.nan, "rows": one.rows or np.nan, "n": one.n}
-        sigma = noise_levels(key, noise, **size, M=M, p=p)["sigma"]
-        return np.broadcast_to(sigma[..., None, None], self.shape).ravel()
-
-    @property
-    def has_formula(self) -> Mask:
-        """The cells with an analytic SP."""
-        return self.each("detector", lambda label: detector_of(label).has_formula)
-
-    @property
-    def searches(self) -> Mask:
-        """The cells that can be cut short."""
-        return self.each("detector", lambda label: detector_of(label).can_be_cut_short)
-
-    @property
-    def only_failing(self) -> Mask:
-        """The cells whose trials are drawn given that they fail."""
-        return self.has_formula & ("weight" in self.arrays)
-
     def blank(self, family: Iterable[str]) -> Values:
         """A block's arrays of one family, with nothing computed."""
-        shape = int(np.prod(self.shape)), self.span
         rows = {name: PER_MATRIX[name] for name in family if name in self.arrays}
-        return {name: np.full(shape, row.fill, row.dtype) for name, row in rows.items()}
+        return {name: np.full((self.size, self.span), x.fill, x.dtype) for name, x in rows.items()}
 
     def decode(self, chunks: Mapping[str, bytes]) -> Values:
         """A block from its files."""
-        shape = int(np.prod(self.shape)), self.span
+        shape = self.size, self.span
         return {name: decode(data, PER_MATRIX[name], shape) for name, data in chunks.items()}
+
+
+def outdated(box: BoxCells, cells: Ints | slice, values: Values) -> Mask:
+    """By cell and matrix, where there are trials that lack an essential count."""
+    lacking = np.zeros(values["trials"].shape, bool)
+    for name in (name for name, row in COUNTS.items() if row.is_essential):
+        if (defined := box.defines(name)[cells]).any():
+            lacking |= defined[:, None] & np.isnan(values.get(name, np.nan))
+    return np.asarray(lacking & (values["trials"] > 0))
 
 
 def encode_block(values: Mapping[str, Array]) -> Chunks:
@@ -103,29 +60,29 @@ def counted(box: BoxCells, cells: Ints, new: Values, trials: range, before: Valu
     What a cell does not define is NaN. Counts over failing trials are multiplied by 1 - SP, which
     makes them expected counts over plain trials; dividing gives the whole numbers back exactly.
     """
-    failing = box.only_failing[cells]
-    counts = {name: new[name] for name in list(SIMULATION)[1:] if name in box.arrays}
+    failing, aimed = box.only_failing[cells], box.is_aimed[cells]
+    counts = {name: new[name] for name in COUNTS if name in box.arrays}
     if failing.any():
         error = probabilities(np.ascontiguousarray(before.get("log_sp", new["log_sp"])))[2]
         scale = np.where(failing[:, None], np.where(error < _LEAST_ERROR, 0.0, error), 1.0)
     for name in counts:
-        scaled = failing.any() and name in _ERRORS
+        is_scaled = failing.any() and COUNTS[name].counts_errors
         if trials.start:
             earlier = before[name]
-            if scaled:
-                earlier = np.rint(2 * earlier / np.maximum(scale, _LEAST_ERROR)) / 2
+            if is_scaled:  # counts are multiples of one half
+                unscaled = np.rint(2 * earlier / np.maximum(scale, _LEAST_ERROR)) / 2
+                earlier = np.where(failing[:, None], unscaled, earlier)
             counts[name] = counts[name] + earlier
-        if scaled:
+        if is_scaled:
             counts[name] = counts[name] * scale
-    counts["active"][failing] = box.each("p")[cells][failing, None] * box.ensemble.n * trials.stop
-    undefined = {
-        "successes": failing,
-        "cut_short": ~box.searches[cells],
-        "bit_errors": box.each("M", lambda M: M & (M - 1) != 0)[cells],
-        "qam_errors": np.full(len(cells), not box.ensemble.is_complex),
-    }
-    for name in undefined.keys() & counts.keys():
-        counts[name][undefined[name]] = np.nan
+    # These trials do not draw x from its prior, so they count what plain ones would on average.
+    counts["active"][failing | aimed] = (
+        box.p[cells][failing | aimed, None] * box.users * trials.stop
+    )
+    if aimed.any():
+        counts["successes"][aimed] = np.maximum(trials.stop - counts["failures"][aimed], 0)
+    for name, values in counts.items():
+        values[~box.defines(name)[cells]] = np.nan
     return counts | {"trials": np.full(counts["active"].shape, trials.stop)}
 
 
@@ -136,13 +93,13 @@ def extend(
 
     Analytic values that are there stay. Counts from trial 0 on replace those that are there.
     """
-    rows = slice(None) if len(cells) == np.prod(box.shape) else cells
+    rows = slice(None) if len(cells) == box.size else cells
     old = {name: array[rows, columns] for name, array in block.items()}
     known = ~np.isnan(old["log_min_r"]) if "log_min_r" in old else np.False_
     gained, after = Sums(len(cells)), {}
     if "trials" in old and old["trials"].any():
         unweighed = {"weight": np.full(old["trials"].shape, np.nan)} if "weight" in new else {}
-        gained.add(simulated_sums(unweighed | old, box.ensemble.n).negated())
+        gained.add(simulated_sums(unweighed | old, box.users).negated())
     if "log_min_r" in new:
         after = fresh = {name: new[name] for name in THEORY if name in box.arrays}
         if known.any():
@@ -150,9 +107,12 @@ def extend(
             after = {k: np.where(np.isnan(old[k]), x, old[k]) for k, x in after.items()}
         gained.add(analytic_sums(fresh))
     if trials:
+        if "weight" in new and not trials.start:  # outdated trials may have had other matrices
+            is_free = ~box.has_formula[cells, None]
+            after |= {k: np.where(is_free, new[k], after[k]) for k in ("weight", "log_min_r")}
         after = after | counted(box, cells, new, trials, old | after)
     if "trials" in after or ("trials" in old and old["trials"].any()):
-        gained.add(simulated_sums(old | after, box.ensemble.n))
+        gained.add(simulated_sums(old | after, box.users))
     for family in (THEORY, SIMULATION):
         if (lead := next(iter(family))) in after and lead not in block:
             block |= box.blank(family)
@@ -165,15 +125,16 @@ def sums_alone(box: BoxCells, cells: Ints, new: Values, analysed: bool, trials: 
     """The sums over a task's arrays, for a store that does not keep them. Trials start at 0."""
     sums = analytic_sums(new) if analysed else Sums(len(cells))
     if trials:
-        sums.add(simulated_sums(new | counted(box, cells, new, trials, {}), box.ensemble.n))
+        sums.add(simulated_sums(new | counted(box, cells, new, trials, {}), box.users))
     return sums
 
 
 def compare_with_none(box: BoxCells, block: Values) -> None:
     """Fill in `change` wherever it is missing and the block has both SPs."""
     if "change" in block and "none" in box.axes["strategy"]:
-        log_sp = block["log_sp"].reshape(-1, *box.shape[-2:], box.span)
-        base = log_sp[:, [box.axes["strategy"].index("none")]]
+        log_sp = block["log_sp"].reshape(*box.shape, box.span)
+        none = box.axes["strategy"].index("none")
+        base = log_sp.take([none], list(box.axes).index("strategy"))
         sign = (log_sp > base * (1 - TIE)) * 1.0 - (log_sp < base * (1 + TIE))
         sign = np.where(np.isnan(log_sp + base), np.nan, sign).reshape(-1, box.span)
         np.copyto(block["change"], sign, where=np.isnan(block["change"]))

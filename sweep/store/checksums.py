@@ -11,13 +11,13 @@ from sweep.store.variables import ATTRIBUTES, COORDINATES, GROUP, PER_MATRIX, SU
 PRIVATE = ".sweep"
 TALLIES = f"{PRIVATE}/tallies"
 
-_ARRAY = f"({GROUP}/)?({'|'.join({*COORDINATES, *PER_MATRIX, *SUMMARY})})"
+_ARRAY = f"({GROUP}/)?({'|'.join({*COORDINATES, *PER_MATRIX, *SUMMARY})})(_count)?"
 _MEANING = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "fill_value")
 
 
 def is_chunk(key: str) -> bool:
     """Whether a key is that of a chunk of ours, and so not a file of the user's."""
-    return bool(re.fullmatch(rf"({_ARRAY}|{re.escape(TALLIES)})/c([./]\d+)+", key))
+    return bool(re.fullmatch(rf"({_ARRAY}|{re.escape(TALLIES)})/(c([./]\d+)+|0)", key))
 
 
 def mark(key: str, data: bytes) -> str:

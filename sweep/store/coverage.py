@@ -1,73 +1,78 @@
 """Which matrices the cells of a box have, and how many trials on each.
 
-What a cell has of a matrix is one number, its level: eight times its trials, plus the flags below.
-Levels change at few matrices, so they are kept by stretches.
+What a cell has of one matrix is a record of HOLDING. Those change at few matrices, so they are kept
+by stretches.
 """
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from sweep.numerics.arrays import Ints
+from sweep.numerics.arrays import Array, Ints
 
-ANALYSED = 1
-UNCOMPARED = 2  # analysed before the store had the strategy none
-UNCOUNTED = 4  # simulated by format 1, which lacks most counts
-TRIAL = 8
+HOLDING = np.dtype(
+    [
+        ("analysed", "?"),
+        ("uncompared", "?"),  # analysed before the store had the strategy none
+        ("trials", "<i8"),
+        ("outdated", "?"),  # the trials lack an essential count, and are to be simulated again
+    ]
+)
+OF_THEORY, OF_TRIALS = ("analysed", "uncompared"), ("trials", "outdated")
 
 
 @dataclass
 class Coverage:
-    """levels[i] holds from matrix edges[i] to the next edge. The last are always zeros."""
+    """holdings[i] holds from matrix edges[i] to the next edge. The last are always empty."""
 
     cells: int
     edges: list[int] = field(default_factory=lambda: [0])
-    levels: list[bytes] = field(default_factory=list)
+    holdings: list[bytes] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.levels = self.levels or [_shared(bytes(8 * self.cells))]
+        self.holdings = self.holdings or [_shared(bytes(HOLDING.itemsize * self.cells))]
 
     def __bool__(self) -> bool:
         return len(self.edges) > 1
 
-    def at(self, matrix: int) -> Ints:
-        """Each cell's level on one matrix."""
-        return np.frombuffer(self.levels[bisect_right(self.edges, matrix) - 1], np.int64)
+    def at(self, matrix: int) -> Array:
+        """What each cell has of one matrix."""
+        return np.frombuffer(self.holdings[bisect_right(self.edges, matrix) - 1], HOLDING)
 
-    def has(self, flag: int) -> bool:
-        """Whether any level carries this flag."""
-        return any((np.frombuffer(level, np.int64) & flag).any() for level in set(self.levels))
+    def has(self, flag: str) -> bool:
+        """Whether any holding has this flag."""
+        return any(np.frombuffer(one, HOLDING)[flag].any() for one in set(self.holdings))
 
-    def update(self, matrices: range, cells: Ints | slice, change: Callable[[Ints], Ints]) -> None:
-        """Change the levels of some cells on some matrices."""
+    def set(self, matrices: range, cells: Ints | slice, **fields: Any) -> None:
+        """Change some fields, in some cells and on some matrices."""
         first, last = self._cut(matrices.start), self._cut(matrices.stop)
         for i in range(first, last):
-            level = np.frombuffer(self.levels[i], np.int64).copy()
-            level[cells] = change(level[cells])
-            self.levels[i] = _shared(level.tobytes())
+            held = np.frombuffer(bytearray(self.holdings[i]), HOLDING)
+            for name, value in fields.items():
+                held[name][cells] = value
+            self.holdings[i] = _shared(held.tobytes())
         for i in range(last, max(first - 1, 0), -1):
-            if self.levels[i] == self.levels[i - 1]:
-                del self.edges[i], self.levels[i]
+            if self.holdings[i] == self.holdings[i - 1]:
+                del self.edges[i], self.holdings[i]
 
-    def include(self, other: "Coverage", theirs: Ints, mine: Ints) -> None:
-        """Raise the levels of the cells `mine` to those of another's cells `theirs`."""
-        for matrices in stretches([other]):
-            self.raise_to(matrices, mine, other.at(matrices.start)[theirs])
-
-    def raise_to(self, matrices: range, cells: Ints | slice, levels: Ints) -> None:
-        """Give cells these levels, where theirs are lower."""
-        self.update(matrices, cells, lambda level: np.maximum(level, levels))
+    def include(self, other: "Coverage", theirs: Ints, mine: Ints, fields: Sequence[str]) -> None:
+        """Raise some fields of the cells `mine` to those of another's cells `theirs`."""
+        for matrices in stretches([self, other]):
+            ours, new = self.at(matrices.start), other.at(matrices.start)
+            raised = {name: np.maximum(ours[name][mine], new[name][theirs]) for name in fields}
+            self.set(matrices, mine, **raised)
 
     def _cut(self, matrix: int) -> int:
         i = bisect_right(self.edges, matrix) - 1
         if self.edges[i] == matrix:
             return i
         self.edges.insert(i + 1, matrix)
-        self.levels.insert(i + 1, self.levels[i])
+        self.holdings.insert(i + 1, self.holdings[i])
         return i + 1
 
 
@@ -78,6 +83,6 @@ def stretches(coverages: Iterable[Coverage], cuts: Iterable[int] = ()) -> Iterat
 
 
 @lru_cache(256)
-def _shared(levels: bytes) -> bytes:
-    """One copy of equal levels: on a large cluster, thousands of stretches have the same."""
-    return levels
+def _shared(holdings: bytes) -> bytes:
+    """One copy of equal holdings: on a large cluster, thousands of stretches have the same."""
+    return holdings

@@ -13,9 +13,8 @@ import numpy as np
 
 from sweep._version import __version__
 from sweep.errors import InputError
-from sweep.model.noise import NOISE_KEYS, noise_levels
+from sweep.model.noise import NOISE_KEYS
 from sweep.numerics.arrays import Array
-from sweep.store import format1
 from sweep.store.layout import Layout
 from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.store.variables import (
@@ -26,11 +25,14 @@ from sweep.store.variables import (
     SUMMARY,
     ZSTD_LEVEL,
     Variable,
+    array_name,
     encode,
     is_sealed,
     seal,
+    shares_folder,
 )
-from sweep.workflow.keys import dims_of
+from sweep.workflow.axes import dims_of, level_dims
+from sweep.workflow.cell_grid import Grids
 from sweep.workflow.recorded import Request
 
 
@@ -69,7 +71,7 @@ def read_attributes(root: bytes | None, copy: bytes | None, path: Path) -> dict[
                 f"{path} has store format {found}, newer than the {FORMAT_VERSION} that "
                 f"babai-sweep {__version__} knows: upgrade babai-sweep"
             )
-    if attrs.get("format_version") not in (1, FORMAT_VERSION) or "layout" not in attrs:
+    if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1) or "layout" not in attrs:
         raise InputError(
             f"{path} is not a sweep store (or its zarr.json is damaged): use another path"
         )
@@ -77,30 +79,33 @@ def read_attributes(root: bytes | None, copy: bytes | None, path: Path) -> dict[
 
 
 def describe(attrs: Mapping[str, Any], path: Path) -> tuple[Layout, list[Request]]:
-    """The reverse of `attributes`."""
+    """The reverse of `attributes`, for a store of any format."""
+    from sweep.store.older import upgraded  # which builds on this file
+
     try:
+        if attrs.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            attrs = upgraded(dict(attrs))
         fields = json.loads(attrs["layout"])
-        fields["axes"] = {dim: tuple(fields["axes"][dim]) for dim in dims_of(fields["axes"])}
-        fields["box_shape"] = tuple(fields["box_shape"])
-        records = [*json.loads(attrs["earlier_workflows"]), json.loads(attrs["workflow"])]
-        if attrs.get("format_version") == 1:
-            records = [format1.upgraded_request(record) for record in records]
-        return Layout(**fields), [Request.model_validate(record) for record in records]
+        named = {*fields["axes"], *fields["arrays"], *fields["summary"]}
+        if not (unknown := sorted(named - {*COORDINATES, *PER_MATRIX, *SUMMARY})):
+            fields["axes"] = {dim: tuple(fields["axes"][dim]) for dim in dims_of(fields["axes"])}
+            fields |= {name: tuple(fields[name]) for name in ("box_shape", "arrays", "summary")}
+            records = [*json.loads(attrs["earlier_workflows"]), json.loads(attrs["workflow"])]
+            return Layout(**fields), [Request.model_validate(record) for record in records]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"the attributes in {path / ROOT} are damaged") from None
+    raise InputError(
+        f"{path} has {', '.join(unknown)}, which babai-sweep {__version__} does not know: upgrade "
+        "babai-sweep"
+    )
 
 
 def coordinates(layout: Layout, requests: Sequence[Request]) -> dict[str, Array]:
-    """The axes, and the two other noise keys over the first five of them."""
+    """The axes, and the two other noise keys over the `level_dims`."""
     axes = {dim: np.array(layout.axes[dim], COORDINATES[dim].dtype) for dim in layout.dims}
-    known = {(e.matrix_type, e.n): (e.gain, e.rows) for r in requests for e in r.ensembles}
-    table = [
-        [known.get((kind, n), (None, None)) for n in layout.axes["n"]]
-        for kind in layout.axes["matrix_type"]
-    ]
-    gain, rows = np.moveaxis(np.array(table, float), -1, 0)[..., None, None, None]
-    n, M, p, noise = np.ix_(*(axes[dim] for dim in layout.dims[1:5]))
-    return noise_levels(layout.dims[4], noise, gain=gain, rows=rows, n=n, M=M, p=p) | axes
+    grids = Grids({dim: layout.axes[dim] for dim in level_dims(layout.dims)}, requests)
+    others = (key for key in NOISE_KEYS if key not in axes)
+    return {key: grids.gather(lambda cells: cells.levels[key]) for key in others} | axes  # noqa: B023
 
 
 def description_files(
@@ -113,15 +118,19 @@ def description_files(
     """
     ours = attributes(layout, requests)
     yield DESCRIPTION, seal(json.dumps(ours).encode())
-    axes = coordinates(layout, requests)
+    axes, levels = coordinates(layout, requests), level_dims(layout.dims)
     shared = {
-        name: _array(layout, COORDINATES[name], layout.dims[:5] if x.ndim > 1 else [name], x.shape)
+        name: _array(layout, COORDINATES[name], [name] if x.ndim == 1 else levels, x.shape)
         for name, x in axes.items()
     }
+    for name in filter(shares_folder, shared):
+        shared[name]["chunk_key_encoding"] = {"name": "v2", "configuration": {"separator": "."}}
     nodes = shared | {k: _array(layout, SUMMARY[k], layout.dims) for k in layout.summary}
     if layout.per_matrix:
         dims, size = (*layout.dims, "matrix"), min(64 * layout.span, 2**19)
-        members = shared | {k: _array(layout, PER_MATRIX[k], dims) for k in layout.arrays}
+        members = shared | {
+            array_name(k, dims): _array(layout, PER_MATRIX[k], dims) for k in layout.arrays
+        }
         members["matrix"] = _array(layout, COORDINATES["matrix"], ["matrix"], [size])
         yield f"{GROUP}/{ROOT}", json.dumps(_group({}, members)).encode()
         nodes |= {GROUP: _group({}, {})} | {f"{GROUP}/{k}": node for k, node in members.items()}
@@ -131,9 +140,10 @@ def description_files(
             yield layout.key(f"{GROUP}/matrix", [first // size]), data
     yield ROOT, json.dumps(_group({**kept, **ours}, nodes)).encode()
     for path, node in nodes.items():
-        if path != GROUP:
+        name = path.removeprefix(f"{GROUP}/")
+        if path != GROUP and not shares_folder(name):
             yield f"{path}/{ROOT}", json.dumps(node).encode()
-        if (name := path.removeprefix(f"{GROUP}/")) in axes:
+        if name in axes:
             yield layout.key(path, [0] * axes[name].ndim), encode(axes[name], COORDINATES[name])
 
 

@@ -1,6 +1,6 @@
 """A store's axes, and how they are cut into chunks.
 
-A box is a chunk of cells: one matrix type, one n, every strategy and detector, and a range of
+A box is a chunk of cells: one matrix type and size, every strategy and detector, and a range of
 the other axes. A block is a box with a span of matrices: one chunk of each per-matrix array.
 """
 
@@ -12,11 +12,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sweep.model.detectors import detector_of
-from sweep.numerics.arrays import Array, Ints
+from sweep.model.measures import COUNTS
+from sweep.model.sums import CHANGES
+from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.checksums import TALLIES
-from sweep.store.variables import GROUP, PER_MATRIX, SUMMARY
-from sweep.workflow.keys import dims_of
+from sweep.store.variables import GROUP, PER_MATRIX, SUMMARY, array_name, shares_folder
+from sweep.workflow.axes import METHODS, dims_of, with_role
+from sweep.workflow.cell_grid import Grids
 from sweep.workflow.recorded import Request
 
 Box: TypeAlias = tuple[int, ...]
@@ -36,31 +38,53 @@ class Layout:
     box_shape: tuple[int, ...]
     span: int
     separator: str  # of chunk keys
+    arrays: tuple[str, ...]  # the per-matrix variables, whether or not they are kept
+    summary: tuple[str, ...]  # the variables of the root
     per_matrix: bool = True
     sampling: str = "plain"
 
     @classmethod
     def design(
-        cls, axes: Mapping[str, tuple[Any, ...]], matrices: int, stops: bool, like: Request
+        cls,
+        axes: Mapping[str, tuple[Any, ...]],
+        matrices: int,
+        stops: bool,
+        requests: Sequence[Request],
     ) -> "Layout":
         """Choose the chunks. Once there is more than one span, raising `matrices` keeps them."""
-        dims = dims_of(axes)
-        box = [len(axes["strategy"]), len(axes["detector"])]
-        for dim in reversed(dims[2:5]):
-            box.insert(0, _even_part(len(axes[dim]), _BOX_CELLS // math.prod(box)))
-        span = 1 << max(_BLOCK_VALUES // math.prod(box), 1).bit_length() - 1
-        span = min(span, matrices) if like.per_matrix else span
-        return cls(axes, matrices, stops, (1, 1, *box), span, ".", like.per_matrix, like.sampling)
+        like, box = requests[-1], dict.fromkeys(dims_of(axes), 1)
+        box |= {dim: len(axes[dim]) for dim in METHODS}
+        for dim in reversed(with_role(box, "signal", "receiver", "noise")):
+            box[dim] = _even_part(len(axes[dim]), _BOX_CELLS // math.prod(box.values()))
+        span = 1 << max(_BLOCK_VALUES // math.prod(box.values()), 1).bit_length() - 1
+        present = _present(Grids(axes, requests), stops, like.per_matrix)
+        return cls(
+            axes=axes,
+            matrices=matrices,
+            stops=stops,
+            box_shape=tuple(box.values()),
+            span=min(span, matrices) if like.per_matrix else span,
+            separator=".",
+            arrays=tuple(name for name in PER_MATRIX if present.get(name, True)),
+            summary=tuple(name for name in SUMMARY if present.get(name, True)),
+            per_matrix=like.per_matrix,
+            sampling=like.sampling,
+        )
 
-    def after(self, old: "Layout", keep_chunks: bool) -> "Layout":
+    def has_chunks_of(self, old: "Layout") -> bool:
+        """Whether every chunk of an old layout means the same in this one, and none is lacking."""
+        same = (self.axes, self.box_shape, self.span) == (old.axes, old.box_shape, old.span)
+        lacking = {*self.arrays, *self.summary} - {*old.arrays, *old.summary, "stop_reason"}
+        return same and not lacking
+
+    def after(self, old: "Layout", *, keeps_chunks: bool) -> "Layout":
         """This layout, to replace an old one.
 
         New chunks get other names than the old ones. Both are then on disk when the root metadata
         is replaced, and that one rename turns the whole old store into the whole new one.
         """
-        same = (self.axes, self.box_shape, self.span) == (old.axes, old.box_shape, old.span)
         other = "." if old.separator == "/" else "/"
-        return replace(self, separator=old.separator if same and keep_chunks else other)
+        return replace(self, separator=old.separator if keeps_chunks else other)
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
@@ -77,33 +101,6 @@ class Layout:
         """The cells of a box. As in Zarr, one at an edge is as large as any other."""
         return math.prod(self.box_shape)
 
-    @property
-    def compares(self) -> bool:
-        """Whether each SP is compared with that of no permutation.
-
-        Without per-matrix values it always is: it could not be done later, should `none` be added.
-        """
-        return "none" in self.axes["strategy"] or not self.per_matrix
-
-    @cached_property
-    def arrays(self) -> list[str]:
-        """The per-matrix variables, whether or not they are kept."""
-        present = {"change": self.compares, "weight": self.sampling == "rare"}
-        present["cut_short"] = self._searches
-        return [name for name in PER_MATRIX if present.get(name, True)]
-
-    @cached_property
-    def summary(self) -> list[str]:
-        """The variables of the root."""
-        changes = "increased", "decreased", "unchanged"
-        present = dict.fromkeys(changes, "none" in self.axes["strategy"])
-        present |= {"cut_short": self._searches, "stop_reason": self.stops}
-        return [name for name in SUMMARY if present.get(name, True)]
-
-    @property
-    def _searches(self) -> bool:
-        return any(detector_of(label).can_be_cut_short for label in self.axes["detector"])
-
     def boxes(self) -> Iterator[Box]:
         """Every box."""
         return np.ndindex(*(-(-a // b) for a, b in zip(self.shape, self.box_shape, strict=True)))
@@ -114,11 +111,13 @@ class Layout:
 
     def key(self, path: str, index: Sequence[int]) -> str:
         """The file of one chunk of the array at `path`."""
+        if shares_folder(path.rpartition("/")[2]):
+            return f"{path}/0"
         return f"{path}/" + self.separator.join(["c", *map(str, index)])
 
     def block_key(self, name: str, block: Block) -> str:
         """The file of one block of a per-matrix variable."""
-        return self.key(f"{GROUP}/{name}", (*block[0], block[1]))
+        return self.key(f"{GROUP}/{array_name(name, self.dims)}", (*block[0], block[1]))
 
     def tally_key(self, box: Box) -> str:
         """The file of a box's tally. Like a chunk's, its name changes when the boxes do."""
@@ -134,6 +133,10 @@ class Layout:
         values[tuple(map(slice, part.shape))] = part
         return values.ravel()
 
+    def inside(self, box: Box) -> Mask:
+        """The cells of a box that are not past an edge of the grid."""
+        return self.take(np.broadcast_to(True, self.shape), box, False)
+
     def put(self, grid: Array, box: Box, values: Array) -> None:
         """The reverse of `take`."""
         part = grid[self.window(box)]
@@ -144,29 +147,23 @@ class Layout:
         corner = np.multiply(box, self.box_shape)
         return np.array(np.unravel_index(cells, self.box_shape)) + corner[:, None]
 
-    def labels(self, box: Box, cells: Ints) -> list[tuple[Any, ...]]:
-        """The seven coordinates of each of some cells of a box."""
-        places = zip(self.dims, self.places(box, cells).tolist(), strict=True)
-        return list(
-            zip(*([self.axes[dim][i] for i in where] for dim, where in places), strict=True)
-        )
+    def labels(self, box: Box, cells: Ints) -> list[dict[str, Any]]:
+        """The coordinates of each of some cells of a box."""
+        return [
+            {dim: self.axes[dim][i] for dim, i in zip(self.dims, place, strict=True)}
+            for place in self.places(box, cells).T.tolist()
+        ]
 
-    def wanted(self, request: Request) -> Ints:
-        """How many matrices a request asks for, at most, in each cell of the grid.
 
-        It asks for none where the detector needs a full rank that the matrices lack.
-        """
-        counts = np.zeros((*self.shape[:2], 1, 1, 1, 1, self.shape[6]), np.int64)
-        types, sizes = self.axes["matrix_type"], self.axes["n"]
-        hardy = [not detector_of(label).needs_full_rank for label in self.axes["detector"]]
-        for one in request.ensembles:
-            runs = np.logical_or(hardy, one.full_rank)
-            counts[types.index(one.matrix_type), sizes.index(one.n)] = one.matrices * runs
-        for place, dim in enumerate(self.dims[2:], start=2):
-            asked = set(request.grid[dim])
-            inside = np.array([value in asked for value in self.axes[dim]])
-            counts = counts * inside.reshape(-1, *(1,) * (6 - place))
-        return counts
+def _present(grids: Grids, stops: bool, per_matrix: bool) -> dict[str, bool]:
+    """Which of the variables that a store may lack it has."""
+    each = list(map(grids.on, grids.ensembles.values()))
+    optional = (name for name, row in COUNTS.items() if row.is_optional)
+    present = {name: any(cells.defines(name).any() for cells in each) for name in optional}
+    present |= dict.fromkeys(CHANGES, "none" in grids.axes["strategy"])
+    # Without per-matrix values, SPs could not be compared later, should `none` be added.
+    present["change"] = "none" in grids.axes["strategy"] or not per_matrix
+    return present | {"weight": grids.is_rare, "stop_reason": stops}
 
 
 def _even_part(length: int, most: int) -> int:

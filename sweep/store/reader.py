@@ -2,22 +2,22 @@
 
 import json
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from sweep import system
 from sweep.errors import InputError
-from sweep.numerics.arrays import Array
-from sweep.store import format1
+from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import BoxCells, Chunks, Values
 from sweep.store.checksums import PRIVATE
-from sweep.store.description import describe, read_attributes
+from sweep.store.description import coordinates, describe, read_attributes
 from sweep.store.layout import Block, Box, Layout
-from sweep.store.tally import Tally
+from sweep.store.tally import Tally, read_arrays
 from sweep.store.transactions import (
     COMMITS,
     DESCRIPTION,
@@ -27,7 +27,16 @@ from sweep.store.transactions import (
     patiently,
     read_file,
 )
-from sweep.store.variables import GROUP, SIMULATION, SUMMARY, THEORY, decode
+from sweep.store.variables import (
+    FORMAT_VERSION,
+    GROUP,
+    SIMULATION,
+    SUMMARY,
+    THEORY,
+    Variable,
+    decode,
+)
+from sweep.workflow.cell_grid import Grids
 from sweep.workflow.recorded import Request
 
 FAILURES = f"{PRIVATE}/failures"
@@ -35,43 +44,76 @@ BEHIND = f"{PRIVATE}/behind"  # the boxes whose summary is older than their tall
 GROWTH = f"{PRIVATE}/growth"  # a store of new cells, which are yet to be merged into this one
 
 
-class Readable(Protocol):
+class Readable(ABC):
     """Results in some layout: a store as it is, or several as they would be if joined."""
 
     layout: Layout
     requests: list[Request]
 
+    @cached_property
+    def grids(self) -> Grids:
+        """What its cells are."""
+        return Grids(self.layout.axes, self.requests)
+
+    def cells(self, box: Box) -> BoxCells:
+        """What the cells of a box are."""
+        grids, axes = self.grids, {}
+        for dim, part in zip(grids.dims, self.layout.window(box), strict=True):
+            if dim in grids.inner:
+                values = tuple(grids.inner[dim][part])
+                axes[dim] = values + values[-1:] * (part.stop - part.start - len(values))
+        return BoxCells(
+            ensemble=grids.ensemble(box),
+            axes=axes,
+            is_rare=grids.is_rare,
+            listed=grids.listed,
+            arrays=self.layout.arrays,
+            span=self.layout.span,
+        )
+
+    @abstractmethod
     def tally(self, box: Box) -> Tally:
         """What there is of a box."""
 
+    def stopped_at(self) -> Ints | None:
+        """The matrices that each cell is to have, if not by this version's rules for [stop]."""
+        return None
 
-class Stored:
-    """A store on disk."""
 
-    def __init__(self, folder: Folder) -> None:
-        self.folder, self.path = folder, folder.path
-        if not folder.holds_store():
-            raise InputError(f"{self.path} holds no results yet: `sweep run` makes them")
-        self.attributes = read_attributes(folder.raw(ROOT), folder.raw(DESCRIPTION), self.path)
-        self.layout, self.requests = describe(self.attributes, self.path)
-        self.is_format1 = self.attributes["format_version"] == 1
+class Stored(Readable):
+    """A store on disk, in the present format. `of` and `open` also take older ones."""
+
+    def __init__(self, folder: Folder, attributes: dict[str, Any]) -> None:
+        self.folder, self.path, self.attributes = folder, folder.path, attributes
+        self.layout, self.requests = describe(attributes, self.path)
+        self.is_current = attributes["format_version"] == FORMAT_VERSION
         self.damage: dict[str, str] = {}  # what is wrong, by file
         if not folder.has_ledger:
             self.damage[COMMITS] = "missing or damaged"
 
-    @classmethod
-    def open(cls, path: Path) -> "Stored":
+    @staticmethod
+    def of(folder: Folder) -> "Stored":
+        """The store in a folder that must hold one."""
+        from sweep.store.older import READERS  # which builds on this file
+
+        if not folder.holds_store():
+            raise InputError(f"{folder.path} holds no results yet: `sweep run` makes them")
+        attributes = read_attributes(folder.raw(ROOT), folder.raw(DESCRIPTION), folder.path)
+        return READERS.get(attributes["format_version"], Stored)(folder, attributes)
+
+    @staticmethod
+    def open(path: Path) -> "Stored":
         """The store at a path that must hold one."""
         if not patiently(path.exists, False):
             raise InputError(f"there is no store at {path}")
         check_place(path)
-        return cls(Folder(path))
+        return Stored.of(Folder(path))
 
     @cached_property
     def growth(self) -> "Stored | None":
         """The new cells of a run that is growing this store, or was interrupted at it."""
         folder = Folder(self.path / GROWTH)
-        return Stored(folder) if folder.holds_store() else None
+        return Stored.of(folder) if folder.holds_store() else None
 
     def check(self, only: Callable[[str], bool] | None = None) -> "Stored":
         """Read every file, or `only` some, and note in `damage` those not as recorded."""
@@ -79,16 +121,11 @@ class Stored:
             self._read(key)
         return self
 
-    def cells(self, box: Box) -> BoxCells:
-        """What the cells of a box are."""
-        return BoxCells.of(self.layout, self.requests, box)
-
     def chunks(self, block: Block) -> Chunks:
         """The files of a block, of each family that is there and sound."""
         chunks, layout = Chunks(), self.layout
-        names = [k for k in layout.arrays if k in format1.PER_MATRIX or not self.is_format1]
         for family in (THEORY, SIMULATION):
-            keys = {name: layout.block_key(name, block) for name in names if name in family}
+            keys = {name: layout.block_key(name, block) for name in layout.arrays if name in family}
             if all(key in self.folder.ledger and key not in self.damage for key in keys.values()):
                 found = {name: self._read(key) or b"" for name, key in keys.items()}
                 chunks |= found if all(found.values()) else {}
@@ -96,39 +133,50 @@ class Stored:
 
     def block(self, block: Block) -> Values:
         """The arrays of a block, of each family that is there and sound."""
-        cells = self.cells(block[0])
-        values = cells.decode(self.chunks(block))
-        for family in (THEORY, SIMULATION):
-            if self.is_format1 and values.keys() & family:
-                values |= cells.blank(family.keys() - values.keys())
-        return values
+        return self.cells(block[0]).decode(self.chunks(block))
 
     def tally(self, box: Box) -> Tally:
         """What there is of a box: as recorded or, failing that, from its per-matrix values."""
-        layout, data = self.layout, self._read(self.layout.tally_key(box))
-        if not layout.per_matrix or not (self.is_format1 or self._is_damaged(box)):
-            return Tally.decode(data, layout.box_cells) if data else Tally.empty(layout.box_cells)
-        tally = Tally.empty(layout.box_cells)
-        for number in layout.spans(range(layout.matrices)):
-            if block := self.block((box, number)):
-                tally.add_block(self.cells(box), number, block)
-        return tally
+        recorded = self._recorded_tally(box)
+        is_lost = self.layout.per_matrix and self._is_damaged(box)
+        return self._rebuilt_tally(box) if is_lost else recorded
 
     def summary(self, name: str) -> Array:
         """A root variable over the whole grid. Text comes as Python's strings."""
-        variable, layout = SUMMARY[name], self.layout
+        variable, layout = self._as_stored(name), self.layout
         is_text = isinstance(variable.fill, str)
-        stored = variable._replace(dtype="O") if is_text and self.is_format1 else variable
         grid = np.full(layout.shape, variable.fill, "O" if is_text else variable.dtype)
         for box in layout.boxes():
             if data := self._read(layout.key(name, box)):
-                layout.put(grid, box, decode(data, stored, layout.box_shape))
+                layout.put(grid, box, decode(data, variable, layout.box_shape))
         return grid
+
+    def coordinates(self) -> dict[str, Array]:
+        """The axes, and the other noise keys."""
+        return coordinates(self.layout, self.requests)
+
+    def derived(self) -> dict[str, Array]:
+        """Root variables and coordinates that it lacks, but that follow from what it has."""
+        return {}
 
     def listed(self, key: str) -> list[Any]:
         """What FAILURES or BEHIND holds."""
         data = self._read(key)
         return list(json.loads(data[:-4])) if data else []
+
+    def _as_stored(self, name: str) -> Variable:
+        return SUMMARY[name]
+
+    def _recorded_tally(self, box: Box) -> Tally:
+        data = self._read(self.layout.tally_key(box))
+        return Tally.of(read_arrays(data) if data else {}, self.layout.box_cells)
+
+    def _rebuilt_tally(self, box: Box) -> Tally:
+        tally = Tally.empty(self.layout.box_cells)
+        for number in self.layout.spans(range(self.layout.matrices)):
+            if block := self.block((box, number)):
+                tally.add_block(self.cells(box), number, block)
+        return tally
 
     def _is_damaged(self, box: Box) -> bool:
         chunk, tally = self.layout.key("", box) + self.layout.separator, self.layout.tally_key(box)

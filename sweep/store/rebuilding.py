@@ -37,7 +37,7 @@ def summary_files(
 def result_files(union: Union) -> Files:
     """The blocks, tallies and summaries of a union."""
     layout = union.layout
-    for _, ensemble in groupby(layout.boxes(), lambda box: box[:2]):
+    for _, ensemble in groupby(layout.boxes(), union.grids.ensemble):
         boxes = iter(list(ensemble))
         while group := list(islice(boxes, _BOXES if layout.per_matrix else 1)):
             if layout.per_matrix:

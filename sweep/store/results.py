@@ -3,23 +3,21 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError
+from sweep.numerics.arrays import Array
 from sweep.store.checksums import PRIVATE
-from sweep.store.description import coordinates
 from sweep.store.reader import Stored
-from sweep.store.summary import summarise
 from sweep.store.transactions import DESCRIPTION, ROOT
-from sweep.store.variables import COORDINATES, GROUP, PER_MATRIX, SUMMARY, Variable, decode
-from sweep.workflow.keys import LABEL_DIMS
-
-_DERIVABLE = (  # from the per-matrix values of format 1
-    *(f"{name}{end}" for name in ("error_empirical", "ser") for end in ("", "_low", "_high")),
-    "effective_matrices",
-    "unreliable",
+from sweep.store.variables import (
+    COORDINATES,
+    GROUP,
+    SUMMARY,
+    Variable,
+    array_name,
 )
+from sweep.workflow.axes import LABEL_DIMS, level_dims
 
 
 def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> xr.Dataset:
@@ -49,19 +47,19 @@ def _is_needed(key: str, per_matrix: bool) -> bool:
 
 
 def _summary(stored: Stored) -> xr.Dataset:
-    layout, dims = stored.layout, stored.layout.dims
-    axes, names = coordinates(layout, stored.requests), layout.summary
-    if stored.is_format1:
-        names = [name for name in names if stored.folder.raw(f"{name}/{ROOT}") is not None]
-        del axes["ebn0_db"]
-        if data := stored.folder.raw(layout.key("snr_db", [0] * 5)):
-            axes["snr_db"] = decode(data, COORDINATES["snr_db"], layout.shape[:5])
+    variables = {name: stored.summary(name) for name in stored.layout.summary}
+    return _labelled(stored, variables | stored.coordinates()).assign_attrs(stored.attributes)
+
+
+def _labelled(stored: Stored, arrays: dict[str, Array]) -> xr.Dataset:
+    dims = stored.layout.dims
     coords = {
-        name: (name if name in dims else dims[:5], np.array(axes[name]), _named(COORDINATES, name))
-        for name in dict.fromkeys([*dims, *axes])
+        name: (name if name in dims else level_dims(dims), arrays[name], _named(COORDINATES, name))
+        for name in dict.fromkeys([*dims, *COORDINATES])
+        if name in arrays
     }
-    variables = {name: (dims, stored.summary(name), _named(SUMMARY, name)) for name in names}
-    return xr.Dataset(variables, coords, stored.attributes)
+    variables = {k: (dims, x, _named(SUMMARY, k)) for k, x in arrays.items() if k not in coords}
+    return xr.Dataset(variables, coords)
 
 
 def _named(table: dict[str, Variable], name: str) -> dict[str, str]:
@@ -77,24 +75,14 @@ def _per_matrix(stored: Stored) -> xr.Dataset:
         raise InputError(f"{stored.path} holds no results yet: `sweep run` makes them")
     files = LocalStore(stored.path, read_only=True)
     dataset = xr.open_zarr(files, group=GROUP, chunks=None, zarr_format=3)
-    dataset = dataset[[name for name in PER_MATRIX if name in dataset]]
+    dataset = dataset[[array_name(name, stored.layout.dims) for name in stored.layout.arrays]]
     # xarray's idxmax and its kin fail on NumPy's variable-length strings, and work on objects.
-    labels = {dim: dataset[dim].astype(object) for dim in LABEL_DIMS}
+    labels = {dim: dataset[dim].astype(object) for dim in LABEL_DIMS if dim in dataset.dims}
     return dataset.assign_coords(labels).assign_attrs(stored.attributes)  # type: ignore[no-any-return]
 
 
 def open_for_report(store: str | os.PathLike[str]) -> xr.Dataset:
-    """The summary. That of format 1 gains the flags and limits that follow from its values."""
-    dataset = open_results(store)
-    if dataset.attrs["format_version"] != 1:
-        return dataset
+    """The summary, with whatever an older store lacks but can be derived."""
     stored = Stored.open(Path(store).expanduser())
-    layout = stored.layout
-    grids = {k: np.full(layout.shape, SUMMARY[k].fill, SUMMARY[k].dtype) for k in _DERIVABLE}
-    for box in layout.boxes():
-        found = summarise(stored.tally(box).shown.sums, stored.cells(box))
-        for name, grid in grids.items():
-            layout.put(grid, box, found[name])
-    new = {k: (layout.dims, x, _named(SUMMARY, k)) for k, x in grids.items() if k not in dataset}
-    snr_db = coordinates(layout, stored.requests)["snr_db"]  # without those that were guesses
-    return dataset.assign(new).assign_coords(snr_db=dataset.snr_db.where(snr_db == snr_db))
+    dataset, derived = open_results(store), _labelled(stored, stored.derived())
+    return dataset.assign(derived.data_vars).assign_coords(derived.coords)

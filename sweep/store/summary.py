@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
-from sweep.model.measures import MEASURES
+from sweep.model.measures import MEANS, MEASURES
 from sweep.model.sums import CHANGES, Rate, Sums
 from sweep.numerics.arrays import Array, Floats, Mask
-from sweep.store.blocks import BoxCells
+from sweep.workflow.cell_grid import CellGrid
 
 ENOUGH = 20  # effective matrices. With fewer, a mean is often off by more than a factor of 2
 _HEAVIEST = 4  # no weight is larger, so no matrices are drawn more than 4 times too seldom
@@ -29,14 +29,14 @@ def simulated(sums: Sums) -> tuple[Rate, Mask]:
     return _smaller(sums.estimate("sp_empirical"), sums.estimate("error_empirical"))
 
 
-def measure(sums: Sums, box: BoxCells, name: str) -> Rate:
+def measure(sums: Sums, box: CellGrid, name: str) -> Rate:
     """A row of MEASURES."""
     found = sums.estimate(name)
-    each = MEASURES[name].each(box.ensemble.n, np.log2(2.0 * box.each("M")))
+    each = MEASURES[name].each(box)
     return found._replace(rate=found.rate / each, chances=found.chances * each)
 
 
-def reliability(sums: Sums, box: BoxCells) -> tuple[Floats, Mask]:
+def reliability(sums: Sums, box: CellGrid) -> tuple[Floats, Mask]:
     """How many matrices each cell's mean really rests on, and where the sample is too small.
 
     Over all the matrices that there are, theory is exact, and a simulation needs only errors.
@@ -48,7 +48,7 @@ def reliability(sums: Sums, box: BoxCells) -> tuple[Floats, Mask]:
     return basis.effective, np.where(_has_all(basis, box), few_errors, few_matrices)
 
 
-def _has_all(found: Rate, box: BoxCells) -> Mask:
+def _has_all(found: Rate, box: CellGrid) -> Mask:
     """Where a rate is over every matrix of a file, or over the only one that there is."""
     return found.matrices >= (box.ensemble.population or np.inf)
 
@@ -67,14 +67,14 @@ def _independent_share(sums: Sums, name: str) -> Floats | float:
     return mean / (1 + mean - counted / symbols)
 
 
-def _draws(found: Rate, box: BoxCells, chances: Floats | float) -> Floats:
+def _draws(found: Rate, box: CellGrid, chances: Floats | float) -> Floats:
     """How many plain draws the matrices are worth at least, where they gave so many chances."""
     return np.minimum(found.matrices, chances) / (_HEAVIEST if box.ensemble.is_weighted else 1)
 
 
 @np.errstate(all="ignore")
 def unseen_bound(
-    found: Rate, sums: Sums, box: BoxCells, chances: Floats | float = np.inf
+    found: Rate, sums: Sums, box: CellGrid, chances: Floats | float = np.inf
 ) -> Floats:
     """An upper limit of a rate whose errors come from too few matrices, and the rate elsewhere.
 
@@ -86,7 +86,7 @@ def unseen_bound(
 
 
 @np.errstate(all="ignore")
-def interval(found: Rate, sums: Sums, box: BoxCells, name: str) -> tuple[Floats, Floats]:
+def interval(found: Rate, sums: Sums, box: CellGrid, name: str) -> tuple[Floats, Floats]:
     """95 % limits of a rate: Clopper and Pearson's, on an effective number of chances.
 
     That number is the one at which independent chances would show the spread seen between the
@@ -97,7 +97,7 @@ def interval(found: Rate, sums: Sums, box: BoxCells, name: str) -> tuple[Floats,
     rate, matrices, share = found.rate, found.matrices, _independent_share(sums, name)
     theory = sums.estimate("error_theory")
     error = np.where(box.only_failing, np.maximum(theory.rate, 1e-290), 1)
-    independent = sums.count("trials") * share
+    independent: Floats = sums.count("trials") * np.asarray(share)
     draws = _draws(found, box, independent)
     # Failing trials count errors against the chances to be expected, so their noise does not
     # shrink as the rate nears 1. It is Poisson's.
@@ -129,10 +129,10 @@ def _quantile(a: Floats, b: Floats, level: float, is_poisson: Mask) -> Floats:
     return out
 
 
-def summarise(sums: Sums, box: BoxCells) -> dict[str, Array]:
+def summarise(sums: Sums, box: CellGrid) -> dict[str, Array]:
     """The root's variables for the cells of one box, but for `stop_reason`."""
     theory, (trials, is_sp) = analytic(sums), simulated(sums)
-    values = {name: sums.estimate(name).rate for name in ("sp_theory", "error_theory")}
+    values = {name: sums.estimate(name).rate for name in ("sp_theory", "error_theory", *MEANS)}
     values["sp_theory_se"] = theory.rate * theory.relative_se
     for name in MEASURES:
         found = measure(sums, box, name)
@@ -144,7 +144,9 @@ def summarise(sums: Sums, box: BoxCells) -> dict[str, Array]:
         values |= {name: np.minimum(found.rate, 1), f"{name}_low": low, f"{name}_high": high}
     compared, tried = sum(map(sums.count, CHANGES)) > 0, sums.count("simulated") > 0
     values |= {name: np.where(compared, sums.count(name), np.nan) for name in CHANGES}
-    values["cut_short"] = np.where(box.searches & tried, sums.count("cut_short"), np.nan)
+    values["cut_short"] = np.where(
+        box.defines("cut_short") & tried, sums.count("cut_short"), np.nan
+    )
     values["effective_matrices"], unreliable = reliability(sums, box)
     # NaNs come with either sign; one is kept, so that equal results are equal files.
     return {name: np.where(np.isnan(x), np.nan, x) for name, x in values.items()} | {

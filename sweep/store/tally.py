@@ -4,7 +4,8 @@ The summary follows from the tallies, and so does the work that is left. They ar
 """
 
 import json
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -12,13 +13,11 @@ from typing import Any
 import numpy as np
 from numcodecs import Zstd
 
-from sweep.model.sums import ANALYTIC, CHANGES, Sums, analytic_sums, simulated_sums
-from sweep.numerics.arrays import Array, Floats, Ints, Mask
-from sweep.store.blocks import BoxCells, Values
-from sweep.store.coverage import ANALYSED, TRIAL, UNCOMPARED, UNCOUNTED, Coverage, stretches
+from sweep.model.sums import Sums, analytic_sums, simulated_sums
+from sweep.numerics.arrays import Array, Ints, Mask
+from sweep.store.blocks import BoxCells, Values, outdated
+from sweep.store.coverage import HOLDING, OF_THEORY, OF_TRIALS, Coverage, stretches
 from sweep.store.variables import ZSTD_LEVEL, seal
-
-_ANALYTIC = {"done", "analysed", *CHANGES, *(name for pair in ANALYTIC.values() for name in pair)}
 
 
 @dataclass
@@ -33,22 +32,26 @@ class Layer:
         """Over no matrix."""
         return cls(Sums(cells), Coverage(cells))
 
-    def include(self, other: "Layer", theirs: Ints, mine: Ints) -> None:
-        """Add what some cells of another layer have, on other matrices."""
-        self.sums.add(other.sums.take(theirs), mine)
-        self.coverage.include(other.coverage, theirs, mine)
+    def add_theory(self, other: "Layer", theirs: Ints, mine: Ints) -> None:
+        """Add the analytic values that some cells of another layer have, on other matrices."""
+        self.sums.add(other.sums.analytic.take(theirs), mine)
+        self.coverage.include(other.coverage, theirs, mine, OF_THEORY)
+
+    def add_trials(self, other: "Layer", theirs: Ints, mine: Ints) -> None:
+        """Likewise, for their trials."""
+        self.sums.add(other.sums.simulated.take(theirs), mine)
+        self.coverage.include(other.coverage, theirs, mine, OF_TRIALS)
 
     def drop_trials(self, cells: Ints) -> None:
         """Keep only the analytic part of some cells."""
-        simulated = _simulated_part(self.sums)
+        simulated = self.sums.simulated
         for array in (*simulated.real.values(), *simulated.whole.values()):
             array[..., cells] = 0
-        everywhere = range(self.coverage.edges[-1])
-        self.coverage.update(everywhere, cells, lambda level: level % TRIAL)
+        self.coverage.set(range(self.coverage.edges[-1]), cells, trials=0, outdated=False)
 
     def trials(self, matrices: range) -> Ints:
         """Each cell's trials on a stretch of matrices."""
-        return self.coverage.at(matrices.start) // TRIAL
+        return self.coverage.at(matrices.start)["trials"]
 
 
 @dataclass
@@ -62,7 +65,7 @@ class Tally:
 
     main: Layer
     earlier: Layer
-    partial: dict[int, Floats] = field(default_factory=dict)
+    partial: dict[int, Values] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, cells: int) -> "Tally":
@@ -77,30 +80,38 @@ class Tally:
     @property
     def shown(self) -> Layer:
         """What the summary is of."""
-        if not (behind := np.flatnonzero(self.catching_up)).size:
+        if not self.catching_up.any():
             return self.main
-        every = np.arange(self.main.sums.cells)
+        every, current = np.arange(self.main.sums.cells), np.flatnonzero(~self.catching_up)
         layer = Layer.empty(len(every))
-        layer.include(self.main, every, every)
-        layer.drop_trials(behind)
-        layer.sums.add(_simulated_part(self.earlier.sums))
-        for matrices in stretches([self.earlier.coverage]):
-            trials = self.earlier.trials(matrices) * TRIAL
-            layer.coverage.update(matrices, slice(None), trials.__add__)
+        layer.add_theory(self.main, every, every)
+        layer.add_trials(self.main, current, current)
+        layer.add_trials(self.earlier, every, every)
         return layer
+
+    def add_trials(self, other: "Tally", theirs: Ints, mine: Ints) -> None:
+        """Add all the trials of some cells of another tally, which are on other matrices."""
+        self.main.add_trials(other.main, theirs, mine)
+        self.earlier.add_trials(other.earlier, theirs, mine)
+        for matrix, counts in other.partial.items():
+            further = counts["trials"][theirs] > self.begun(matrix, "trials")[mine]
+            for name, values in counts.items():
+                self.begun(matrix, name)[mine[further]] = values[theirs[further]]
+
+    def begun(self, matrix: int, name: str) -> Array:
+        """One array of `partial`, to be changed. A new one has no trials, and no counts yet."""
+        new = np.full(self.main.sums.cells, 0.0 if name == "trials" else np.nan)
+        return self.partial.setdefault(matrix, {}).setdefault(name, new)
 
     def note(self, cells: Ints, matrices: range, analysed: bool, trials: int) -> None:
         """Record that the sums of some cells now hold these matrices."""
-
-        def change(level: Ints) -> Ints:
-            if analysed:
-                level = level & ~UNCOMPARED | ANALYSED
-            return level % UNCOUNTED + trials * TRIAL if trials else level
-
-        self.main.coverage.update(matrices, cells, change)
+        fields: dict[str, Any] = {"analysed": True, "uncompared": False} if analysed else {}
+        fields |= {"trials": trials, "outdated": False} if trials else {}
+        self.main.coverage.set(matrices, cells, **fields)
         for matrix in [matrix for matrix in self.partial if trials and matrix in matrices]:
-            self.partial[matrix][:, cells] *= self.partial[matrix][0, cells] > trials
-            if not self.partial[matrix].any():
+            begun = self.begun(matrix, "trials")
+            begun[cells] *= begun[cells] > trials
+            if not begun.any():
                 del self.partial[matrix]
         if (caught_up := self.catching_up).any():
             for stretch in stretches([self.main.coverage, self.earlier.coverage]):
@@ -110,29 +121,25 @@ class Tally:
     def start_anew(self, cells: Ints) -> None:
         """Set the trials of some cells aside."""
         first_time = cells[~self.catching_up[cells]]
-        self.earlier.sums.add(_simulated_part(self.main.sums).take(first_time), first_time)
-        for matrices in stretches([self.main.coverage]):
-            trials = self.main.trials(matrices)[first_time]
-            self.earlier.coverage.raise_to(matrices, first_time, trials * TRIAL)
+        self.earlier.add_trials(self.main, first_time, first_time)
         self.main.drop_trials(cells)
 
     def add_block(self, box: BoxCells, number: int, block: Values) -> None:
-        """Take in a block's values."""
-        level = np.zeros((self.main.sums.cells, box.span), np.int64)
+        """Take in the values of a block that it does not have yet."""
+        held: Values = {}
         if "log_sp" in block:
             self.main.sums.add(analytic_sums(block))
-            level += ANALYSED * ~np.isnan(block["log_min_r"])
+            held["analysed"] = ~np.isnan(block["log_min_r"])
             if "change" in block:
-                level += UNCOMPARED * (np.isnan(block["change"]) & ~np.isnan(block["log_sp"]))
+                held["uncompared"] = np.isnan(block["change"]) & ~np.isnan(block["log_sp"])
         if "trials" in block:
             unweighed = box.blank(["weight"]) if "log_sp" not in block else {}
-            self.main.sums.add(simulated_sums(unweighed | block, box.ensemble.n))
-            level += TRIAL * block["trials"]
-            level += UNCOUNTED * (np.isnan(block["active"]) & (block["trials"] > 0))
-        edges = np.flatnonzero((level[:, 1:] != level[:, :-1]).any(axis=0)) + 1
-        for low, high in pairwise([0, *edges.tolist(), box.span]):
+            self.main.sums.add(simulated_sums(unweighed | block, box.users))
+            held |= {"trials": block["trials"], "outdated": outdated(box, slice(None), block)}
+        changes = np.any([(x[:, 1:] != x[:, :-1]).any(axis=0) for x in held.values()], axis=0)
+        for low, high in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), box.span]):
             matrices = range(number * box.span + low, number * box.span + high)
-            self.main.coverage.raise_to(matrices, slice(None), level[:, low])
+            self.main.coverage.set(matrices, slice(None), **{k: x[:, low] for k, x in held.items()})
 
     def encode(self) -> bytes:
         """A line of JSON that lists named arrays, then the arrays, compressed and sealed."""
@@ -142,25 +149,21 @@ class Tally:
         return seal(Zstd(ZSTD_LEVEL).encode(b"".join(parts)))
 
     @classmethod
-    def decode(cls, data: bytes, cells: int) -> "Tally":
-        """The reverse of `encode`."""
-        raw = bytes(Zstd().decode(memoryview(data)[:-4]))
-        offset, tally, found = raw.index(b"\n") + 1, cls.empty(cells), dict[str, Any]()
-        for name, (dtype, shape) in json.loads(raw[:offset]).items():
-            array = np.frombuffer(raw, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
-            offset += array.nbytes
+    def of(cls, arrays: Mapping[str, Array], cells: int) -> "Tally":
+        """From the arrays that `read_arrays` finds in its file."""
+        tally, found = cls.empty(cells), dict[str, Any]()
+        for name, array in arrays.items():
             owner, kind, key = name.split("/")
             found.setdefault(owner, {}).setdefault(kind, {})[key] = array
         for owner, layer in {"main": tally.main, "earlier": tally.earlier}.items():
             if parts := found.get(owner):
                 rest, real, whole = parts["matrices"], parts.get("real", {}), parts.get("whole", {})
-                levels = [row.tobytes() for row in rest["levels"]]
+                held = np.rec.fromarrays([rest[name] for name in HOLDING.names or ()], HOLDING)
+                distinct = [row.tobytes() for row in held]
                 layer.sums = Sums(cells, real, whole, rest.get("weakest"))
-                layer.coverage = Coverage(
-                    cells, rest["edges"].tolist(), [levels[i] for i in rest["rows"]]
-                )
-        counts = found.get("partial", {}).get("counts", {})
-        tally.partial = {int(matrix): array for matrix, array in counts.items()}
+                holdings = [distinct[i] for i in rest["rows"]]
+                layer.coverage = Coverage(cells, rest["edges"].tolist(), holdings)
+        tally.partial = {int(matrix): counts for matrix, counts in found.get("partial", {}).items()}
         return tally
 
     def _arrays(self) -> Iterator[tuple[str, Array]]:
@@ -171,17 +174,20 @@ class Tally:
                 yield from ((f"{owner}/{kind}/{k}", sums[k]) for k in sorted(sums) if sums[k].any())
             if layer.sums.weakest is not None:
                 yield f"{owner}/matrices/weakest", layer.sums.weakest
-            rows = {level: i for i, level in enumerate(dict.fromkeys(layer.coverage.levels))}
-            levels = np.frombuffer(b"".join(rows), np.int64).reshape(len(rows), -1)
+            rows = {held: i for i, held in enumerate(dict.fromkeys(layer.coverage.holdings))}
+            distinct = np.frombuffer(b"".join(rows), HOLDING).reshape(len(rows), -1)
             yield f"{owner}/matrices/edges", np.array(layer.coverage.edges)
-            yield f"{owner}/matrices/rows", np.array([rows[x] for x in layer.coverage.levels])
-            yield f"{owner}/matrices/levels", levels
-        yield from ((f"partial/counts/{matrix}", x) for matrix, x in self.partial.items())
+            yield f"{owner}/matrices/rows", np.array([rows[x] for x in layer.coverage.holdings])
+            yield from ((f"{owner}/matrices/{k}", distinct[k]) for k in HOLDING.names or ())
+        for matrix, counts in self.partial.items():
+            yield from ((f"partial/{matrix}/{name}", values) for name, values in counts.items())
 
 
-def _simulated_part(sums: Sums) -> Sums:
-    real, whole = (
-        {name: x for name, x in kind.items() if name.partition("*")[0] not in _ANALYTIC}
-        for kind in (sums.real, sums.whole)
-    )
-    return Sums(sums.cells, real, whole)
+def read_arrays(data: bytes) -> dict[str, Array]:
+    """The named arrays in a tally's file."""
+    raw = bytes(Zstd().decode(memoryview(data)[:-4]))
+    offset, arrays = raw.index(b"\n") + 1, {}
+    for name, (dtype, shape) in json.loads(raw[:offset]).items():
+        arrays[name] = np.frombuffer(raw, dtype, math.prod(shape), offset).reshape(shape).copy()
+        offset += arrays[name].nbytes
+    return arrays

@@ -1,16 +1,18 @@
 """What a store holds: its variables and coordinates, and how one chunk of them is encoded."""
 
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
-from sweep.model.measures import COUNTS, MEASURES
+from sweep.model.measures import COUNTS, MEANS, MEASURES
 from sweep.numerics.arrays import Array
+from sweep.workflow.axes import AXES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUP = "per_matrix"
 ATTRIBUTES = ("format_version", "seed", "workflow", "earlier_workflows", "layout", "versions")
 ZSTD_LEVEL = 1
@@ -33,7 +35,7 @@ THEORY = {
     "weight": Variable("weight of the matrix in every mean"),
 }
 SIMULATION = {"trials": Variable("simulated trials", "<i8", 0)} | {
-    name: Variable(long_name) for name, long_name in COUNTS.items()
+    name: Variable(row.long_name) for name, row in COUNTS.items()
 }
 PER_MATRIX = THEORY | SIMULATION
 
@@ -61,18 +63,24 @@ for _name, _row in MEASURES.items():
 SUMMARY["effective_matrices"] = Variable("matrices that the mean really rests on")
 SUMMARY["unreliable"] = Variable("whether the mean rests on too few matrices", "?", False)
 
-COORDINATES = {
-    "matrix_type": Variable("matrix type", "O", ""),
-    "n": Variable("number of columns", "<i8", 0),
-    "M": Variable("number of positive symbols", "<i8", 0),
-    "p": Variable("probability that a symbol is not zero"),
-    "sigma": Variable("standard deviation of the noise"),
-    "strategy": Variable("column ordering", "O", ""),
-    "detector": Variable("detector", "O", ""),
-    "matrix": Variable("matrix number", "<i8", 0),
-    "snr_db": Variable("signal-to-noise ratio in dB"),
-    "ebn0_db": Variable("energy per bit over noise density in dB"),
-}
+SUMMARY |= {name: Variable(long_name) for name, long_name in MEANS.items()}
+
+_BLANK = {"O": "", "<i8": 0, "<f8": math.nan}
+COORDINATES = {name: Variable(x.long_name, x.dtype, _BLANK[x.dtype]) for name, x in AXES.items()}
+COORDINATES["matrix"] = Variable("matrix number", "<i8", 0)
+
+
+def array_name(name: str, dims: Collection[str]) -> str:
+    """What a per-matrix variable is called in a store, where an axis may have its name."""
+    return f"{name}_count" if name in dims else name
+
+
+def shares_folder(name: str) -> bool:
+    """Whether macOS and Windows would take this array's folder for an earlier one's, as m for M.
+
+    Such an array has no metadata file of its own, and its chunk has a name of another form.
+    """
+    return next((k for k in COORDINATES if k.lower() == name.lower()), name) != name
 
 
 def seal(data: bytes) -> bytes:

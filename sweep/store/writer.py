@@ -29,7 +29,7 @@ from sweep.store.variables import SUMMARY, encode, seal
 T = TypeVar("T")
 
 _TALLIES = 32  # that stay in memory once they are saved
-_TALLY_BYTES = 1200  # for each cell, at most
+_TALLY_BYTES = 1400  # for each cell, at most
 _ADVICE = {
     errno.ENOSPC: "make room on the disk",
     errno.EDQUOT: "make room within your quota",
@@ -77,7 +77,7 @@ class Writer:
         if lock.is_held:
             with self._disk():
                 self._folder.recover()
-        self.found = Stored(self._folder) if self._folder.holds_store() else None
+        self.found = Stored.of(self._folder) if self._folder.holds_store() else None
         self._tallies: dict[Box, Tally] = {}  # the one used last is last
         self._changed: set[Box] = set()
         self._encoded: dict[Block, Chunks] = {}
@@ -121,7 +121,7 @@ class Writer:
         if (growth := self._folder.path / GROWTH).exists() and self.can_write:
             with self._disk():
                 shutil.rmtree(growth.rename(growth.with_name(f"dropped-{uuid.uuid4().hex}")))
-        self.found = self.store = Stored(self._folder)
+        self.found = self.store = Stored.of(self._folder)
         self._tallies.clear()
         self._behind: dict[Box, None] = dict.fromkeys(map(tuple, self.store.listed(BEHIND)))
         return self.store

@@ -1,9 +1,8 @@
 """The keys of a workflow, their defaults, and the checks that need no file."""
 
-import json
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
@@ -11,28 +10,22 @@ from pydantic import (
     PlainValidator,
     ValidationError,
     ValidationInfo,
+    create_model,
     model_validator,
 )
 
 from sweep import limits, values
 from sweep.errors import InputError, unknown
 from sweep.model.measures import MEASURES
-from sweep.model.noise import NOISE_KEYS
+from sweep.workflow.axes import AXES, with_role
 from sweep.workflow.labels import Label, parse_label
 
-DIMS = ("matrix_type", "n", "M", "p", "sigma", "strategy", "detector")
-LABEL_DIMS = ("matrix_type", "strategy", "detector")
 STRATEGIES = ("none", "lllp", "sqrd", "lsp", "gsp", "msp")
-DETECTORS = ("rb", "bb")
-
-
-def dims_of(holder: Any) -> tuple[str, ...]:
-    """DIMS, with the noise key of a dataset, or of a mapping by axis, in the place of sigma."""
-    names = getattr(holder, "sizes", holder)
-    found = [key for key in NOISE_KEYS if key in names]
-    if not found and "layout" in getattr(holder, "attrs", {}):  # a single value was selected
-        found = [key for key in NOISE_KEYS if key in json.loads(holder.attrs["layout"])["axes"]]
-    return (*DIMS[:4], found[0] if found else "sigma", *DIMS[5:])
+_METHODS = {  # that each model compares, unless a workflow names others
+    "real": {"strategy": STRATEGIES, "detector": ("rb", "bb")},
+    "complex": {"strategy": ("lsp",), "detector": ("zf", "mmse", "mmse-sic")},
+}
+_REQUIRED = {"real": ("matrix_type", "M", "p"), "complex": ("matrix_type",)}
 
 
 def _read_by(read: Callable[[Any, str], Any], optional: bool = False) -> PlainValidator:
@@ -42,8 +35,9 @@ def _read_by(read: Callable[[Any, str], Any], optional: bool = False) -> PlainVa
     return PlainValidator(validate)
 
 
-def _axis(read: Callable[[Any, str], Any], optional: bool = False) -> PlainValidator:
-    return _read_by(lambda value, axis: values.numeric_axis(value, axis, read), optional)
+def _read_axis(given: Any, name: str) -> tuple[Any, ...]:
+    read = AXES[name].read
+    return values.numeric_axis(given, name, read) if read else _labels(given, name)
 
 
 def _labels(given: Any, axis: str) -> tuple[Label, ...]:
@@ -63,10 +57,6 @@ def _one_of(*choices: str) -> PlainValidator:
         return word
 
     return _read_by(read)
-
-
-_read_decibels = values.Real(-limits.DECIBELS, limits.DECIBELS)
-Labels = Annotated[tuple[Label, ...], _read_by(_labels)]
 
 
 class _Table(BaseModel):
@@ -99,29 +89,80 @@ class _Table(BaseModel):
         return keys
 
 
-class Grid(_Table):
+class _Axes(_Table):
     """The axes. Every combination of their values is a cell."""
 
-    matrix_type: Labels
-    n: Annotated[tuple[int, ...] | None, _axis(values.read_n, optional=True)] = None
-    M: Annotated[tuple[int, ...], _axis(values.read_M)]
-    p: Annotated[tuple[float, ...], _axis(values.read_p)]
-    sigma: Annotated[tuple[float, ...] | None, _axis(values.read_sigma, optional=True)] = None
-    snr_db: Annotated[tuple[float, ...] | None, _axis(_read_decibels, optional=True)] = None
-    ebn0_db: Annotated[tuple[float, ...] | None, _axis(_read_decibels, optional=True)] = None
-    strategy: Labels = STRATEGIES  # type: ignore[assignment]
-    detector: Labels = DETECTORS  # type: ignore[assignment]
+    if TYPE_CHECKING:
+
+        def __getattr__(self, axis: str) -> Any: ...
+
+    @property
+    def axes(self) -> dict[str, tuple[Any, ...]]:
+        """Those that are given."""
+        return {name: given for name in AXES if (given := getattr(self, name)) is not None}
+
+    @property
+    def parts(self) -> int:
+        """Of a symbol: 1 in the real model, and 2 in the complex one."""
+        return 2 if self.constellation else 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, keys: Any) -> Any:
+        if not isinstance(keys, Mapping):
+            return keys
+        model = "real" if keys.get("constellation") is None else "complex"
+        return {**_METHODS[model], **{k: v for k, v in keys.items() if v is not None}}
 
     @model_validator(mode="after")
-    def _has_one_noise_key(self) -> "Grid":
-        given = [key for key in NOISE_KEYS if getattr(self, key) is not None]
-        if not given:
-            raise InputError("the key sigma is missing in [grid]: give it, or snr_db or ebn0_db")
-        if len(given) > 1:
+    def _is_whole(self) -> Self:
+        given, model = self.axes, "complex" if self.constellation else "real"
+        _check_vocabulary(given, model)
+        for key in (key for key in _REQUIRED[model] if key not in given):
+            other = ": give it, or constellation" * (key == "M")
+            raise InputError(f"the key {key} is missing in [grid]{other}")
+        if "p" in given and "active" in given:
             raise InputError(
-                f"[grid] has {' and '.join(given)}: give one, and the others become coordinates"
+                "[grid] has p and active: give p if each user sends by chance, or active if "
+                "exactly so many do"
+            )
+        noise = with_role(given, "noise")
+        if not noise:
+            raise InputError("the key sigma is missing in [grid]: give it, or snr_db or ebn0_db")
+        if len(noise) > 1:
+            raise InputError(
+                f"[grid] has {' and '.join(noise)}: give one, and the others become coordinates"
             )
         return self
+
+
+def _check_vocabulary(given: Mapping[str, Any], model: str) -> None:
+    """Refuse the words of the other model, and say what to write for them."""
+    if "M" in given and "constellation" in given:
+        raise InputError(
+            "[grid] has M and constellation: keep M and n for the paper's real model, or "
+            "constellation and tx for the complex one"
+        )
+    for key in (key for key in given if AXES[key].model not in ("", model)):
+        twin = AXES[key].twin
+        if model == "complex":
+            raise InputError(f"[grid] has constellation, so in place of {key} write {twin}")
+        if "M" not in given:
+            raise InputError(
+                f'{key} needs a constellation in [grid], such as constellation = "qpsk"'
+            )
+        otherwise = f"; or in place of {key} write {twin}" * bool(twin)
+        raise InputError(
+            f"{key} belongs to the complex model, but M to the real one: in place of M write a "
+            f'constellation ("qpsk" for M = 1, "16qam" for M = 2){otherwise}'
+        )
+
+
+if TYPE_CHECKING:
+    Grid = _Axes
+else:
+    _AXIS = Annotated[tuple[Any, ...] | None, _read_by(_read_axis, optional=True)], None
+    Grid = create_model("Grid", __base__=_Axes, __module__=__name__, **dict.fromkeys(AXES, _AXIS))
 
 
 class Stop(_Table):
@@ -160,7 +201,7 @@ class Workflow(_Table):
 
 def check_size(axes: Mapping[str, Any], matrices: int, what: str) -> None:
     """Refuse a grid past the limits on cells and on per-matrix values."""
-    cells = math.prod(len(axes[dim]) for dim in dims_of(axes))
+    cells = math.prod(map(len, axes.values()))
     if cells > limits.CELLS:
         raise InputError(
             f"{what} has {cells:,} cells, past the limit of {limits.CELLS:,}: split it"

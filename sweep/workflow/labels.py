@@ -11,6 +11,8 @@ from typing import Any
 
 from sweep import limits
 from sweep.errors import InputError, unknown
+from sweep.model.alphabets.alphabet import constellation
+from sweep.model.csi import CSI
 from sweep.model.detectors import DETECTORS, FIELD_NAMES
 from sweep.model.ensembles import ENSEMBLES
 from sweep.model.ensembles.correlation import check_correlation
@@ -42,9 +44,21 @@ CATALOGUE: dict[str, dict[str, Arguments]] = {
     "matrix_type": {name: row.arguments for name, row in ENSEMBLES.items()} | {"file": _FILE},
     "strategy": {name: row.arguments for name, row in ORDERINGS.items()},
     "detector": {name: row.arguments for name, row in DETECTORS.items()},
+    "csi": {name: row.arguments for name, row in CSI.items()},
+    "constellation": {"file": {name: _FILE[name] for name in ("path", "var")}},
 }
+_TAKES_PLUGINS = ("matrix_type", "strategy", "detector")
+# Users' functions had these names before any built-in one did, and may keep them.
+SHARED_NAMES = ("ep", "amp", "oamp", "rician", "lll-sic", "known-activity", "single-user")
 _LONGEST = 10_000
 _ALIASES = {"vblast": "lsp"}
+_FIELD_NAMES = {
+    "detector": FIELD_NAMES,
+    "strategy": {
+        "lll": "a strategy only permutes the columns, and lllp does so by LLL's rule. A full LLL "
+        "reduction also subtracts columns from one another: that is the detector lll-sic"
+    },
+}
 _FILE_NAME = re.compile(r"\.(?!py$)[a-zA-Z]\w{1,3}$|^[^:(]*[/\\][^:]*$")
 _ARGUMENT = re.compile(
     r"""\s*+(?:(\w++)\s*+=\s*+)?(?:"([^"]*)"\s*+|'([^']*)'\s*+|([^,]*))(?:,|$)"""
@@ -53,7 +67,7 @@ _ARGUMENT = re.compile(
 
 @dataclass(frozen=True)
 class Label:
-    """A matrix type, strategy or detector. Labels are equal when their texts are."""
+    """A value of an axis that is no number. Labels are equal when their texts are."""
 
     text: str
     name: str = field(compare=False)
@@ -65,9 +79,9 @@ class Label:
         """Whether this names a user's function."""
         return self.function is not None or ":" in self.name
 
-    def without(self, *arguments: str) -> str:
-        """The text of a built-in matrix type, had these arguments been left out."""
-        kept = {key: value for key, value in self.options.items() if key not in arguments}
+    def without(self, *arguments: str, **others: Any) -> str:
+        """The text of a built-in matrix type without some arguments, and with these others."""
+        kept = {key: x for key, x in {**self.options, **others}.items() if key not in arguments}
         return _spelling("matrix_type", self.name, kept)
 
     def __str__(self) -> str:
@@ -83,7 +97,7 @@ def parse_label(axis: str, given: Any, *, in_workflow: bool = False) -> Label:
     given = scalar(given)
     if isinstance(given, Label):
         return given
-    if callable(given):
+    if callable(given) and axis in _TAKES_PLUGINS:
         return _of_function(axis, given)
     name, bracket, inside = given.strip().partition("(") if isinstance(given, str) else ("", "", "")
     name = name.strip()
@@ -95,10 +109,13 @@ def parse_label(axis: str, given: Any, *, in_workflow: bool = False) -> Label:
     if not name or ")" in name or (bracket and not inside.endswith(")")):
         raise InputError(f"{axis} {given!r} is not a label: write name or name(argument=value)")
     arguments = list(_arguments(inside[:-1]))
-    if ":" in name:
+    if axis == "constellation" and not known:
+        named = constellation(given).label
+        return Label(named, named, {})
+    if ":" in name and axis in _TAKES_PLUGINS:
         return _of_plugin(axis, name, arguments)
     if not known:
-        advice = FIELD_NAMES.get(_plain(name)) if axis == "detector" else None
+        advice = _FIELD_NAMES.get(axis, {}).get(_plain(name))
         others = [other for other in CATALOGUE if _built_in(other, name)]
         advice = advice or (f"it is a {others[0]}" if others else None)
         raise InputError(
@@ -110,9 +127,10 @@ def parse_label(axis: str, given: Any, *, in_workflow: bool = False) -> Label:
 
 def _slip(axis: str, text: str, in_workflow: bool) -> str | None:
     """What to write for a text that is plainly a file, or several labels."""
-    if axis == "matrix_type" and _FILE_NAME.search(text):
-        return f"for the matrices in a file, write {_call('file', {'path': text})}"
-    if axis != "matrix_type" and re.fullmatch(r"\w+\.\w+", text):
+    if "file" in CATALOGUE[axis] and _FILE_NAME.search(text):
+        what = "matrices" if axis == "matrix_type" else "points"
+        return f"for the {what} in a file, write {_call('file', {'path': text})}"
+    if axis in ("strategy", "detector") and re.fullmatch(r"\w+\.\w+", text):
         return "write a function of your own as module:function"
     labels = split_labels(text)
     if len(labels) < 2 or not all(re.match(r"[^\W\d][^=()]*(\(|$)", one) for one in labels):
@@ -261,6 +279,6 @@ def _of_function(axis: str, function: Callable[..., Any]) -> Label:
     name = getattr(function, "__name__", "")
     if not name.isidentifier():
         raise InputError(f"{axis} {function!r} has no name to store results under: use def")
-    if _built_in(axis, name):
+    if _built_in(axis, name) not in (None, *SHARED_NAMES):
         raise InputError(f"your function {name!r} has the name of a built-in {axis}: rename it")
     return Label(name, name, {}, function)

@@ -1,11 +1,15 @@
 """A workflow as a store remembers it: plain data, which can be read without running anything."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
-from sweep.workflow.keys import Stop, dims_of
+from sweep.model.alphabets.alphabet import Alphabet
+from sweep.workflow.axes import AXES, noise_of, with_role
+from sweep.workflow.keys import Stop
+
+Identity: TypeAlias = tuple[str, int, int | None]
 
 
 class _Record(BaseModel):
@@ -13,10 +17,11 @@ class _Record(BaseModel):
 
 
 class Ensemble(_Record):
-    """The matrices of one type and size that are asked for."""
+    """The matrices of one type and size that are asked for. Sizes are those of the real model."""
 
     matrix_type: str
     n: int
+    m: int | None = None  # the rows, if an axis chose them and they are not n
     matrices: int
     gain: float | None  # the mean of ||A||_F^2 / m
     rows: int | None = None
@@ -24,6 +29,11 @@ class Ensemble(_Record):
     full_rank: bool = True
     is_weighted: bool = False
     population: int | None = None  # how many different matrices there are, if that is finite
+
+    @property
+    def identity(self) -> Identity:
+        """Ensembles of one store that are equal in this have the same matrices."""
+        return self.matrix_type, self.n, self.m
 
 
 class Request(_Record):
@@ -34,31 +44,53 @@ class Request(_Record):
     trials: int
     grid: dict[str, tuple[Any, ...]]
     stop: Stop | None
-    ensembles: tuple[Ensemble, ...]  # a file has only its own n
+    ensembles: tuple[Ensemble, ...]  # a file has only its own size
     fingerprints: dict[str, str]  # of files and plug-ins, by "axis label"
-    format1_fingerprints: dict[str, str] = {}  # the digests that format 1 took of the plug-ins
+    earlier_fingerprints: dict[str, tuple[str, ...]] = {}  # as earlier versions took them
     doubts: dict[str, str] = {}  # why a plug-in has no digest that could match
+    reads: dict[str, dict[str, str]] = {}  # the digests of the files that each plug-in reads
+    points: dict[str, tuple[tuple[float, float], ...]] = {}  # of constellations from files
     sampling: str = "plain"
     per_matrix: bool = True
 
     @property
     def noise(self) -> str:
         """The noise key."""
-        return dims_of(self.grid)[4]
+        return noise_of(self.grid)
 
-    def ensemble(self, matrix_type: str, n: int) -> Ensemble | None:
-        """The ensemble of this type and size, if it is asked for."""
-        return next((e for e in self.ensembles if (e.matrix_type, e.n) == (matrix_type, n)), None)
+    @property
+    def model(self) -> str:
+        """Either "real" or "complex"."""
+        return "complex" if "constellation" in self.grid else "real"
+
+    @property
+    def alphabets(self) -> dict[str, Alphabet]:
+        """The constellations from files, by label."""
+        return {
+            label: Alphabet(label, parts=2, listed=tuple(complex(*point) for point in points))
+            for label, points in self.points.items()
+        }
+
+    def values(self, dim: str, ensemble: Ensemble) -> tuple[Any, ...]:
+        """Those that it asks for on one of its ensembles, also if the axis is absent."""
+        if dim in self.grid and AXES[dim].role != "matrices":
+            return self.grid[dim]
+        return (AXES[dim].default(ensemble),)
+
+    def axis(self, dim: str) -> tuple[Any, ...]:
+        """Those that it asks for on any ensemble."""
+        own = (value for one in self.ensembles for value in self.values(dim, one))
+        return tuple(dict.fromkeys([*self.grid.get(dim, ()), *own]))
 
     def without(self, plugins: Collection[str]) -> "Request":
         """This request, less all that it says of some plug-ins."""
-        tables = "fingerprints", "format1_fingerprints", "doubts"
+        tables = "fingerprints", "earlier_fingerprints", "doubts", "reads"
         update: dict[str, Any] = {
             name: {k: v for k, v in getattr(self, name).items() if k not in plugins}
             for name in tables
         }
         update["ensembles"] = tuple(
-            one.model_copy(update={"gain": None, "rows": None})
+            one.model_copy(update={"gain": None, "rows": one.m})
             if f"matrix_type {one.matrix_type}" in plugins
             else one
             for one in self.ensembles
@@ -67,13 +99,18 @@ class Request(_Record):
 
     def covers(self, other: "Request") -> bool:
         """Whether doing this does all that `other` asks."""
-        counts = {(e.matrix_type, e.n): e.matrices for e in self.ensembles}
+        counts = {one.identity: one.matrices for one in self.ensembles}
+        dims = with_role({*self.grid, *other.grid}, "signal", "receiver", "noise", "method")
         return (
             self.trials >= other.trials
             and self.fingerprints.items() >= other.fingerprints.items()
             and _as_tight(self.stop, other.stop)
-            and all(set(other.grid[dim]) <= set(self.grid[dim]) for dim in self.grid)
-            and all(counts.get((e.matrix_type, e.n), 0) >= e.matrices for e in other.ensembles)
+            and all(counts.get(one.identity, 0) >= one.matrices for one in other.ensembles)
+            and all(
+                set(other.values(dim, one)) <= set(self.values(dim, one))
+                for dim in dims
+                for one in other.ensembles
+            )
         )
 
 

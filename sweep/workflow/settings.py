@@ -7,10 +7,11 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sweep import limits
 from sweep.errors import InputError
 from sweep.model.alphabets.alphabet import Alphabet
 from sweep.model.alphabets.prior import Prior, prior_of
-from sweep.model.detectors import Detector, detector_of
+from sweep.model.detectors import DETECTORS, Detector, detector_of
 from sweep.model.orderings import ORDERINGS
 from sweep.model.rules import RuleFields, rule
 from sweep.plugins.loading import Plugin, load_plugin
@@ -83,12 +84,26 @@ class LoadedDetector:
     @property
     def row(self) -> Detector:
         """What the table says of it."""
-        return detector_of(self.label.text)
+        return Detector(self.label.text) if self.plugin else detector_of(self.label.text)
 
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of a built-in one that are not in its rule."""
         return {name: value for name, value in self.label.options.items() if name not in _LAMBDA}
+
+    def check(self, alphabet: Alphabet, slots: int) -> None:
+        """Refuse a signal that it cannot take."""
+        if not self.row.has_box and alphabet.is_complex:
+            raise InputError(
+                f"{self.label} rounds to integers, which no constellation has: use rb or bb"
+            )
+        if self.row.searches and alphabet.is_complex and alphabet.size**slots > limits.POINTS:
+            able = (k for k, row in DETECTORS.items() if row.has_box and not row.searches)
+            raise InputError(
+                f"{self.label} would search {alphabet.size}^{slots} frames of {alphabet.label} for "
+                f"each user, past the limit of {limits.POINTS:,}. Use fewer slots, or one of "
+                f"{', '.join(able)}"
+            )
 
 
 def load_detector(label: Label, folder: Path) -> LoadedDetector:
@@ -115,7 +130,8 @@ class Setting(NamedTuple):
         label = self.detector.label
         given = () if self.detector.plugin else label.options.keys() & _LAMBDA
         options = {name: label.options[name] for name in given}
-        return rule(self.alphabet, self.p, self.sigma, label.name, **options)
+        name = "" if self.detector.plugin else label.name
+        return rule(self.alphabet, self.p, self.sigma, name, **options)
 
     @property
     def has_formula(self) -> bool:

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError
-from sweep.matrix_files import read_matrices
+from sweep.matrix_files import read_matrices, read_points
+from sweep.model.alphabets.alphabet import Alphabet, from_points
 from sweep.model.ensembles import ENSEMBLES, SCALINGS
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.model.ensembles.units import check_unit
-from sweep.model.matrix import checked_stack, has_full_rank
-from sweep.numerics.arrays import Floats
+from sweep.model.matrix import checked_stack, has_full_rank, real_model
+from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.streams import stream_key
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.plugins.matrices import MatrixPlugin
@@ -33,6 +34,7 @@ class Source(ABC):
     n: int
     key: int
     rows: int
+    m: int | None = None  # the rows, if an axis chose them and they are not n
     is_complex: bool  # whether they are the real models of complex matrices
     is_fixed: bool  # whether every matrix is the same
     full_rank: bool  # whether every matrix has rank n
@@ -89,17 +91,26 @@ class Random(Source):
 
     name: str
     options: Mapping[str, Any]
+    is_lifted: bool  # whether it draws real matrices, which act on complex symbols
 
     def draw(self, matrices: range) -> Floats:
         return self.sample(matrices)[0]
 
     def sample(self, matrices: range) -> tuple[Floats, Floats]:
         ensemble, indices = ENSEMBLES[self.name], np.arange(matrices.start, matrices.stop)
-        return ensemble.sample(self.key, indices, self.n, rare=self.is_weighted, **self.options)
+        A, weights = ensemble.sample(
+            self.key, indices, self._columns, rare=self.is_weighted, **self.options
+        )
+        return real_model(A) if self.is_lifted else A, weights
+
+    @property
+    def _columns(self) -> int:
+        """Of a matrix as it is drawn."""
+        return self.n // 2 if self.is_lifted else self.n
 
     def _gain(self, seconds: float) -> float:
         m, n = self.rows, self.n
-        if (exact := ENSEMBLES[self.name].exact_gain(n, **self.options)) is not None:
+        if (exact := ENSEMBLES[self.name].exact_gain(self._columns, **self.options)) is not None:
             return exact
         plain, batch = replace(self, is_weighted=False), max(1, 2**18 // (m * n))
 
@@ -150,64 +161,101 @@ class Custom(Source):
         return self.function.gain(seconds)
 
 
-def file_source(label: Label, seed: int, folder: Path) -> Stack:
+def file_source(label: Label, seed: int, folder: Path, parts: int = 1) -> Stack:
     """The matrices that `file(...)` names. All files of one n see the same signals and noise."""
     options, notes = dict(label.options), list[str]()
     path = folder / Path(options.pop("path")).expanduser()
     read = read_matrices(path, **options, tell=notes.append)
-    A = checked_stack(read, str(path))
+    return replace(stack_source(read, label.text, str(path), seed, parts), note=" ".join(notes))
+
+
+def stack_source(read: Array, label: str, name: str, seed: int, parts: int) -> Stack:
+    """The matrices that were read from the file of this name."""
+    A = checked_stack(read + 0j if parts == 2 else read, name)
     _, m, n = A.shape
     return Stack(
-        label=label.text,
+        label=label,
         n=n,
         key=stream_key(seed, "file", n),
         rows=m,
-        is_complex=np.iscomplexobj(read),
+        is_complex=parts == 2 or np.iscomplexobj(read),
         is_fixed=bool((A[0] == A).all()),
         full_rank=bool(has_full_rank(A).all()),
-        note=" ".join(notes),
         matrices=A,
     )
 
 
-def drawn_source(label: Label, n: int, seed: int, folder: Path, rare: bool = False) -> Source:
-    """The ensemble that any other label names, at size n. If it can, `rare` weights its draws."""
+def drawn_source(
+    label: Label,
+    n: int,
+    seed: int,
+    folder: Path,
+    rare: bool = False,
+    *,
+    m: int | None = None,
+    parts: int = 1,
+) -> Source:
+    """The ensemble that any other label names. If it can, `rare` weights its draws.
+
+    n and m are sizes of the real model. A type that cannot have m rows keeps its own.
+    """
+    m = None if m == n else m
     if label.is_plugin:
-        return _custom_source(label, n, seed, folder)
+        return _custom_source(label, n, m, parts, seed, folder)
     ensemble, options = ENSEMBLES[label.name], dict(label.options)
-    m, unit = options.get("m") or n, options.get("unit")
-    is_even = m % 2 == n % 2 == 0
+    is_lifted = parts == 2 and not ensemble.is_complex
+    copies = 2 if is_lifted else 1  # of the drawn matrix, along the diagonal of the real model
+    m = m if "m" in options and options["m"] is None else None
+    chosen = {"m": m // copies} if m else {}
+    options |= chosen
+    rows = (options.get("m") or n // copies) * copies
+    is_even = rows % 2 == n % 2 == 0
     if not (is_even or ensemble.is_real):
         raise InputError(
-            f"{label} needs even m and n, not {m} and {n}: they count the rows and columns of the "
-            "real model, two for each complex one"
+            f"{label} needs even m and n, not {rows} and {n}: they count the rows and columns of "
+            "the real model, two for each complex one"
         )
-    check_unit(unit, m, n, label.text)
+    check_unit(options.get("unit"), rows // copies, n // copies, label.text)
     return Random(
         label=label.text,
         n=n,
-        key=stream_key(seed, label.without(*SCALINGS), n),
-        rows=m,
-        is_complex=ensemble.is_complex and is_even,
+        m=m,
+        key=stream_key(seed, label.without(*SCALINGS, **chosen), n // copies),
+        rows=rows,
+        is_lifted=is_lifted,
+        is_complex=is_lifted or (ensemble.is_complex and is_even),
         is_fixed=ensemble.is_fixed,
-        full_rank=m >= n,
-        is_weighted=rare and ensemble.draw_rare is not None and m >= n,
+        full_rank=rows >= n,
+        is_weighted=rare and ensemble.draw_rare is not None and rows >= n,
         name=label.name,
         options=options,
     )
 
 
-def _custom_source(label: Label, n: int, seed: int, folder: Path) -> Custom:
-    plugin, key = load_plugin("matrix_type", label, folder), stream_key(seed, label.text, n)
-    function = MatrixPlugin.tried(plugin, n, key)
+def _custom_source(
+    label: Label, n: int, m: int | None, parts: int, seed: int, folder: Path
+) -> Custom:
+    plugin = load_plugin("matrix_type", label, folder)
+    plugin.check_model(is_complex=parts == 2)
+    m = m if {"m", "rx"} & {*plugin.requires} else None
+    key = stream_key(seed, f"{label}, m={m}" if m else label.text, n)
+    function = MatrixPlugin.tried(plugin, n, key, m=m or n, parts=parts)
     return Custom(
         label=label.text,
         n=n,
+        m=m,
         key=key,
-        rows=function.rows or n,
-        is_complex=function.is_complex,
+        rows=function.rows or m or n,
+        is_complex=function.is_complex or parts == 2,
         is_fixed=function.is_fixed,
         full_rank=function.full_rank,
         plugin=function.plugin,
         function=function,
     )
+
+
+def file_constellation(label: Label, folder: Path) -> tuple[Alphabet, str]:
+    """The points that `file(...)` lists, and what the reader said."""
+    options, notes = dict(label.options), list[str]()
+    path = folder / Path(options.pop("path")).expanduser()
+    return from_points(label.text, read_points(path, **options, tell=notes.append)), " ".join(notes)

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.engine.status import status
-from sweep.store.coverage import ANALYSED, TRIAL, UNCOUNTED, stretches
+from sweep.store.coverage import stretches
 from sweep.store.reader import Stored
 from sweep.store.transactions import Folder
 from tests.support import plain, workflow, write_workflow
@@ -59,6 +59,11 @@ def victims(folder):
         yield run
 
 
+def cell_key(labels):
+    """The same before and after a store has gained the axes csi and slots."""
+    return frozenset(labels.items() - {("csi", "perfect"), ("slots", 1)})
+
+
 def holdings(store):
     """What is committed, by a cell's labels: for each matrix whether it is analysed, its trials,
     and its trials with all of this format's counts, even if they are not yet shown.
@@ -72,15 +77,16 @@ def holdings(store):
         for box in layout.boxes():
             tally, held = stored.tally(box), np.zeros((layout.box_cells, 3, _MATRICES), np.int64)
             for matrices in stretches([tally.main.coverage, tally.earlier.coverage]):
-                level = tally.main.coverage.at(matrices.start)
-                trials = np.maximum(level // TRIAL, tally.earlier.trials(matrices))
-                rows = level & ANALYSED, trials, level // TRIAL * (level & UNCOUNTED == 0)
+                main = tally.main.coverage.at(matrices.start)
+                trials = np.maximum(main["trials"], tally.earlier.trials(matrices))
+                rows = main["analysed"], trials, main["trials"] * ~main["outdated"]
                 held[:, :, matrices.start : matrices.stop] = np.stack(rows, 1)[..., None]
             for matrix, counts in tally.partial.items():
-                held[:, 2, matrix] = np.maximum(held[:, 2, matrix], counts[0])
+                held[:, 2, matrix] = np.maximum(held[:, 2, matrix], counts["trials"])
             cells = np.flatnonzero(held.any(axis=(1, 2)))
             for labels, one in zip(layout.labels(box, cells), held[cells], strict=True):
-                found[labels] = np.maximum(found.get(labels, 0), one)
+                key = cell_key(labels)
+                found[key] = np.maximum(found.get(key, 0), one)
     return found
 
 
@@ -90,7 +96,7 @@ def check_nothing_is_lost(store, before, receipts):
     for labels, held in before.items():
         assert (now[labels][:2] >= held[:2]).all(), labels
     for cells, first, last, analysed, trials in map(json.loads, receipts.read_text().splitlines()):
-        for labels in map(tuple, cells):
+        for labels in map(cell_key, cells):
             assert ((analysed, trials) <= now[labels][::2, first:last].T).all(), labels
     return now
 

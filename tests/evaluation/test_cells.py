@@ -13,7 +13,7 @@ from scipy import stats
 import sweep
 from sweep.evaluation.cells import Cells
 from sweep.model.alphabets.alphabet import pam
-from sweep.model.measures import COUNTS
+from sweep.model.scoring import SCORED
 from sweep.plugins.loading import PluginError
 from sweep.workflow.labels import parse_label
 from sweep.workflow.settings import Setting, Strategy, load_detector
@@ -54,7 +54,7 @@ def evaluate(pairs, A, trials=range(0), first=0, **options):
 
 def counts(*arguments, **options):
     found = evaluate(*arguments, **options)
-    return np.array([found[name] for name in COUNTS])
+    return np.array([found[name] for name in SCORED])
 
 
 @pytest.mark.parametrize("m", [3, 4, 7])
@@ -86,7 +86,7 @@ def test_no_value_depends_on_the_other_cells_or_on_any_cut():
     assert (sum(counts(pairs, A, range(*cut)) for cut in cuts) == whole).all()
     for c, pair in enumerate(pairs):
         assert (counts([pair], A[2:], range(4500), first=2)[:, 0, 0] == whole[:, c, 2]).all()
-    assert whole[list(COUNTS).index("cut_short"), 6].all()
+    assert whole[list(SCORED).index("cut_short"), 6].all()
 
 
 def test_a_detector_that_ignores_the_order_is_run_once_for_all_strategies():

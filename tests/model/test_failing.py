@@ -6,8 +6,8 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 
 from sweep import limits
-from sweep.model.measures import COUNTS
 from sweep.model.rules import RULE, rule
+from sweep.model.scoring import SCORED
 from sweep.model.simulation.failing import simulate_failing
 from sweep.model.tuned import analyse, simulate
 from sweep.numerics.jit import kernel
@@ -19,7 +19,7 @@ from tests.reference.failing import ERRORS, exact_means, failing_trials
 from tests.reference.probability import detector_lambda
 
 KEY = 12345
-ROWS = [list(COUNTS).index(name) for name in ERRORS]
+ROWS = [list(SCORED).index(name) for name in ERRORS]
 # M, p, the detector and its options. Lambda is positive, negative, -inf, and so large that
 # symbols are skipped.
 SETTINGS = [
@@ -140,7 +140,7 @@ def test_every_trial_fails_at_the_limits():
         cells = np.array([rule(M, p, sigma, **more) for M, p, sigma, more in grid], RULE)
         work = A, shuffled(20, 1, 3), np.zeros(len(cells), int), cells
         can_fail = analyse(*work)[0] < 0
-        counts = dict(zip(COUNTS, simulate_failing(*work, KEY, 0, 0, 8), strict=True))
+        counts = dict(zip(SCORED, simulate_failing(*work, KEY, 0, 0, 8), strict=True))
         assert all(np.isfinite(count).all() for count in counts.values())
         assert not counts["successes"].any()
         assert (counts["symbol_errors"][can_fail] >= 8).all()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from sweep.model import scoring
-from sweep.model.measures import COUNTS
+from sweep.model.scoring import SCORED
 from sweep.numerics.simd import LANES
 from tests.reference import scoring as reference
 from tests.reference.detectors import alphabet
@@ -18,14 +18,14 @@ def score_tile(x, sent, order, trials, M, tally):
 
 def counts(found, sent, M, order):
     """Lanes past the trials hold rubbish, which must not be counted."""
-    tally, tiles = np.zeros(len(COUNTS)), np.full((2, len(order), LANES), np.nan)
+    tally, tiles = np.zeros(len(SCORED)), np.full((2, len(order), LANES), np.nan)
     tiles[:, :, : len(found)] = np.transpose([found, sent], (0, 2, 1))[:, order]
     score_tile(*tiles, np.array(order), len(found), float(M), tally)
-    return dict(zip(COUNTS, tally, strict=True))
+    return dict(zip(SCORED, tally, strict=True))
 
 
 def test_the_places_of_a_tally_are_those_of_the_table():
-    assert [getattr(scoring, name.upper()) for name in COUNTS] == list(range(len(COUNTS)))
+    assert [getattr(scoring, name.upper()) for name in SCORED] == list(range(len(SCORED)))
 
 
 @pytest.mark.parametrize("M", [1, 2, 4, 64])

@@ -1,6 +1,6 @@
 """The counts, one symbol at a time. Answers and signals have a row for each trial."""
 
-from sweep.model.measures import COUNTS
+from sweep.model.scoring import SCORED
 
 
 def gray_code(bits):
@@ -18,9 +18,9 @@ def wrong_bits(answer, symbol, words):
 
 
 def counts(found, sent, M):
-    """Each of COUNTS, for columns in A's own order. M is a power of two."""
+    """Each of SCORED, for columns in A's own order. M is a power of two."""
     words = dict(zip(range(1 - 2 * M, 2 * M, 2), gray_code(M.bit_length()), strict=True))
-    tally = dict.fromkeys(COUNTS, 0)
+    tally = dict.fromkeys(SCORED, 0)
     for answers, symbols in zip(found.tolist(), sent.tolist(), strict=True):
         tally["successes"] += answers == symbols
         for answer, symbol in zip(answers, symbols, strict=True):

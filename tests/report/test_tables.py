@@ -14,9 +14,8 @@ from sweep.model.measures import MEASURES
 from sweep.report import tables
 from sweep.report.tables import brief
 from sweep.report.view import View
-from sweep.workflow.keys import DIMS
 from tests.report.conftest import ODD_LABEL
-from tests.support import workflow
+from tests.support import DIMS, workflow
 
 ONE = {"p": 0.3, "detector": "rb"}
 

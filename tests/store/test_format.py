@@ -12,8 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import sweep
-from sweep.workflow.keys import DIMS
-from tests.support import SWEEP, plain, snapshot, workflow, write_workflow
+from tests.support import DIMS, SWEEP, plain, snapshot, workflow, write_workflow
 
 GRID = workflow(matrices=30, sigma=[0.015, 0.1 + 0.2, 0.6, 30], detector=["rb", "ob", "map"])
 
@@ -46,7 +45,7 @@ def test_everything_is_labelled(store):
     assert all(variable.dims == (*DIMS, "matrix") for variable in values.data_vars.values())
     assert all(x.attrs["long_name"] for ds in (root, values) for x in ds.variables.values())
     assert "snr_db" in root.coords
-    assert (root.attrs["format_version"], root.attrs["seed"]) == (2, 3)
+    assert (root.attrs["format_version"], root.attrs["seed"]) == (3, 3)
     assert json.loads(root.attrs["workflow"])["grid"]["sigma"] == [0.015, 0.3, 0.6, 30]
     assert json.loads(root.attrs["versions"])["numpy"] == np.__version__
 
@@ -120,7 +119,7 @@ def test_intervals_never_collapse(run, matrices):
 
 def newer(path):
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 3
+    root["attributes"]["format_version"] = 4
     (path / "zarr.json").write_text(json.dumps(root))
 
 
@@ -143,7 +142,7 @@ def notes(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format 3, newer.*upgrade"),
+        (newer, "format 4, newer.*upgrade"),
         (foreign, "not a sweep store"),
         (notes, "not a sweep store"),
         (lambda path: (shutil.rmtree(path), path.write_text("x")), "is a file"),

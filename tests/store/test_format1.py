@@ -63,7 +63,7 @@ def test_it_is_read_in_place(cli, tmp_path, name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_first_run_migrates_it_to_what_a_fresh_run_gives(cli, run, tmp_path, name):
     old = plain(f"{name}.zarr", "per_matrix")
-    assert "from store format 1 to 2" in cli("run", f"{name}.toml").err
+    assert "from store format 1 to 3" in cli("run", f"{name}.toml").err
     run(f"{name}.toml", "fresh.zarr")
     for group in (None, "per_matrix"):
         assert_close(plain(f"{name}.zarr", group), plain("fresh.zarr", group))
@@ -129,7 +129,7 @@ def test_the_disk_as_it_is_at_any_point_of_the_migration_opens_and_resumes(run, 
         for call in ("rename", "replace", "rmdir"):
             patch.setattr(os, call, copying(getattr(os, call)))
         run(f"{name}.toml", store)
-    assert {plain(copy).attrs["format_version"] for copy in copies} == {1, 2}
+    assert {plain(copy).attrs["format_version"] for copy in copies} == {1, 3}
     for copy in copies:
         assert not Stored.open(copy).check().damage
         assert (plain(copy).trials_done.values >= old.trials_done.values).all()
@@ -150,17 +150,18 @@ def test_a_transaction_that_format_1_left_half_moved_is_finished(run):
     assert not ready.exists()
 
 
-def test_it_merges_with_format_2(cli, run):
+def test_it_merges_with_a_new_store(cli, run):
     run("unfinished.toml", "new.zarr")
-    assert "fill in" in cli("merge", "unfinished.zarr", "new.zarr", "-o", "both.zarr").err
+    assert "fill in" in cli("merge", "unfinished.zarr", "-o", "both.zarr").err
+    assert "fill in" not in cli("merge", "new.zarr", "-o", "both.zarr").err
     assert_close(plain("both.zarr"), plain("new.zarr"))
 
 
 def test_merging_finished_ones_gives_a_finished_store(cli):
     cli("merge", "stopped.zarr", "-o", "copy.zarr")
-    assert "only those of format 1" in cli("status", "copy.zarr").out
+    assert "some are outdated" in cli("status", "copy.zarr").out
     cli("run", "stopped.toml", "--store", "copy.zarr")
-    assert "format 1" not in cli("status", "copy.zarr").out
+    assert "outdated" not in cli("status", "copy.zarr").out
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="a read-only mount needs root")

@@ -34,6 +34,9 @@ class Detector:
     # a / sigma^2 of the ridge problem that it works on
     ridge: Callable[[Prior], float] | None = None
     needs_full_rank: bool = False
+    needs_lattice: bool = False  # PAM or square QAM, with every user active
+    searches: bool = False  # a tree, whose nodes it counts
+    aim: str | None = None  # the file in `model.rare` that draws its trials under rare sampling
     is_reference: bool = False  # it is told something of x, so it never counts as a winner
     # The most nodes of a tree that one trial can visit, from n and the arguments
     nodes: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 0
@@ -96,6 +99,7 @@ DETECTORS = {
         file="kbest",
         ridge=_kbest_ridge,
         depends_on_order=True,
+        searches=True,
         nodes=lambda n, options: 2 * n * options["k"],
     ),
     "map": Detector(
@@ -104,6 +108,7 @@ DETECTORS = {
         dense_title="ML",
         file="search",
         ridge=_search_ridge,
+        searches=True,
         can_be_cut_short=True,
         nodes=lambda n, options: n + options["nodes"],
     ),

@@ -7,48 +7,67 @@ paths are left, and a trial costs little more than two Babai points; at worst it
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from sweep.model.alphabets.prior import Prior
-from sweep.model.detectors.tree import Tolls, first_above, offer, take_lane, tolls_of
+from sweep.model.detectors.tree import (
+    Tree,
+    copy_path,
+    extend,
+    first_offers,
+    frames_of,
+    new_tree,
+    offer,
+    read_path,
+    take_lane,
+    write_path,
+)
 from sweep.model.gram.problem import Answer, Problem
-from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.numerics.jit import inline, kernel, routine
-from sweep.numerics.memory import zeros
-from sweep.numerics.simd import LANES
+from sweep.numerics.arrays import Floats, Ints
+from sweep.numerics.jit import allocating, inline, kernel, routine
+from sweep.numerics.memory import empty, zeros
+from sweep.numerics.simd import LANES, padded
 
-# Rows of the scratch. Candidates form a heap in COST, PARENT and SYMBOL, the dearest at its top.
-_COST, _PARENT, _SYMBOL, _SPENT, _CENTRE, _ROWS = range(6)
+# Rows of the heap of candidates, which has the dearest at its top
+_COST, _PARENT, _CHOICE, _ROWS = range(4)
+
+
+class Survivors(NamedTuple):
+    """The memory of `descend`."""
+
+    heap: Floats
+    spent: Floats  # by each path
+    paths: Floats  # in two generations
 
 
 def solve(problem: Problem, k: int) -> Answer:
     """The cheapest of the k paths that reach the first level."""
-    factor = problem.ordered()
+    factor, prior = problem.ordered(), problem.prior
     x = problem.rotated(factor) / factor.r[:, None, None]
-    nodes = _detect(problem.prior, factor.F, factor.a, x, problem.wanted, k, problem.stop)
+    nodes = _detect(prior, frames_of(prior), factor.F, factor.a, x, problem.wanted, k, problem.stop)
     return Answer(factor.restore(x), nodes=nodes)
 
 
-@kernel
-def scratch(n: int, width: int) -> tuple[Floats, Array]:
-    """The `work` and `paths` of `descend`. Single precision holds any symbol exactly."""
-    return np.empty((_ROWS, width)), np.empty((2, width, n), np.float32)
+@allocating
+def survivors(width: int, slots: int, places: int) -> Survivors:
+    """Room for so many paths."""
+    paths = empty((2, width, slots, padded(places)))
+    return Survivors(empty((_ROWS, width)), empty((width,)), paths)
 
 
 @inline
-def _put(heap: Floats, place: int, cost: float, parent: float, symbol: float) -> None:
-    heap[_COST, place], heap[_PARENT, place], heap[_SYMBOL, place] = cost, parent, symbol
+def _put(heap: Floats, place: int, cost: float, parent: float, choice: float) -> None:
+    heap[_COST, place], heap[_PARENT, place], heap[_CHOICE, place] = cost, parent, choice
 
 
 @inline
-def _admit(heap: Floats, size: int, width: int, cost: float, parent: int, symbol: float) -> int:
+def _admit(heap: Floats, size: int, width: int, cost: float, parent: int, choice: float) -> int:
     """Add a candidate, in place of the dearest if there are `width`. Returns how many there are."""
     if size < width:
         place = size
         while place > 0 and heap[_COST, (place - 1) >> 1] < cost:
             up = (place - 1) >> 1
-            _put(heap, place, heap[_COST, up], heap[_PARENT, up], heap[_SYMBOL, up])
+            _put(heap, place, heap[_COST, up], heap[_PARENT, up], heap[_CHOICE, up])
             place = up
     else:
         place = 0
@@ -57,93 +76,75 @@ def _admit(heap: Floats, size: int, width: int, cost: float, parent: int, symbol
             down += heap[_COST, min(down + 1, size - 1)] > heap[_COST, down]
             if heap[_COST, down] <= cost:
                 break
-            _put(heap, place, heap[_COST, down], heap[_PARENT, down], heap[_SYMBOL, down])
+            _put(heap, place, heap[_COST, down], heap[_PARENT, down], heap[_CHOICE, down])
             place = down
-    _put(heap, place, cost, parent, symbol)
+    _put(heap, place, cost, parent, choice)
     return min(size + 1, width)
 
 
 @inline
-def _select(
-    work: Floats, paths: int, width: int, bound: float, weight: float, stretch: float, tolls: Tolls
-) -> int:
+def _select(tree: Tree, k: int, room: Survivors, count: int, width: int, bound: float) -> int:
     """Make candidates of the `width` cheapest children under `bound`, and count them."""
     size = 0
-    for parent in range(paths - 1, -1, -1):  # the end of a heap holds its cheap paths
-        c, spent = work[_CENTRE, parent], work[_SPENT, parent]
-        aim, zero = c * stretch, weight * c * c + tolls.zero
-        above = first_above(aim, tolls.top)
-        below = above - 2
-        while True:
-            s, cost = offer(c, aim, weight, below, above, tolls)
-            if zero <= cost:
-                s, cost, zero = 0.0, zero, math.inf
+    for parent in range(count - 1, -1, -1):  # the end of a heap holds its cheap paths
+        path, spent = room.paths[(k + 1) & 1, parent], room.spent[parent]
+        offers = first_offers(tree, k, path)
+        while spent < bound:
+            choice, cost, offers = offer(tree, k, path, offers)
             if not spent + cost < bound:
                 break
-            size = _admit(work, size, width, spent + cost, parent, s)
+            size = _admit(room.heap, size, width, spent + cost, parent, choice)
             if size == width:
-                bound = work[_COST, 0]
-            below, above = below - 2 * (s == below), above + 2 * (s == above)
+                bound = room.heap[_COST, 0]
     return size
 
 
 @routine
 def descend(
-    U: Floats,
-    centres: Floats,
-    lane: int,
-    levels: Floats,
-    tolls: Tolls,
-    width: int,
-    bound: float,
-    work: Floats,
-    paths: Array,
+    tree: Tree, root: Floats, width: int, bound: float, room: Survivors
 ) -> tuple[float, int]:
-    """Leaves the best path in paths[0, 0]. Returns its cost, or else inf, and the nodes kept.
-
-    The first two rows of `levels` are those of `take_lane`.
-    """
-    n, count, nodes = len(U), 1, 0
-    work[_SPENT, 0] = 0.0
-    for k in range(n - 1, -1, -1):
-        old, new = (k + 1) & 1, k & 1
-        for path in range(count):
-            c = centres[k, lane]
-            for j in range(n - 1, k, -1):
-                c -= U[k, j] * paths[old, path, j]
-            work[_CENTRE, path] = c
-        count = _select(work, count, width if k else 1, bound, levels[0, k], levels[1, k], tolls)
+    """Leaves the best path in room.paths[0, 0]. Returns its cost, or else inf, and the nodes kept."""
+    users, count, nodes = len(tree.weights), 1, 0
+    copy_path(root, room.paths[users & 1, 0])
+    room.spent[0] = 0.0
+    for k in range(users - 1, -1, -1):
+        count = _select(tree, k, room, count, width if k else 1, bound)
         nodes += count
         for path in range(count):
-            parent = int(work[_PARENT, path])
-            work[_SPENT, path], paths[new, path, k] = work[_COST, path], work[_SYMBOL, path]
-            for j in range(k + 1, n):
-                paths[new, path, j] = paths[old, parent, j]
-    return work[_SPENT, 0] if count else math.inf, nodes
+            parent = room.paths[(k + 1) & 1, int(room.heap[_PARENT, path])]
+            extend(tree, k, room.heap[_CHOICE, path], parent, room.paths[k & 1, path])
+            room.spent[path] = room.heap[_COST, path]
+    return room.spent[0] if count else math.inf, nodes
 
 
 @kernel
 def _detect(
-    prior: Prior, factors: Floats, a: Floats, x: Floats, wanted: Floats, width: int, stop: Ints
+    prior: Prior,
+    frames: Floats,
+    factors: Floats,
+    a: Floats,
+    x: Floats,
+    wanted: Floats,
+    width: int,
+    stop: Ints,
 ) -> Floats:
-    bundles, trials, _, n, _ = x.shape
-    U, levels = zeros((n, n)), zeros((2, n))
-    (work, paths), nodes = scratch(n, width), zeros(wanted.shape)
+    (bundles, trials, _), (_, _, parts, users, _), slots = wanted.shape, x.shape, prior.slots
+    tree, room = new_tree(prior, frames, users), survivors(width, slots, parts * users)
+    root, nodes = zeros((slots, padded(parts * users))), zeros(wanted.shape)
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
-        tolls = tolls_of(prior, a[b, lane])
-        take_lane(factors[b], lane, a[b, lane], U, levels[0], levels[1])
+        take_lane(prior, frames.shape[1], factors[b], lane, a[b, lane], tree)
         for t in range(trials):
             if stop[0] or not wanted[b, t, lane]:
                 continue
-            bound = math.inf
+            vectors, bound = x[b, t * slots : (t + 1) * slots], math.inf
+            read_path(vectors, lane, root)
             for attempt in range(3):  # the Babai point; then k paths under its cost; then any k
                 kept = width if attempt else 1
-                cost, more = descend(U, x[b, t, 0], lane, levels, tolls, kept, bound, work, paths)
+                cost, more = descend(tree, root, kept, bound, room)
                 nodes[b, t, lane] += more
                 if kept == width and cost < math.inf:
                     break
                 bound = cost + 1e-14 * abs(cost) + 1e-300
-            for k in range(n):
-                x[b, t, 0, k, lane] = paths[0, 0, k]
+            write_path(room.paths[0, 0], lane, vectors)
     return nodes

@@ -87,7 +87,7 @@ class _Senders(Channels):
         # Places in the flat array, since NumPy gathers by one index far faster than by five
         columns = (bundle[:, None] * n + chosen) * (parts * n * LANES) + lane[:, None]
         rows = (np.arange(parts)[:, None, None] * n + chosen[:, None]) * LANES
-        G = whole.take(columns[:, :, None, None] + rows[:, None])
+        G: Floats = whole.take(columns[:, :, None, None] + rows[:, None])
         G[:, -_STEP:] *= sends[:, -_STEP:, None, None]
         G[:, :, :, -_STEP:] *= sends[:, None, None, -_STEP:]
         return G

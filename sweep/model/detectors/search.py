@@ -1,4 +1,4 @@
-"""MAP detection: the exact minimiser of ||y - A x||^2 / 2 + lambda ||x||_0.
+"""MAP detection: the exact minimiser of ||y - A x||^2 / 2 + lambda (the number of active users).
 
 It is Schnorr and Euchner's sphere decoder on the ridge problem, with B's columns in V-BLAST order.
 At p = 1 it is maximum-likelihood (ML) detection. A depth-first search can spend most of its time
@@ -11,19 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.model.alphabets.prior import Prior
-from sweep.model.detectors.kbest import descend, scratch
-from sweep.model.detectors.tree import Tolls, first_above, offer, take_lane, tolls_of
+from sweep.model.detectors.kbest import Survivors, descend, survivors
+from sweep.model.detectors.tree import (
+    Offers,
+    Tree,
+    copy_path,
+    extend,
+    first_offers,
+    frames_of,
+    new_tree,
+    offer,
+    read_path,
+    take_lane,
+    write_path,
+)
 from sweep.model.gram.factors import Factor, factor_of, ordered_factor
 from sweep.model.gram.problem import Answer, Problem
-from sweep.model.orderings.classic import lsp
-from sweep.numerics.arrays import Array, Floats, Ints
+from sweep.model.orderings import vblast
+from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.jit import inline, kernel, routine
 from sweep.numerics.memory import zeros
-from sweep.numerics.qr import triangles
-from sweep.numerics.simd import LANES
+from sweep.numerics.simd import LANES, padded
 
-# Rows of the scratch, each with an entry for each level. There are n rows from _SUMS on.
-_WEIGHT, _STRETCH, _CENTRE, _BELOW, _ABOVE, _ZERO, _SPENT, _POINT, _BEST, _SUMS = range(10)
 _ROUNDING = 4e-15  # of a cost's square root, relative to the length of y
 _IDLE = 1e-3  # a / r_kk^2
 _WIDTHS = (16, 128, 1024, 4096)  # of the K-best at each pause
@@ -31,28 +40,36 @@ _PATIENCE = 8  # nodes before a pause, for each that its K-best will take
 
 
 class _Trial(NamedTuple):
-    """One observation, as the original problem and the ridge problem see it."""
+    """One observation, as the original problem sees it."""
 
-    A: Floats
-    order: Ints
-    y: Floats  # a tile
+    A: Floats  # the real model
+    columns: Ints  # of A, by the place of a path
+    y: Floats  # by slot, row and lane
     lane: int
     length: float  # of y
     lam: float
-    U: Floats
-    tolls: Tolls
+
+
+class _Walk(NamedTuple):
+    """Where a search is. Level k extends paths[k + 1], which has cost spent[k + 1]."""
+
+    paths: Floats
+    spent: Floats
+    offers: Floats  # by level
+    best: Floats  # the best leaf so far
 
 
 def solve(problem: Problem, nodes: int) -> Answer:
     """The best point of each trial, or the best that `nodes` nodes after the first leaf reach."""
     users, prior = problem.users, problem.prior
-    factor = ordered_factor(users, problem.root, "lsp", lambda B: lsp(triangles(B))[:, 0])
-    factor = _without_idle_shift(problem, factor)
-    x, y = problem.rotated(factor) / factor.r[:, None, None], users.shaped(problem.y())
-    orders = np.ascontiguousarray(factor.orders.swapaxes(1, 2))
-    channels = users.A, users.which, orders
+    factor = _without_idle_shift(problem, ordered_factor(users, problem.root, "lsp", vblast))
+    x = problem.rotated(factor) / factor.r[:, None, None]
+    y = problem.y().reshape(*x.shape[:2], -1, LANES)
+    by_part = factor.orders.swapaxes(1, 2)[..., None] + users.columns * np.arange(users.parts)
+    columns = np.ascontiguousarray(by_part.reshape(users.bundles, LANES, -1))
+    ridged = frames_of(prior), factor.F, factor.a
     cut_short, visited = _detect(
-        prior, channels, factor.F, factor.a, x, y, problem.wanted, nodes, problem.stop
+        prior, (users.A, users.which, columns), ridged, x, y, problem.wanted, nodes, problem.stop
     )
     return Answer(factor.restore(x), cut_short, visited)
 
@@ -60,51 +77,36 @@ def solve(problem: Problem, nodes: int) -> Answer:
 def _without_idle_shift(problem: Problem, factor: Factor) -> Factor:
     """Where the ridge is far below every r_kk^2 it prunes nothing, so keep only what is free."""
     prior, users = problem.prior, problem.users
-    free = max(2 * prior.penalty * prior.sigma * prior.sigma / prior.peak, 0.0)
+    free = max(2 * prior.penalty * prior.sigma * prior.sigma / (prior.peak * prior.slots), 0.0)
     weakest = factor_of(users, problem.root).r.min(axis=1)
     idle = (free < factor.a) & (factor.a < _IDLE * weakest**2)
     return Factor(users, np.where(idle, free, factor.a), factor.orders) if idle.any() else factor
 
 
 @routine
-def _beats(trial: _Trial, work: Floats) -> bool:
-    """Whether the point is better than the best, by the difference of the original objectives.
+def _beats(trial: _Trial, parts: int, point: Floats, best: Floats) -> bool:
+    """Whether a point is better than the best, by the difference of the original objectives.
 
     The ridge's rounding must not break a tie. In the last column of A where the two differ, the
     smaller magnitude wins it, and +s beats -s.
     """
-    A, order, y, lane = trial.A, trial.order, trial.y, trial.lane
-    n, change, more, last = len(order), 0.0, 0, -1
-    for i in range(len(A)):
-        apart, middle = 0.0, -y[i, lane]
-        for k in range(n):
-            apart += A[i, order[k]] * (work[_POINT, k] - work[_BEST, k])
-            middle += A[i, order[k]] * (0.5 * (work[_POINT, k] + work[_BEST, k]))
-        change += apart * middle
-    for k in range(n):
-        more += int(work[_POINT, k] != 0) - int(work[_BEST, k] != 0)
-        if work[_POINT, k] != work[_BEST, k] and (last < 0 or order[k] > order[last]):
-            last = k
+    A, columns = trial.A, trial.columns
+    change, more, last, wins_tie = 0.0, 0, -1, False
+    for slot in range(len(point)):
+        for i in range(len(A)):
+            apart, middle = 0.0, -trial.y[slot, i, trial.lane]
+            for k in range(len(columns)):
+                apart += A[i, columns[k]] * (point[slot, k] - best[slot, k])
+                middle += A[i, columns[k]] * (0.5 * (point[slot, k] + best[slot, k]))
+            change += apart * middle
+        for k in range(len(columns)):
+            if point[slot, k] != best[slot, k] and columns[k] > last:
+                last, wins_tie = columns[k], abs(point[slot, k] - 0.25) < abs(best[slot, k] - 0.25)
+    for k in range(0, len(columns), parts):
+        more += int(point[0, k] != 0 or point[0, k + parts - 1] != 0)
+        more -= int(best[0, k] != 0 or best[0, k + parts - 1] != 0)
     change += trial.lam * more if more else 0.0
-    if change != 0 or last < 0:
-        return change < 0
-    return bool(abs(work[_POINT, last] - 0.25) < abs(work[_BEST, last] - 0.25))
-
-
-@inline
-def _enter(U: Floats, k: int, tolls: Tolls, work: Floats, stale: Ints) -> None:
-    """Find the centre of level k, and its first offers.
-
-    work[_SUMS + k, j] is y_k - U[k, j:] point[j:], and is out of date from column stale[k] down.
-    """
-    c = work[_SUMS + k, stale[k] + 1]
-    for j in range(stale[k], k, -1):
-        c -= U[k, j] * work[_POINT, j]
-        work[_SUMS + k, j] = c
-    stale[k - 1], stale[k] = max(stale[k - 1], stale[k]), k + 1
-    work[_CENTRE, k], work[_ZERO, k] = c, work[_WEIGHT, k] * c * c + tolls.zero
-    work[_ABOVE, k] = first_above(c * work[_STRETCH, k], tolls.top)
-    work[_BELOW, k] = work[_ABOVE, k] - 2
+    return change < 0 if change else wins_tie
 
 
 @inline
@@ -113,73 +115,66 @@ def _slack(trial: _Trial, cost: float) -> float:
     return _ROUNDING * (abs(cost) + math.sqrt(abs(cost)) * trial.length)
 
 
+@inline
+def _remember(walk: _Walk, k: int, offers: Offers) -> None:
+    walk.offers[k, 0], walk.offers[k, 1], walk.offers[k, 2] = offers
+
+
 @routine
 def _walk(
-    trial: _Trial, k: int, best: float, nodes: int, work: Floats, stale: Ints, stop: Ints
+    trial: _Trial, tree: Tree, walk: _Walk, k: int, best: float, nodes: int, stop: Ints
 ) -> tuple[int, float, int]:
     """Go on from level k for some nodes. Returns the level reached, `best` and the nodes left.
 
     A level offers its symbols by rising cost, so the first that cannot reach the best leaf ends it.
     """
-    U, tolls, n = trial.U, trial.tolls, len(trial.U)
     bound = best + _slack(trial, best) if best < math.inf else best
-    while k < n:
-        c, below, above = work[_CENTRE, k], work[_BELOW, k], work[_ABOVE, k]
-        s, cost = offer(c, c * work[_STRETCH, k], work[_WEIGHT, k], below, above, tolls)
-        spent = work[_SPENT, k + 1] + min(cost, work[_ZERO, k])
+    while k < len(tree.weights):
+        parent, offers = (
+            walk.paths[k + 1],
+            (walk.offers[k, 0], walk.offers[k, 1], walk.offers[k, 2]),
+        )
+        choice, cost, offers = offer(tree, k, parent, offers)
+        spent = walk.spent[k + 1] + cost
         if not spent < bound:
             k += 1
             continue
         if nodes == 0 or stop[0]:
             break
         nodes -= 1
-        if work[_ZERO, k] <= cost:
-            work[_POINT, k], work[_ZERO, k] = 0.0, math.inf
-        else:
-            work[_POINT, k] = s
-            work[_BELOW, k], work[_ABOVE, k] = below - 2 * (s == below), above + 2 * (s == above)
+        _remember(walk, k, offers)
+        path = walk.paths[k]
+        extend(tree, k, choice, parent, path)
         if k > 0:
-            work[_SPENT, k], k = spent, k - 1
-            _enter(U, k, tolls, work, stale)
-        elif spent + _slack(trial, spent) < best or _beats(trial, work):
+            walk.spent[k], k = spent, k - 1
+            _remember(walk, k, first_offers(tree, k, path))
+        elif spent + _slack(trial, spent) < best or _beats(trial, tree.parts, path, walk.best):
             best, bound = spent, spent + _slack(trial, spent)
-            for j in range(n):
-                work[_BEST, j] = work[_POINT, j]
+            copy_path(path, walk.best)
     return k, best, nodes
 
 
 @routine
 def _search(
-    trial: _Trial,
-    centres: Floats,
-    nodes: int,
-    work: Floats,
-    stale: Ints,
-    spare: tuple[Floats, Array],
-    stop: Ints,
+    trial: _Trial, tree: Tree, walk: _Walk, room: Survivors, nodes: int, stop: Ints
 ) -> tuple[bool, int]:
-    """Leave the best point in the scratch. Returns whether the nodes ran out, and those visited."""
-    n, best, visited = len(trial.U), math.inf, 0
-    for k in range(n):
-        stale[k], work[_SUMS + k, n] = n - 1, centres[k, trial.lane]
-    k, (heap, paths) = n - 1, spare
-    _enter(trial.U, k, trial.tolls, work, stale)
+    """Leave the best point in the walk. Returns whether the nodes ran out, and those visited."""
+    n, best, visited = len(tree.weights), math.inf, 0
+    k, root = n - 1, walk.paths[n]
+    _remember(walk, k, first_offers(tree, k, root))
     for width in _WIDTHS:
         share = min(nodes, _PATIENCE * width * n)
-        k, best, left = _walk(trial, k, best, share, work, stale, stop)
+        k, best, left = _walk(trial, tree, walk, k, best, share, stop)
         nodes, visited = nodes - share, visited + share - left
         if k == n or nodes == 0 or stop[0]:
             return k < n, visited
         bound = best - _slack(trial, best)
-        cost, kept = descend(
-            trial.U, centres, trial.lane, work, trial.tolls, width, bound, heap, paths
-        )
+        cost, kept = descend(tree, root, width, bound, room)
         visited += kept
         if cost < bound:
             best = cost
-            for j in range(n):
-                work[_BEST, j] = paths[0, 0, j]
-    k, _, left = _walk(trial, k, best, nodes, work, stale, stop)
+            copy_path(room.paths[0, 0], walk.best)
+    k, _, left = _walk(trial, tree, walk, k, best, nodes, stop)
     return k < n, visited + nodes - left
 
 
@@ -187,34 +182,35 @@ def _search(
 def _detect(
     prior: Prior,
     channels: tuple[Floats, Ints, Ints],
-    factors: Floats,
-    a: Floats,
+    ridged: tuple[Floats, Floats, Floats],
     x: Floats,
     y: Floats,
     wanted: Floats,
     nodes: int,
     stop: Ints,
 ) -> tuple[Floats, Floats]:
-    (bundles, trials, _, n, _), (A, which, orders) = x.shape, channels
-    U, work, stale = zeros((n, n)), zeros((_SUMS + n, n + 1)), zeros((n + 1,), np.int64)
-    lam, spare = prior.penalty * prior.sigma * prior.sigma, scratch(n, _WIDTHS[-1])
+    (A, which, columns), (frames, factors, a) = channels, ridged
+    (bundles, trials, _), (_, _, parts, n, _), slots = wanted.shape, x.shape, prior.slots
+    tree, room = new_tree(prior, frames, n), survivors(_WIDTHS[-1], slots, parts * n)
+    shape = slots, padded(parts * n)
+    walk = _Walk(zeros((n + 1, *shape)), zeros((n + 1,)), zeros((n, 3)), zeros(shape))
+    lam = prior.penalty * prior.sigma * prior.sigma
     cut_short, visited = zeros(wanted.shape), zeros(wanted.shape)
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
-        tolls, matrix = tolls_of(prior, a[b, lane]), A[which[b, lane]]
-        take_lane(factors[b], lane, a[b, lane], U, work[_WEIGHT], work[_STRETCH])
+        take_lane(prior, frames.shape[1], factors[b], lane, a[b, lane], tree)
         for t in range(trials):
             if not wanted[b, t, lane]:
                 continue
-            length = 0.0
-            for i in range(len(matrix)):
-                length += y[b, t, 0, i, lane] ** 2
-            seen = _Trial(
-                matrix, orders[b, lane], y[b, t, 0], lane, math.sqrt(length), lam, U, tolls
-            )
+            vectors, seen = x[b, t * slots : (t + 1) * slots], y[b, t * slots : (t + 1) * slots]
+            square = 0.0
+            for slot in range(slots):
+                for i in range(seen.shape[1]):
+                    square += seen[slot, i, lane] ** 2
+            trial = _Trial(A[which[b, lane]], columns[b, lane], seen, lane, math.sqrt(square), lam)
+            read_path(vectors, lane, walk.paths[n])
             cut_short[b, t, lane], visited[b, t, lane] = _search(
-                seen, x[b, t, 0], nodes + n, work, stale, spare, stop
+                trial, tree, walk, room, nodes + n, stop
             )
-            for k in range(n):
-                x[b, t, 0, k, lane] = work[_BEST, k]
+            write_path(walk.best, lane, vectors)
     return cut_short, visited

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweep import limits
+from sweep.model.matrix import real_model
 from sweep.model.orderings.beam import beams
 from sweep.model.orderings.classic import identity, lllp, lsp, sqrd
 from sweep.model.orderings.greedy import greedy
 from sweep.model.orderings.optimal import ROUNDING, optimal
+from sweep.model.rho_tables import tabulated
 from sweep.model.tuned import analyse
 from sweep.numerics.arrays import Array, Floats, Ints
+from sweep.numerics.qr import triangles
 from sweep.values import Arguments, Real, Whole
 
 
@@ -46,9 +49,26 @@ def _optimal_refusal(n: int) -> str | None:
     )
 
 
+class Factored(NamedTuple):
+    """A real stack in which each user's columns stand side by side, and its `triangles`."""
+
+    A: Floats
+    R: Floats
+    parts: int = 1
+
+    @classmethod
+    def of(cls, stack: Array) -> "Factored":
+        """From real or complex matrices."""
+        if not np.iscomplexobj(stack):
+            return cls(stack, triangles(stack))
+        users = np.arange(stack.shape[2])
+        A = np.ascontiguousarray(real_model(stack)[:, :, np.c_[users, users + len(users)].ravel()])
+        return cls(A, triangles(A), 2)
+
+
 @dataclass(frozen=True)
 class Ordering:
-    """`find` takes a stack A, its `triangles` R, the rules and the arguments."""
+    """`find` takes a Factored, the rules and the arguments."""
 
     title: str  # in figures
     find: Callable[..., Ints]
@@ -59,32 +79,41 @@ class Ordering:
     refusal: Callable[..., str | None] = lambda n, **options: None
 
 
-def _beam(A: Floats, R: Floats, rules: Array, width: int) -> Ints:
-    rivals = [greedy(R, rules, mixed) for mixed in (True, False)]
-    return _best(A, rules, [lsp(R), *rivals, *beams(R, rules, width)])
+def _beam(one: Factored, rules: Array, width: int) -> Ints:
+    rivals = [greedy(one.R, one.parts, rules, mixed) for mixed in (True, False)]
+    searched = beams(one.R, one.parts, rules, width)
+    return _best(one, rules, [lsp(one.R, one.parts), *rivals, *searched])
 
 
-def _optimal(A: Floats, R: Floats, rules: Array) -> Ints:
+def _optimal(one: Factored, rules: Array) -> Ints:
     # Where every loss underflows the subsets tie, and the largest min r_kk is best: LSP's.
-    return _best(A, rules, [lsp(R), optimal(R, rules)], ROUNDING)
+    return _best(one, rules, [lsp(one.R, one.parts), optimal(one.R, one.parts, rules)], ROUNDING)
 
 
 ORDERINGS = {
     "none": Ordering(
-        "No permutation", lambda A, R, rules: identity(len(R), R.shape[1]), seconds=lambda n: 0.0
+        "No permutation",
+        lambda one, rules: identity(len(one.R), one.R.shape[1] // one.parts),
+        seconds=lambda n: 0.0,
     ),
     "lllp": Ordering(
         "LLL-P",
-        lambda A, R, rules, delta: lllp(R, float(delta)),
+        lambda one, rules, delta: lllp(one.R, one.parts, float(delta)),
         {"delta": (Real(0.25, 1, "(]"), 1.0)},
     ),
-    "sqrd": Ordering("SQRD", lambda A, R, rules: sqrd(R)),
-    "lsp": Ordering("LSP", lambda A, R, rules: lsp(R)),
+    "sqrd": Ordering("SQRD", lambda one, rules: sqrd(one.R, one.parts)),
+    "lsp": Ordering("LSP", lambda one, rules: lsp(one.R, one.parts)),
     "gsp": Ordering(
-        "GSP", lambda A, R, rules: greedy(R, rules, False), uses_rules=True, seconds=_greedy_seconds
+        "GSP",
+        lambda one, rules: greedy(one.R, one.parts, rules, False),
+        uses_rules=True,
+        seconds=_greedy_seconds,
     ),
     "msp": Ordering(
-        "MSP", lambda A, R, rules: greedy(R, rules, True), uses_rules=True, seconds=_greedy_seconds
+        "MSP",
+        lambda one, rules: greedy(one.R, one.parts, rules, True),
+        uses_rules=True,
+        seconds=_greedy_seconds,
     ),
     "beam": Ordering(
         "Beam",
@@ -104,15 +133,30 @@ ORDERINGS = {
 }
 
 
-def find_orders(name: str, A: Floats, R: Floats, rules: Array, **options: Any) -> Ints:
+def find_orders(name: str, one: Factored, rules: Array, **options: Any) -> Ints:
     """Orders by matrix, rule and position. One that ignores the rules has a single row of them."""
-    return ORDERINGS[name].find(A, R, rules, **options)
+    row = ORDERINGS[name]
+    if not (row.uses_rules and one.parts == 2):
+        return row.find(one, rules, **options)
+    with tabulated(rules) as ready:
+        return row.find(one, ready, **options)
 
 
-def _best(A: Floats, rules: Array, rivals: list[Ints], tie: float = 0.0) -> Ints:
-    """For each matrix and rule, the first of the rivals with the highest SP, as it is reported."""
-    shape = len(A), len(rules), A.shape[2]
+def vblast(stack: Array) -> Ints:
+    """LSP's order of each real or complex matrix."""
+    one = Factored.of(stack)
+    return lsp(one.R, one.parts)[:, 0]
+
+
+def _best(one: Factored, rules: Array, rivals: list[Ints], tie: float = 0.0) -> Ints:
+    """For each matrix and rule, the first of the rivals with the highest SP, as it is reported.
+
+    Over the real columns of complex users every level counts twice, which changes no comparison.
+    """
+    shape = len(one.A), len(rules), one.A.shape[2] // one.parts
     orders = np.stack([np.broadcast_to(rival, shape) for rival in rivals])
-    log_sp = np.array([analyse(A, rival, np.arange(len(rules)), rules)[0].T for rival in orders])
+    columns = (orders[..., None] * one.parts + np.arange(one.parts)).reshape(*orders.shape[:3], -1)
+    uses = np.arange(len(rules))
+    log_sp = np.array([analyse(one.A, rival, uses, rules)[0].T for rival in columns])
     winners = np.argmax(log_sp >= np.max(log_sp, axis=0) * (1 + tie), axis=0)[None, :, :, None]
     return np.take_along_axis(orders, winners, axis=0).reshape(shape)

@@ -26,13 +26,21 @@ _R, _LOG_VOLUME, _MEAN, _LOSS, _RANK = range(5)
 
 @routine
 def _rank(
-    F: Floats, dual: bool, past: Floats, states: int, k: int, rule: Rule, children: Floats
+    F: Floats,
+    parts: int,
+    dual: bool,
+    past: Floats,
+    states: int,
+    k: int,
+    rule: Rule,
+    children: Floats,
 ) -> None:
     """Fill the table for each of k + 1 open columns. `past` is (loss, log volume) by state."""
-    n, count = F.shape[1], states * (k + 1)
+    size, count, columns = F.shape[1], states * (k + 1), (k + 1) * parts
     for s in range(states):
-        column_squares(F[s], n - 1 - k, n, (0, k + 1), children[_R, s * (k + 1) :])
+        column_squares(F[s], size - columns, size, (0, columns), children[_RANK])
         for j in range(k + 1):
+            children[_R, s * (k + 1) + j] = children[_RANK, j * parts]
             children[_LOG_VOLUME, s * (k + 1) + j] = past[s, 1]
     for first in range(0, count, LANES):
         norm = sqrt(load(children, (_R, first)))
@@ -75,28 +83,29 @@ def _is_new(name: int, seen: Ints) -> bool:
 
 
 @kernel
-def _beam(R: Floats, rules: Array, width: int, dual: bool, tags: Ints) -> Ints:
-    count, n, _ = R.shape
+def _beam(R: Floats, parts: int, rules: Array, width: int, dual: bool, tags: Ints) -> Ints:
+    count, columns, _ = R.shape
+    n = columns // parts
     out = np.empty((count, len(rules), n), np.int64)
     # States come in two generations, the parents and their children.
-    F = workspace(2 * width * n, n).reshape((2, width, n, padded(n)))
+    F = workspace(2 * width * columns, columns).reshape((2, width, columns, padded(columns)))
     orders, past = np.empty((2, width, n), np.int64), np.empty((2, width, 2))
     names = np.empty((2, width), np.int64)  # of a set: the xor of its columns' tags
-    children, heap = workspace(5, width * n + LANES), np.empty(width * n, np.int64)
-    seen, scratch = np.empty(1 << (int(math.log2(width)) + 3), np.int64), np.empty(n)
+    children, heap = workspace(5, width * columns + LANES), np.empty(width * n, np.int64)
+    seen, scratch = np.empty(1 << (int(math.log2(width)) + 3), np.int64), np.empty(columns)
     for b in range(count):
         for c in range(len(rules)):
             old, states = 0, 1
             if dual:
                 invert(R[b], F[0, 0])
             else:
-                copy_rows(R[b], 0, n, n, F[0, 0])
+                copy_rows(R[b], 0, columns, columns, F[0, 0])
             past[0, 0, 0], past[0, 0, 1], names[0, 0] = 0.0, 0.0, 0
             for j in range(n):
                 orders[0, 0, j] = j
-                past[0, 0, 1] += math.log(R[b, j, j])
+                past[0, 0, 1] += math.log(R[b, j * parts, j * parts])
             for k in range(n - 1, 0, -1):
-                _rank(F[old], dual, past[old], states, k, rules[c], children)
+                _rank(F[old], parts, dual, past[old], states, k, rules[c], children)
                 size, new, rank = states * (k + 1), 1 - old, children[_RANK]
                 for child in range(size):
                     heap[child] = child
@@ -116,8 +125,9 @@ def _beam(R: Floats, rules: Array, width: int, dual: bool, tags: Ints) -> Ints:
                         for place in range(n):
                             orders[new, states, place] = orders[old, s, place]
                         exchange(orders[new, states], j, k)
-                        copy_rows(F[old, s], n - 1 - k, n, k + 1, F[new, states])
-                        place_last(F[new, states], j, k, scratch)
+                        top = columns - (k + 1) * parts
+                        copy_rows(F[old, s], top, columns, (k + 1) * parts, F[new, states])
+                        place_last(F[new, states], j, k, parts, scratch)
                         states += 1
                 old = new
             for place in range(n):  # with one place left the guess is exact: state 0 is the best
@@ -125,7 +135,7 @@ def _beam(R: Floats, rules: Array, width: int, dual: bool, tags: Ints) -> Ints:
     return out
 
 
-def beams(R: Floats, rules: Array, width: int) -> list[Ints]:
+def beams(R: Floats, parts: int, rules: Array, width: int) -> list[Ints]:
     """For each direction, the best order that `width` sets lead to, by matrix and rule."""
     tags = np.asarray(np.random.PCG64(0).random_raw(R.shape[1])).view(np.int64)
-    return [_beam(R, rules, width, dual, tags) for dual in (True, False)]
+    return [_beam(R, parts, rules, width, dual, tags) for dual in (True, False)]

@@ -1,4 +1,8 @@
-"""The orderings that look at the matrix alone: LLL-P, SQRD and LSP (V-BLAST)."""
+"""The orderings that look at the matrix alone: LLL-P, SQRD and LSP (V-BLAST).
+
+All orderings place users. A user has one column of R for each of the `parts` of its symbol, side by
+side. They are orthogonal and equally long, so the first stands for them all.
+"""
 
 import numpy as np
 
@@ -44,31 +48,42 @@ def exchange(order: Ints, j: int, k: int) -> None:
 
 
 @inline
-def first_smallest(values: Floats, first: int, last: int) -> int:
-    """The place of the smallest of values[first:last]; on a tie, the first."""
+def first_smallest(values: Floats, first: int, last: int, parts: int) -> int:
+    """Of the users first..last-1, the one with the smallest value; on a tie, the first."""
     best = first
     for j in range(first + 1, last):
-        if values[j] < values[best] * (1 - TIE):
+        if values[j * parts] < values[best * parts] * (1 - TIE):
             best = j
     return best
 
 
+@inline
+def _swap_neighbours(W: Floats, k: int) -> None:
+    """Exchange columns k - 1 and k of a triangle, which stays one."""
+    W[k, k - 1] = 0.0
+    rotate(W, k - 1, givens(W[k - 1, k], W[k, k]), k - 1, len(W))
+    swap_columns(W, 0, k + 1, k - 1, k)
+
+
 @kernel
-def lllp(R: Floats, delta: float) -> Ints:
-    """Swap neighbours while delta r_(k-1,k-1)^2 > r_(k-1,k)^2 + r_kk^2. O(n) a swap.
+def lllp(R: Floats, parts: int, delta: float) -> Ints:
+    """Swap neighbours while delta r_(k-1,k-1)^2 > |r_(k-1,k)|^2 + r_kk^2. O(n) a swap.
 
     A tie is no reason to swap, so that delta = 1 ends too.
     """
-    count, n, _ = R.shape
-    orders, W = unordered(count, 1, n), workspace(n, n)
+    count, size, _ = R.shape
+    orders, W = unordered(count, 1, size // parts), workspace(size, size)
     for b in range(count):
-        copy_rows(R[b], 0, n, n, W)
+        copy_rows(R[b], 0, size, size, W)
         k = 1
-        while k < n:
-            if delta * (1 - TIE) * W[k - 1, k - 1] ** 2 > W[k - 1, k] ** 2 + W[k, k] ** 2:
-                W[k, k - 1] = 0.0
-                rotate(W, k - 1, givens(W[k - 1, k], W[k, k]), k - 1, n)
-                swap_columns(W, 0, k + 1, k - 1, k)
+        while k * parts < size:
+            left, right, square = (k - 1) * parts, k * parts, 0.0
+            for row in range(left, right + 1):
+                square += W[row, right] ** 2
+            if delta * (1 - TIE) * W[left, left] ** 2 > square:
+                for part in range(parts):
+                    for column in range(right + part, left + part, -1):
+                        _swap_neighbours(W, column)
                 exchange(orders[b, 0], k - 1, k)
                 k = max(k - 1, 1)
             else:
@@ -77,50 +92,58 @@ def lllp(R: Floats, delta: float) -> Ints:
 
 
 @kernel
-def sqrd(R: Floats) -> Ints:
-    """From the first place on, take the column that gives the smallest r_kk. O(n^3)."""
-    count, n, _ = R.shape
-    orders, W, lines = unordered(count, 1, n), workspace(n, n), workspace(2, n)
+def sqrd(R: Floats, parts: int) -> Ints:
+    """From the first place on, take the user that gives the smallest r_kk. O(n^3)."""
+    count, size, _ = R.shape
+    n, W, lines = size // parts, workspace(size, size), workspace(2, size)
+    orders = unordered(count, 1, n)
     for b in range(count):
-        copy_rows(R[b], 0, n, n, W)
+        copy_rows(R[b], 0, size, size, W)
         for k in range(n - 1):
-            column_squares(W, k, n, (k, n), lines[0])
-            j = first_smallest(lines[0], k, n)
-            reflect(W, k, n, j, (k, n), lines[1])
-            swap_columns(W, k + 1, n, j, k)
+            column_squares(W, k * parts, size, (k * parts, size), lines[0])
+            j = first_smallest(lines[0], k, n, parts)
+            for part in range(parts):
+                place, column = k * parts + part, j * parts + part
+                reflect(W, place, size, column, (place, size), lines[1])
+                swap_columns(W, place + 1, size, column, place)
             exchange(orders[b, 0], j, k)
     return orders
 
 
 @inline
-def place_last(F: Floats, j: int, k: int, scratch: Floats) -> None:
-    """Give place k to column j of a dual basis, and project the other columns off it.
+def place_last(F: Floats, j: int, k: int, parts: int, scratch: Floats) -> None:
+    """Give place k to user j of a dual basis, and project the other columns off its own.
 
-    The k + 1 open columns of F are the first, and live in its last k + 1 rows.
+    The columns of the k + 1 open users are the first of F, and live in as many of its last rows.
     """
-    n = len(F)
-    reflect(F, n - 1 - k, n, j, (0, k + 1), scratch)
-    swap_columns(F, n - k, n, j, k)
+    size = len(F)
+    for part in range(parts - 1, -1, -1):
+        place, column = k * parts + part, j * parts + part
+        reflect(F, size - 1 - place, size, column, (0, place + 1), scratch)
+        swap_columns(F, size - place, size, column, place)
 
 
-def lsp(R: Floats) -> Ints:
-    """From the last place back, take the column that gives the largest r_kk. O(n^3).
+def lsp(R: Floats, parts: int) -> Ints:
+    """From the last place back, take the user that gives the largest r_kk. O(n^3).
 
     Column j would give 1 / ||f_j||, where F = R^-T, so this is SQRD on F and needs no R.
     """
-    return _lsp_bundled(R) if bundles.suits(R.shape[1], R.shape[1]) else _lsp(R)
+    is_small = parts == 1 and bundles.suits(R.shape[1], R.shape[1])
+    return _lsp_bundled(R) if is_small else _lsp(R, parts)
 
 
 @kernel
-def _lsp(R: Floats) -> Ints:
-    count, n, _ = R.shape
-    orders, F, lines = unordered(count, 1, n), workspace(n, n), workspace(2, n)
+def _lsp(R: Floats, parts: int) -> Ints:
+    count, size, _ = R.shape
+    n, F, lines = size // parts, workspace(size, size), workspace(2, size)
+    orders = unordered(count, 1, n)
     for b in range(count):
         invert(R[b], F)
         for k in range(n - 1, 0, -1):
-            column_squares(F, n - 1 - k, n, (0, k + 1), lines[0])
-            j = first_smallest(lines[0], 0, k + 1)
-            place_last(F, j, k, lines[1])
+            open_columns = (k + 1) * parts
+            column_squares(F, size - open_columns, size, (0, open_columns), lines[0])
+            j = first_smallest(lines[0], 0, k + 1, parts)
+            place_last(F, j, k, parts, lines[1])
             exchange(orders[b, 0], j, k)
     return orders
 

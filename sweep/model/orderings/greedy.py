@@ -7,6 +7,7 @@ The swap changes only r_jj, ..., r_kk, and these follow without rotating. With F
     D_i = d_i h_i + b_i^2 for j <= i < k,  D_(j-1) = D_k = 1,
 
 the new r_ii^2 is r_ii^2 D_i / D_(i-1). Candidates j lie along the lanes; only the winner rotates.
+For complex users the squares are squared moduli, and F keeps only the first column of each.
 """
 
 import math
@@ -39,25 +40,31 @@ def _row(i: int) -> int:
 
 
 @routine
-def _candidates(R: Floats, F: Floats, k: int, tails: Floats, r: Floats) -> None:
+def _candidates(R: Floats, F: Floats, parts: int, k: int, tails: Floats, r: Floats) -> None:
     """Pack into r, at (i, j), the r_ii that swapping j and k gives; then the present diagonal."""
     tails[k] = 0.0
     for i in range(k, 0, -1):
-        tails[i - 1] = tails[i] + R[i, k] ** 2
+        tails[i - 1] = tails[i]
+        for row in range(i * parts, (i + 1) * parts):
+            tails[i - 1] += R[row, k * parts] ** 2
     for first in range(0, k + 1, LANES):
-        h, b, before = splat(0.0), splat(0.0), splat(1.0)
+        h, real, imaginary, before = splat(0.0), splat(0.0), splat(0.0), splat(1.0)
         for i in range(first, k + 1):
             reached = iota() <= i - first
-            f = where(reached, load(F, (i, first)), 0.0)
-            h, b = fma(f, f, h), fma(f, R[i, k], b)
-            D = where(reached, fma(tails[i], h, b * b), 1.0) if i < k else splat(1.0)
-            new, place = abs(R[i, i]) * sqrt(D / before), _row(i) + first
+            for row in range(i * parts, (i + 1) * parts):
+                f = where(reached, load(F, (row, first)), 0.0)
+                h, real = fma(f, f, h), fma(f, R[row, k * parts], real)
+                if parts == 2:
+                    imaginary = fma(f, R[row, 2 * k + 1], imaginary)
+            square = fma(imaginary, imaginary, real * real)
+            D = where(reached, fma(tails[i], h, square), 1.0) if i < k else splat(1.0)
+            new, place = abs(R[i * parts, i * parts]) * sqrt(D / before), _row(i) + first
             if first:  # a store runs on into the next row, which the first Vec has filled
                 new = where(reached, new, load(r, place))
             store(r, place, new)
             before = D
     for i in range(k + 1):
-        r[_row(k + 1) + i] = abs(R[i, i])
+        r[_row(k + 1) + i] = abs(R[i * parts, i * parts])
 
 
 @inline
@@ -103,41 +110,48 @@ def _choose(k: int, favourite: int, rule: Rule, packed: Floats, lines: Floats) -
 
 
 @routine
-def _swap(R: Floats, F: Floats, j: int, k: int) -> None:
-    """Swap columns j < k, and rotate the leading k x k blocks back into triangles."""
-    for i in range(k - 1, j - 1, -1):
-        turn = givens(R[i, k], R[i + 1, k])
-        rotate(R, i, turn, j, k + 1)
-        rotate(F, i, turn, 0, k + 1)
-    swap_columns(R, 0, k + 1, j, k)
-    swap_columns(F, 0, k + 1, j, k)
-    for i in range(j + 1, k):
-        turn = givens(R[i, i], R[i + 1, i])
-        rotate(R, i, turn, j, k + 1)
-        rotate(F, i, turn, 0, k + 1)
+def _swap(R: Floats, F: Floats, parts: int, j: int, k: int) -> None:
+    """Swap users j < k, and rotate the blocks of the first k + 1 back into triangles."""
+    end = (k + 1) * parts
+    for part in range(parts):
+        left, right = j * parts + part, k * parts + part
+        for i in range(right - 1, left - 1, -1):
+            turn = givens(R[i, right], R[i + 1, right])
+            rotate(R, i, turn, left, end)
+            rotate(F, i, turn, 0, k + 1)
+        swap_columns(R, 0, end, left, right)
+        for i in range(left + 1, right):
+            turn = givens(R[i, i], R[i + 1, i])
+            rotate(R, i, turn, left, end)
+            rotate(F, i, turn, 0, k + 1)
+    swap_columns(F, 0, end, j, k)
 
 
 @kernel
-def greedy(R0: Floats, rules: Array, mixed: bool) -> Ints:
+def greedy(R0: Floats, parts: int, rules: Array, mixed: bool) -> Ints:
     """GSP; or, if `mixed`, MSP, which takes LSP's column whenever that does not lower the SP."""
-    count, n, _ = R0.shape
-    orders = unordered(count, len(rules), n)
-    R, F, F0, tails = workspace(n, n), workspace(n, n), workspace(n, n), zeros((n,))
+    count, size, _ = R0.shape
+    n = size // parts
+    orders, tails = unordered(count, len(rules), n), zeros((n,))
+    R, F, F0 = workspace(size, size), workspace(size, n), workspace(size, size)
     packed, lines = workspace(2, _row(n + 1) + LANES), workspace(2, n)
     for b in range(count):
         invert(R0[b], F0)
+        for i in range(size * (parts - 1)):
+            for j in range(n):
+                F0[i, j] = F0[i, j * parts]
         for c in range(len(rules)):
-            copy_rows(R0[b], 0, n, n, R)
-            copy_rows(F0, 0, n, n, F)
+            copy_rows(R0[b], 0, size, size, R)
+            copy_rows(F0, 0, size, n, F)
             for k in range(n - 1, 0, -1):
                 j = -1
                 if mixed:
-                    column_squares(F, 0, k + 1, (0, k + 1), lines[0])
-                    j = first_smallest(lines[0], 0, k + 1)
+                    column_squares(F, 0, (k + 1) * parts, (0, k + 1), lines[0])
+                    j = first_smallest(lines[0], 0, k + 1, 1)
                 if j != k:
-                    _candidates(R, F, k, tails, packed[0])
+                    _candidates(R, F, parts, k, tails, packed[0])
                     j = _choose(k, j, rules[c], packed, lines)
                 if j != k:
-                    _swap(R, F, j, k)
+                    _swap(R, F, parts, j, k)
                     exchange(orders[b, c], j, k)
     return orders

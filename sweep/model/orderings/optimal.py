@@ -23,29 +23,37 @@ _SETS = 128  # whose levels are evaluated together
 
 
 @routine
-def _volumes(T: Floats, source: Ints, partial: Floats, volume: Floats) -> None:
+def _drop(T: Floats, old: int, i: int) -> None:
+    """T[i + 1] <- the triangle of the columns after i, from T[old], which has column i too."""
+    size, new = T.shape[2], i + 1
+    for j in range(i + 1, size):
+        T[new, i + 1, j] = T[old, i, j]
+    for row in range(i + 1, size):
+        cosine, sine = givens(T[new, row, row], T[old, row, row])
+        for j in range(row, size):
+            upper, lower = T[new, row, j], T[old, row, j]
+            T[new, row, j] = cosine * upper + sine * lower
+            T[new, row + 1, j] = cosine * lower - sine * upper
+
+
+@routine
+def _volumes(T: Floats, parts: int, source: Ints, partial: Floats, volume: Floats) -> None:
     """The volume of every set, from T[0] = R, by rotations alone: no Gram matrix is formed.
 
-    Counting down, each set drops one column i of the last and takes all later ones. T[i + 1]
-    becomes the triangle of those later columns, once the set's earlier ones are projected out.
-    That is one rotation a set, on average.
+    Counting down, each set drops one user i of the last and takes all later ones. That needs the
+    triangle of those later users, once the set's earlier ones are projected out, which is one
+    rotation a set on average.
     """
-    n = len(T) - 1
+    n = len(source)
     source[0], partial[0], i = 0, 1.0, -1
     for members in range(len(volume) - 1, -1, -1):
+        later = (i + 1) * parts
         if i >= 0:
-            old, new = source[i], i + 1
-            for j in range(i + 1, n):
-                T[new, i + 1, j] = T[old, i, j]
-            for row in range(i + 1, n):
-                cosine, sine = givens(T[new, row, row], T[old, row, row])
-                for j in range(row, n):
-                    upper, lower = T[new, row, j], T[old, row, j]
-                    T[new, row, j] = cosine * upper + sine * lower
-                    T[new, row + 1, j] = cosine * lower - sine * upper
-            partial[new] = partial[i]
+            for column in range(i * parts, later):
+                _drop(T, source[i] if column == i * parts else column, column)
+            partial[i + 1] = partial[i]
         for j in range(i + 1, n):
-            source[j], partial[j + 1] = i + 1, partial[j] * T[i + 1, j, j]
+            source[j], partial[j + 1] = later, partial[j] * T[later, j * parts, j * parts]
         volume[members] = partial[n]
         i = n - 1 - trailing_zeros(members)
 
@@ -77,21 +85,26 @@ def _least_losses(
 
 
 @kernel
-def optimal(R: Floats, rules: Array) -> Ints:
+def optimal(R: Floats, parts: int, rules: Array) -> Ints:
     """The best order for each matrix and rule. A matrix's volumes serve all the rules."""
-    count, n, _ = R.shape
+    count, size, _ = R.shape
+    n = size // parts
     orders = np.empty((count, len(rules), n), np.int64)
-    T, source, partial = np.zeros((n + 1, n + 1, n)), np.empty(n, np.int64), np.empty(n + 1)
+    T, source, partial = (
+        np.zeros((size + 1, size + 1, size)),
+        np.empty(n, np.int64),
+        np.empty(n + 1),
+    )
     volume, least, last = np.empty(1 << n), np.empty(1 << n), np.empty(1 << n, np.uint8)
     lines = workspace(2, _SETS * n)
     for b in range(count):
         unit = 1.0  # the diagonal's geometric mean: in this unit no volume overflows
         for i in range(n):
-            unit *= R[b, i, i] ** (1 / n)
-        for i in range(n):
-            for j in range(i, n):
+            unit *= R[b, i * parts, i * parts] ** (1 / n)
+        for i in range(size):
+            for j in range(i, size):
                 T[0, i, j] = R[b, i, j] / unit
-        _volumes(T, source, partial, volume)
+        _volumes(T, parts, source, partial, volume)
         for c in range(len(rules)):
             _least_losses(volume, unit, rules[c], lines, least, last)
             members = (1 << n) - 1

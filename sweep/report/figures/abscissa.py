@@ -11,8 +11,8 @@ from sweep.report.chosen import grid_dims
 from sweep.report.figures import captions
 from sweep.report.figures.arguments import ARGUMENT, split, varying_arguments
 from sweep.report.quantities import LOGARITHMIC, doubtful, variable
-from sweep.report.selection import METHODS, noise_level
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.report.selection import noise_level
+from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 
 class Abscissa(NamedTuple):

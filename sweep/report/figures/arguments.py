@@ -9,7 +9,7 @@ import xarray as xr
 
 from sweep.errors import InputError
 from sweep.report.chosen import grid_dims
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS
 from sweep.workflow.labels import parse_label
 
 ARGUMENT = "argument"  # the name of that dimension

@@ -17,18 +17,11 @@ from sweep.report.chosen import grid_dims
 from sweep.report.figures.arguments import numbers_in
 from sweep.report.names import code_point, names, own_name, without_modules
 from sweep.report.quantities import PROBABILITIES, long_name, variable
-from sweep.report.selection import METHODS
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import AXES, LABEL_DIMS, METHODS
 
 # Of a dimension or a label's argument: the title of its axis, and the phrase for one value.
 _WORDS = {
-    "M": ("Number of positive symbols $M$", "$M$ = {}"),
-    "p": ("Activity probability $p$", "$p$ = {}"),
-    "active": ("Active users", "{} active"),
-    "slots": ("Slots in a frame", "{} slots"),
-    "sigma": (r"Noise standard deviation $\sigma$", r"$\sigma$ = {}"),
-    "snr_db": ("SNR (dB)", "SNR = {} dB"),
-    "ebn0_db": ("$E_b/N_0$ (dB)", "$E_b/N_0$ = {} dB"),
+    **{name: (axis.title, axis.phrase) for name, axis in AXES.items() if axis.title},
     "k": ("Survivors $k$", "$k$ = {}"),
     "r": ("Correlation $r$", "$r$ = {}"),
     "r_rx": ("Receive correlation", r"$r_\mathrm{{rx}}$ = {}"),

@@ -14,7 +14,7 @@ from sweep.report.figures.layers import layers
 from sweep.report.figures.legends import legend, shared_words
 from sweep.report.figures.pens import Curve, arrange
 from sweep.report.quantities import cut_short
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS
 
 _ANY_ORDER = "Any order"
 
@@ -54,7 +54,7 @@ def draw_curves(
 def _searches(drawn: xr.Dataset) -> xr.DataArray:
     """Those that were cut short. A detector that takes no order has them under every strategy."""
     first = drawn.strategy == drawn.strategy[0]
-    return drawn.searches.where(first | ability(drawn, "depends_on_order"))
+    return drawn["searches"].where(first | ability(drawn, "depends_on_order"))
 
 
 def _filled(drawn: xr.Dataset) -> dict[str, list[int]]:

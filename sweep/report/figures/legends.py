@@ -9,7 +9,7 @@ from sweep.report.figures import captions, series, styles
 from sweep.report.figures.captions import Phrase
 from sweep.report.figures.page import Entries
 from sweep.report.figures.pens import Curve, Panel
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS
 
 
 def shared_words(drawn: xr.Dataset, panel: Panel, along: str) -> list[Phrase]:

@@ -15,7 +15,7 @@ from sweep.errors import InputError
 from sweep.report.chosen import ability, grid_dims
 from sweep.report.figures import captions, page, styles
 from sweep.report.figures.page import Place
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS
 
 
 class Curve(NamedTuple):

@@ -15,7 +15,7 @@ from matplotlib.ticker import (
 from sweep.numerics.arrays import Floats
 from sweep.report.names import names
 from sweep.report.quantities import LOGARITHMIC
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS
 
 _DEPTH = 1e-6  # how far theory is followed below the smallest simulated error rate
 _RARE_DEPTH = 1e-15  # under rare sampling, it is followed this far in any case

@@ -20,8 +20,8 @@ from sweep.report.figures import captions, page, series, styles
 from sweep.report.figures.abscissa import axis_order
 from sweep.report.names import own_name
 from sweep.report.quantities import PROBABILITIES, cut_short, long_name, variable
-from sweep.report.selection import METHODS, noise_key, noise_level
-from sweep.workflow.keys import LABEL_DIMS
+from sweep.report.selection import noise_key, noise_level
+from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 _ALL_EQUAL, _NO_WINNER = "0.78", "0.95"
 _HATCH: styles.Style = {"hatch": "/////", "edgecolor": "white", "linewidth": 0}
