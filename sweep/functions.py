@@ -1,6 +1,6 @@
 """The public functions on one matrix. They check their input and call the sweep's own kernels.
 
-They take M and p for the real model, or `constellation` for the complex one, where p is 1 by default.
+They take M and p for the real model, or `constellation` for the complex one, where p defaults to 1.
 """
 
 import math
@@ -70,7 +70,7 @@ def sample_matrix(
     if source.rows != (rows or source.rows):
         raise InputError(f"{label} has {down} = {source.rows // parts} rows, which cannot change")
     index = values.Whole(0, count - 1)(index, "index")
-    return Channels(source.draw(range(index, index + 1)), parts).matrices()[0]
+    return Channels(source.draw(range(index, index + 1)), parts).matrices().squeeze(axis=0)
 
 
 def order(

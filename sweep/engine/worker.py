@@ -15,6 +15,8 @@ from numcodecs import Zstd
 from sweep.engine.missing_work import Job
 from sweep.evaluation.cells import Cells
 from sweep.model.sums import Sums
+from sweep.numerics.memory import keep_freed_memory
+from sweep.numerics.simd import LANES
 from sweep.plugins.loading import PluginError
 from sweep.store.blocks import BoxCells, Chunks, Values, encode_block, extend, sums_alone
 from sweep.store.variables import ZSTD_LEVEL
@@ -61,6 +63,7 @@ class Task:
 
     def run(self) -> Result:
         """Compute it."""
+        keep_freed_memory()
         began, job, box, cells = time.perf_counter(), self.job, self.box, self.cells()
         sums, encoded, shared = Sums(len(job.cells)), {}, {}
         for number, matrices, columns in pieces(job.matrices, box.span):
@@ -79,9 +82,10 @@ class Task:
         """The kernels' arrays on some of the job's matrices."""
         source, rare, out = self.source, "weight" in self.box.arrays, Values()
         size = max(1, _BATCH_NUMBERS // (source.n * (source.rows + cells.width)))
+        size = size // LANES * LANES or min(LANES, 8 * size)
         for start in range(0, len(matrices), size):
             batch = matrices[start : start + size]
-            A, weights = source.sample(batch)
+            A, weights = source.deferred(batch)
             found = cells.evaluate(
                 A,
                 source.key,

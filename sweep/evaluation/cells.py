@@ -9,7 +9,7 @@ from sweep.evaluation import general
 from sweep.evaluation.orders import Orders, factor_in_order
 from sweep.evaluation.solving import Solver
 from sweep.model import tuned
-from sweep.model.gram.channels import Channels, spread
+from sweep.model.gram.channels import Channels, Unmade, made, spread
 from sweep.model.gram.factors import Factor, factor_of
 from sweep.model.gram.losses import log_sps, logs
 from sweep.model.probability import TIE
@@ -28,8 +28,8 @@ Served = list[tuple[Solver, list[int]]]  # solvers, each with the cells that it 
 class Cells:
     """Pairs of a strategy and a setting, of one model. What they have in common is computed once.
 
-    The general path can do all of it. The tuned Babai kernels take over where they suit: on real
-    matrices, for failing trials, and for a complex channel's trials after the first few.
+    The general path can do all of it. The tuned Babai kernels take over where they suit: in the
+    real model, on real matrices and for failing trials.
     """
 
     def __init__(self, cells: Sequence[tuple[Strategy, Setting]]) -> None:
@@ -50,7 +50,7 @@ class Cells:
 
     def evaluate(
         self,
-        A: Floats,
+        A: Floats | Unmade,
         key: int,
         first: int,
         source_label: str,
@@ -77,6 +77,7 @@ class Cells:
         parts = 2 if is_complex else self.parts
         all_general = self.parts == 2 or (is_complex and not failing)
         if not all_general:
+            A = made(A)
             self._by_tuned_kernels(A, origin, trials, found, analyse and full_rank, failing)
         served = (self._all_solvers if all_general else self.solvers) if trials else []
         analyses = all_general and analyse and full_rank

@@ -29,7 +29,7 @@ def simulate(
 ) -> Floats:
     """Each of TALLIED over these trials, by solver and channel."""
     counts = np.zeros((len(solvers), channels.bundles, len(TALLIED), LANES))
-    _, m, n = channels.A.shape
+    m, n = channels.m, channels.n
     depth = depth_of(m, n, max(solver.prior.slots for solver in solvers))
     size = max(1, depth // channels.bundles, min(depth, 2 * n)) * channels.copies
     for theirs, cuts in ((False, batches(trials, size)), (True, fixed_batches(trials))):
@@ -40,7 +40,7 @@ def simulate(
             for i, more in zip(chosen, found, strict=True):
                 counts[i] += more
     by_lane = counts.transpose(2, 0, 1, 3).reshape(len(TALLIED), len(solvers), -1)
-    count, copies = len(channels.A), channels.copies
+    count, copies = channels.count, channels.copies
     if copies == 1:
         return by_lane[:, :, :count]
     by_copy = by_lane[:, :, : count * copies].reshape(*by_lane.shape[:2], count, copies)

@@ -91,7 +91,7 @@ class Method:
         return self
 
     def checked(self, A: ArrayLike, full_rank: bool = False) -> tuple[Floats, Floats | None]:
-        """A as a stack of one that the detector can take, and its `triangles` if it has full rank."""
+        """A as a stack of one that the detector can take, and any `triangles` that were due."""
         A = numbers(A, "A") + 0j if self.alphabet.is_complex else A
         if not (full_rank or self.row.needs_full_rank):
             return checked_matrix(A), None

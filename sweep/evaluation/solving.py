@@ -101,4 +101,8 @@ class Solver:
             setup += self.strategy.seconds(users)
         tree = (self.setting.alphabet.size + 1.0) ** min(users + 1, 20)
         nodes = min(row.nodes(n, self.detector.options), tree)
-        return setup, self.prior.slots * (4e-9 * n + 1e-10 * n * n + nodes * (3e-8 + 2e-10 * n))
+        return setup, self.prior.slots * (
+            4e-9 * n
+            + 1e-10 * n * n * row.products(n, self.detector.options)
+            + nodes * (3e-8 + 2e-10 * n)
+        )

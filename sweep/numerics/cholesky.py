@@ -6,15 +6,16 @@ condition number. So it also says where digits were lost, and there `gram_schmid
 itself.
 
 A factor F holds R on and above its diagonal and R^H below it, so that both solves run along memory.
-An order has the axes (bundle, place, lane), and no bundles if it is the matrices' own.
+An order has the axes (bundle, place, lane). Since each lane has its own, a matrix that is to be
+permuted comes `unbundled`, with the axes (bundle, lane, column, part, row).
 """
 
 import numpy as np
 
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.jit import inline, kernel, routine
-from sweep.numerics.lanes import GROUP, Number, add_multiple, get, inner, put
-from sweep.numerics.memory import zeros
+from sweep.numerics.lanes import GROUP, Number, add_multiple, get, inner, put, set_adjoint_times
+from sweep.numerics.memory import empty, zeros
 from sweep.numerics.simd import (
     LANES,
     Vec,
@@ -23,6 +24,7 @@ from sweep.numerics.simd import (
     fma,
     lane,
     load,
+    set_entry,
     splat,
     sqrt,
     store,
@@ -40,7 +42,7 @@ def _gather(vector: Floats, order: Ints, out: Floats) -> None:
     for part in range(len(vector)):
         for k in range(len(order)):
             for i in range(LANES):
-                out[part, k, i] = entry(vector, (part, entry(order, (k, i)), i))
+                set_entry(out, (part, k, i), entry(vector, (part, entry(order, (k, i)), i)))
 
 
 @inline
@@ -56,10 +58,12 @@ def _bring_smallest(j: int, tie: float, left: Floats, order: Ints, F: Floats) ->
         k = int(lane(best, i))
         left[j, i], left[k, i] = left[k, i], left[j, i]
         order[j, i], order[k, i] = order[k, i], order[j, i]
-        there = F[k]
-        for part in range(len(here)):
+        for part in range(len(here) if k > j else 0):
+            ours, theirs = here[part], F[k, part]
             for row in range(j):
-                here[part, row, i], there[part, row, i] = there[part, row, i], here[part, row, i]
+                kept = entry(ours, (row, i))
+                set_entry(ours, (row, i), entry(theirs, (row, i)))
+                set_entry(theirs, (row, i), kept)
 
 
 @inline
@@ -88,65 +92,140 @@ def _is_trusted(F: Floats, sizes: Floats, u: Floats) -> Vec:
     return trusted
 
 
-@inline
-def _set_squares(G: Floats, a: Vec, orders: Ints, b: int, squares: Floats) -> None:
-    """The squared lengths of B's columns, in their order."""
-    for k in range(len(G)):
-        if len(orders):
-            for i in range(LANES):
-                column = orders[b, k, i]
-                squares[k, i] = entry(G, (column, 0, column, i)) + lane(a, i)
-        else:
-            store(squares, k, load(G, (k, 0, k)) + a)
+@kernel
+def cholesky(G: Floats, a: Floats) -> tuple[Floats, Floats]:
+    """The factors of G + a I, and by bundle and lane 1 where they kept their digits."""
+    bundles, n, parts, _, _ = G.shape
+    factors, trusted = empty(G.shape), zeros((bundles, LANES))
+    ridge, left, line = zeros((n, LANES)), zeros((n, LANES)), zeros((parts, n, LANES))
+    for b in range(bundles):
+        for k in range(n):
+            store(ridge, k, load(a, b))
+        set_factor(G[b], ridge, factors[b], left, line)
+        _mirror(factors[b])
+        for k in range(n):
+            store(left, k, load(G, (b, k, 0, k)) + load(a, b))
+        store(trusted, b, _is_trusted(factors[b], left, line))
+    return factors, trusted
 
 
 @kernel
-def cholesky(G: Floats, a: Floats, orders: Ints, tie: float) -> tuple[Floats, Floats]:
-    """The factors of G + a I, and by bundle and lane 1 where they kept their digits.
-
-    With a `tie`, `orders` is changed so that each place gets the column with the smallest r_kk.
-    Of squares that differ by less than this share the first wins, or the last if it is negative.
-    """
+def unbundled(G: Floats, as_real: bool) -> Floats:
+    """Each lane's matrix in memory of its own; `as_real`, the real model of a complex one."""
     bundles, n, parts, _, _ = G.shape
-    factors, trusted = zeros(G.shape), zeros((bundles, LANES))
-    left, row = zeros((n, LANES)), zeros((parts, n, LANES))
+    copies = 2 if as_real else 1
+    out = empty((bundles, LANES, copies * n, parts, n))
     for b in range(bundles):
-        F, Gb = factors[b], G[b]
-        _set_squares(Gb, load(a, b), orders, b, left)
-        for j in range(n):
-            if tie:
-                _bring_smallest(j, tie, left, orders[b], F)
-            if len(orders):
-                _gather_column(Gb, orders[b], j, row)
-            _eliminate(F, j, row if len(orders) else Gb[j], left)
-        _mirror(F)
-        _set_squares(Gb, load(a, b), orders, b, left)
-        store(trusted, b, _is_trusted(F, left, row))
-    return factors, trusted
+        for k in range(n):
+            for i in range(LANES):
+                column, twin = out[b, i, k], out[b, i, (copies - 1) * n + k]
+                for part in range(parts):
+                    for j in range(n):
+                        set_entry(column, (part, j), entry(G, (b, k, part, j, i)))
+                for j in range(n * (copies - 1)):
+                    set_entry(twin, (0, j), -entry(column, (1, j)))
+                    set_entry(twin, (1, j), entry(column, (0, j)))
+    return out.reshape((bundles, LANES, copies * n, parts // copies, copies * n))
+
+
+@inline
+def _set_squares(G: Floats, a: Floats, order: Ints, squares: Floats) -> None:
+    """The squared lengths of B's columns, in their order."""
+    for i in range(LANES):
+        for k in range(len(order)):
+            column = entry(order, (k, i))
+            squares[k, i] = entry(G, (i, column, 0, column)) + a[i]
 
 
 @inline
 def _gather_column(G: Floats, order: Ints, j: int, out: Floats) -> None:
     """Column j of the permuted G, below its diagonal."""
     for i in range(LANES):
-        column = G[order[j, i]]
         for part in range(len(out)):
-            for k in range(j + 1, len(G)):
-                out[part, k, i] = entry(column, (part, entry(order, (k, i)), i))
+            column = G[i, order[j, i], part]
+            for k in range(j + 1, len(order)):
+                set_entry(out, (part, k, i), entry(column, entry(order, (k, i))))
 
 
 @routine
-def _eliminate(F: Floats, j: int, column: Floats, left: Floats) -> None:
+def _set_permuted_factor(
+    G: Floats, a: Floats, order: Ints, tie: float, F: Floats, scratch: tuple[Floats, Floats, Floats]
+) -> None:
+    left, column, line = scratch
+    _set_squares(G, a, order, left)
+    for j in range(len(F)):
+        if tie:
+            _bring_smallest(j, tie, left, order, F)
+        _gather_column(G, order, j, column)
+        _eliminate(F, j, column, left, line)
+
+
+@kernel
+def permuted_cholesky(G: Floats, a: Floats, orders: Ints, tie: float) -> tuple[Floats, Floats]:
+    """`cholesky` in these orders, for an `unbundled` G.
+
+    With a `tie`, `orders` is changed so that each place gets the column with the smallest r_kk.
+    Of squares that differ by less than this share the first wins, or the last if it is negative.
+    """
+    bundles, _, n, parts, _ = G.shape
+    factors, trusted = empty((bundles, n, parts, n, LANES)), zeros((bundles, LANES))
+    scratch = zeros((n, LANES)), zeros((parts, n, LANES)), zeros((parts, n, LANES))
+    for b in range(bundles):
+        _set_permuted_factor(G[b], a[b], orders[b], tie, factors[b], scratch)
+        _mirror(factors[b])
+        _set_squares(G[b], a[b], orders[b], scratch[0])
+        store(trusted, b, _is_trusted(factors[b], scratch[0], scratch[1]))
+    return factors, trusted
+
+
+@kernel
+def factors_from_inverses(P: Floats, tie: float) -> tuple[Floats, Ints]:
+    """The factors of an `unbundled` P^-1, and orders that give the last places the largest r_kk.
+
+    Cholesky's process on P, with the smallest pivot first, gives R^-H with its places reversed.
+    """
+    bundles, _, n, parts, _ = P.shape
+    factors, orders = empty((bundles, n, parts, n, LANES)), empty((bundles, n, LANES), np.int64)
+    scratch = zeros((n, LANES)), zeros((parts, n, LANES)), zeros((parts, n, LANES))
+    T, order, no_ridge = zeros(factors.shape[1:]), zeros((n, LANES), np.int64), zeros((LANES,))
+    for b in range(bundles):
+        F = factors[b]
+        for k in range(n):
+            for i in range(LANES):
+                order[k, i] = n - 1 - k
+        _set_permuted_factor(P[b], no_ridge, order, -tie, F, scratch)
+        set_inverse(F, T, scratch[0], scratch[1])
+        for k in range(n):
+            for i in range(LANES):
+                orders[b, k, i] = order[n - 1 - k, i]
+            for j in range(k + 1):
+                real, imaginary = get(T[n - 1 - k], n - 1 - j)
+                put(F[k], j, real, imaginary)
+        _mirror(F)
+    return factors, orders
+
+
+@routine
+def _eliminate(F: Floats, j: int, column: Floats, left: Floats, line: Floats) -> None:
     """Find row j of R from column j of G, and take it off the squares that are `left`."""
     pivot, r = F[j], sqrt(load(left, j))
     inverse = 1.0 / r
-    store(pivot, (0, j), r)
+    put(pivot, j, r, splat(0.0))
+    set_adjoint_times(F, (j + 1, len(F)), pivot, (0, j), line)
     for k in range(j + 1, len(F)):
-        later = F[k]
-        (real, imaginary), (u, v) = get(column, k), inner(pivot, later, 0, j)
-        real, imaginary = (real - u) * inverse, (imaginary + v) * -inverse
-        put(later, j, real, imaginary)
+        (real, imaginary), (u, v) = get(column, k), get(line, k)
+        real, imaginary = (real - u) * inverse, (v - imaginary) * inverse
+        put(F[k], j, real, imaginary)
         store(left, k, load(left, k) - fma(real, real, imaginary * imaginary))
+
+
+@routine
+def set_factor(G: Floats, ridge: Floats, F: Floats, left: Floats, line: Floats) -> None:
+    """The upper triangle of F <- R, where R^H R = G + diag(ridge). The last two are scratch."""
+    for k in range(len(G)):
+        store(left, k, load(G, (k, 0, k)) + load(ridge, k))
+    for j in range(len(G)):
+        _eliminate(F, j, G[j], left, line)
 
 
 @inline
@@ -216,18 +295,30 @@ def solve_triangular(factors: Floats, vectors: Floats, adjoint: bool) -> None:
 
 
 @routine
-def set_inverse(F: Floats, T: Floats, variances: Floats) -> None:
-    """The lower triangle of T <- R^-H, and `variances` <- the diagonal of (R^H R)^-1 = T^H T."""
+def set_inverse(F: Floats, T: Floats, variances: Floats, line: Floats) -> None:
+    """T <- R^-H, and `variances` <- the diagonal of (R^H R)^-1 = T^H T.
+
+    T must be 0 above its diagonal, and `line` is scratch.
+    """
     for j in range(len(F)):
-        row, inverse = F[j], 1.0 / load(F, (j, 0, j))
+        inverse = 1.0 / load(F, (j, 0, j))
+        set_adjoint_times(T, (0, j), F[j], (0, j), line, True)
         for k in range(j):
-            column = T[k]
-            real, imaginary = inner(row, column, k, j)
-            real, imaginary = real * -inverse, imaginary * -inverse
-            put(column, j, real, imaginary)
+            real, imaginary = get(line, k)
+            real, imaginary = real * -inverse, imaginary * inverse
+            put(T[k], j, real, imaginary)
             store(variances, k, fma(real, real, fma(imaginary, imaginary, load(variances, k))))
         store(T, (j, 0, j), inverse)
         store(variances, j, inverse * inverse)
+
+
+@routine
+def apply_inverse(F: Floats, T: Floats, vector: Floats, line: Floats) -> None:
+    """vector <- (R^H R)^-1 vector, after `set_inverse`."""
+    for k in range(len(F)):
+        (real, imaginary), (u, v) = get(vector, k), inner(F[k], line, 0, k)
+        put(line, k, (real - u) * load(T, (k, 0, k)), (imaginary - v) * load(T, (k, 0, k)))
+    set_adjoint_times(T, (0, len(F)), line, (0, len(F)), vector, True)
 
 
 @kernel
@@ -235,9 +326,9 @@ def invert_factors(factors: Floats, keep: bool) -> tuple[Floats, Floats]:
     """`set_inverse` for each bundle. Unless T is to be kept, they all use the same memory."""
     bundles, n, parts, _, _ = factors.shape
     T = zeros((bundles if keep else 1, n, parts, n, LANES))
-    variances = zeros((bundles, n, LANES))
+    variances, line = zeros((bundles, n, LANES)), zeros((parts, n, LANES))
     for b in range(bundles):
-        set_inverse(factors[b], T[b if keep else 0], variances[b])
+        set_inverse(factors[b], T[b if keep else 0], variances[b], line)
     return T, variances
 
 
@@ -245,7 +336,7 @@ def invert_factors(factors: Floats, keep: bool) -> tuple[Floats, Floats]:
 def permuted(vectors: Floats, orders: Ints, back: bool) -> Floats:
     """v[order] for each vector, or the reverse of that."""
     bundles, count, _, n, _ = vectors.shape
-    out, order = zeros(vectors.shape), zeros((n, LANES), np.int64)
+    out, order = empty(vectors.shape), zeros((n, LANES), np.int64)
     for b in range(bundles):
         for k in range(n):
             for i in range(LANES):

@@ -9,11 +9,12 @@ serve both fields.
 from typing import TypeAlias
 
 from sweep.numerics.arrays import Floats
-from sweep.numerics.jit import inline, kernel
-from sweep.numerics.memory import zeros
+from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.memory import empty, zeros
 from sweep.numerics.simd import LANES, Vec, fma, load, splat, store
 
 Number: TypeAlias = tuple[Vec, Vec]
+Span: TypeAlias = tuple[int, int]  # the first index, and the one after the last
 
 GROUP = 8  # vectors that meet a column while it is in the nearest cache
 
@@ -53,6 +54,43 @@ def inner(a: Floats, b: Floats, first: int, last: int) -> Number:
     return one + two, three
 
 
+@routine
+def set_adjoint_times(
+    M: Floats, columns: Span, v: Floats, rows: Span, out: Floats, lower: bool = False
+) -> None:
+    """out[k] <- M[k]^H v over some rows and columns k. With `lower`, M is 0 above its diagonal.
+
+    Several columns go together, so that each load of v serves four sums.
+    """
+    last = columns[1] - 1
+    for k in range(columns[0], columns[1], 4 // len(v)):
+        one = two = three = four = splat(0.0)
+        a, b, first = M[k], M[min(k + 1, last)], max(k, rows[0]) if lower else rows[0]
+        if len(v) == 2:
+            for i in range(first, rows[1]):
+                x, y = load(v, (0, i)), load(v, (1, i))
+                real, imaginary = load(a, (0, i)), load(a, (1, i))
+                one, two = (
+                    fma(imaginary, y, fma(real, x, one)),
+                    fma(-imaginary, x, fma(real, y, two)),
+                )
+                real, imaginary = load(b, (0, i)), load(b, (1, i))
+                three = fma(imaginary, y, fma(real, x, three))
+                four = fma(-imaginary, x, fma(real, y, four))
+            put(out, min(k + 1, last), three, four)
+            put(out, k, one, two)
+            continue
+        c, d = M[min(k + 2, last)], M[min(k + 3, last)]
+        for i in range(first, rows[1]):
+            x = load(v, (0, i))
+            one, two = fma(load(a, (0, i)), x, one), fma(load(b, (0, i)), x, two)
+            three, four = fma(load(c, (0, i)), x, three), fma(load(d, (0, i)), x, four)
+        store(out, (0, min(k + 3, last)), four)
+        store(out, (0, min(k + 2, last)), three)
+        store(out, (0, min(k + 1, last)), two)
+        store(out, (0, k), one)
+
+
 @inline
 def add_multiple(vector: Floats, a: Floats, real: Vec, imaginary: Vec) -> None:
     """vector <- vector + (real + i imaginary) a."""
@@ -66,14 +104,13 @@ def adjoint_times(matrices: Floats, vectors: Floats) -> Floats:
     """M^H v, for each bundle's matrix and each of its vectors."""
     bundles, columns, parts, rows, _ = matrices.shape
     count = vectors.shape[1]
-    out = zeros((bundles, count, parts, columns, LANES))
+    out = empty((bundles, count, parts, columns, LANES))
     for b in range(bundles):
-        for first in range(0, count, GROUP):
-            for k in range(columns):
-                column = matrices[b, k]
-                for v in range(first, min(first + GROUP, count)):
-                    real, imaginary = inner(column, vectors[b, v], 0, rows)
-                    put(out[b, v], k, real, imaginary)
+        for group in range(0, count, GROUP):
+            for k in range(0, columns, GROUP):
+                span = k, min(k + GROUP, columns)
+                for v in range(group, min(group + GROUP, count)):
+                    set_adjoint_times(matrices[b], span, vectors[b, v], (0, rows), out[b, v])
     return out
 
 
@@ -94,13 +131,14 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 def gram(matrices: Floats, lower: bool) -> Floats:
     """M^H M for each bundle. With `lower`, M is zero above its diagonal."""
     bundles, columns, parts, rows, _ = matrices.shape
-    out = zeros((bundles, columns, parts, columns, LANES))
+    out = empty((bundles, columns, parts, columns, LANES))
     for b in range(bundles):
-        M, G = matrices[b], out[b]
-        for first in range(0, columns, 2):  # two columns stay near, while the others pass by
+        M, G, width = matrices[b], out[b], 4 // parts
+        for first in range(0, columns, width):  # a few columns stay near, while the others pass by
             for j in range(first, columns):
-                for k in range(first, min(first + 2, j + 1)):
-                    real, imaginary = inner(M[j], M[k], j if lower else 0, rows)
-                    put(G[k], j, real, imaginary)
-                    put(G[j], k, real, -imaginary)
+                span = first, min(first + width, j + 1)
+                set_adjoint_times(M, span, M[j], (j if lower else 0, rows), G[j])
+                for k in range(span[0], span[1]):
+                    real, imaginary = get(G[j], k)
+                    put(G[k], j, real, -imaginary)
     return out

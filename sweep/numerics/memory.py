@@ -5,7 +5,7 @@ each shape and type, which takes a tenth of a second each time.
 """
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,16 @@ def zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
     memory = np.zeros(size + _LINE, np.uint8)
     aligned: Array = memory[-memory.ctypes.data % _LINE :][:size].view(dtype)
     return aligned.reshape(shape)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Have the C library reuse arrays of a few megabytes, instead of asking for fresh pages.
+
+    Clearing those can take longer than the kernels that fill them. glibc keeps blocks up to the
+    size of the largest that it has seen freed, if that is below 32 MB.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def empty(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 
-from sweep.numerics.arrays import Floats
+from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.jit import inline
 
 _TERMS = 16
@@ -20,7 +20,7 @@ _LEFT, _CENTRE, _SCALE, _POWERS = range(4)  # the columns; the coefficients rise
 _COLUMNS = _POWERS + _TERMS
 
 _NODES = chebyshev.chebpts2(_TERMS)  # they include both ends, so pieces join
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1)).T
+_TO_SERIES: Array = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1)).T
 _TO_POWERS = np.array(
     [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
 )
@@ -44,7 +44,7 @@ def fit(
         low, high = values.min(axis=1), values.max(axis=1)
         beyond = (high < span[0]) | (low > span[1])
         values[beyond] = np.where(high < span[0], low, high)[beyond, None]
-        series = _product(np.subtract(values, low[:, None], dtype=np.float64), _TO_SERIES)
+        series = _product(values - low[:, None], _TO_SERIES)
 
         tried += len(left)
         rounding = 5e-16 * (np.maximum(-low, high) + (1 + np.abs(centre)) * (high - low) / half)

@@ -215,6 +215,15 @@ def _entry(typing: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, index), emit
 
 
+def _set_entry(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """set_entry(array, index, value): for one number, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values, 1))
+
+    return types.void(array, index, array.dtype), emit
+
+
 def _lane(typing: Any, vec: Any, index: Any) -> Any:
     """lane(vec, index): one number of a Vec."""
     return types.float64(vec, index), lambda context, builder, _, v: builder.extract_element(*v)
@@ -238,7 +247,7 @@ def _horner(typing: Any, x: Any, coefficients: Any) -> Any:
     return _REAL(x, coefficients), emit
 
 
-load, store, entry = map(intrinsic, (_load, _store, _entry))
+load, store, entry, set_entry = map(intrinsic, (_load, _store, _entry, _set_entry))
 lane, iota, horner = map(intrinsic, (_lane, _iota, _horner))
 
 

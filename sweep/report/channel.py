@@ -138,8 +138,17 @@ def analyze(
     own = rule(alphabet, conditions.p or 1.0, conditions.sigma)
     settings = box.settings(np.flatnonzero(box.has_formula & box.is_possible), asked.__getitem__)
     is_covered = parts == 1 and any(setting.rule == own for setting in settings)
-    shape = str(file), source.is_complex, source.rows, source.n
-    return Analysis(*shape, *conditions, ordered, is_covered, list(_scores(sums, box)), findings)
+    return Analysis(
+        file=str(file),
+        complex=source.is_complex,
+        m=source.rows,
+        n=source.n,
+        **conditions._asdict(),
+        ordered_for=ordered,
+        has_guarantees=is_covered,
+        results=list(_scores(sums, box)),
+        matrices=findings,
+    )
 
 
 def _each_matrix(box: BoxCells, found: list[tuple[Job, Values]], count: int) -> list[list[Score]]:

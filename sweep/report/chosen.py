@@ -43,7 +43,7 @@ def load(
     """The chosen cells of a store or a summary, with the user's `names` as an attribute.
 
     Each cell gets the coordinates `asked` (by a workflow), `unfinished`, `flagged` (as unreliable),
-    `inapplicable` (it cannot be computed, for its `obstacle`), `has_formula`, and those of `_Facts`.
+    `inapplicable` (because of its `obstacle`), `has_formula`, and those of `_Facts`.
     """
     if isinstance(results, str | os.PathLike):
         results = open_for_report(results)

@@ -97,6 +97,10 @@ class LoadedDetector:
             raise InputError(
                 f"{self.label} rounds to integers, which no constellation has: use rb or bb"
             )
+        if self.row.weighs_symbols and alphabet.size > limits.POINTS:
+            raise InputError(
+                f"{self.label} weighs every symbol, so M must be at most {limits.POINTS // 2:,}"
+            )
         if self.row.searches and alphabet.is_complex and alphabet.size**slots > limits.POINTS:
             able = (k for k, row in DETECTORS.items() if row.has_box and not row.searches)
             raise InputError(

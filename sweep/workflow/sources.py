@@ -16,6 +16,7 @@ from sweep.model.alphabets.alphabet import Alphabet, from_points
 from sweep.model.ensembles import ENSEMBLES, SCALINGS
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.model.ensembles.units import check_unit
+from sweep.model.gram.channels import Unmade
 from sweep.model.matrix import checked_stack, has_full_rank, real_model
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.streams import stream_key
@@ -49,6 +50,10 @@ class Source(ABC):
     def sample(self, matrices: range) -> tuple[Floats, Floats]:
         """These matrices, and their weights in a mean."""
         return self.draw(matrices), np.ones(len(matrices))
+
+    def deferred(self, matrices: range) -> tuple[Floats | Unmade, Floats]:
+        """`sample`, but the matrices may be drawn only when they are needed."""
+        return self.sample(matrices)
 
     @property
     def fingerprint(self) -> str | None:
@@ -102,6 +107,13 @@ class Random(Source):
             self.key, indices, self._columns, rare=self.is_weighted, **self.options
         )
         return real_model(A) if self.is_lifted else A, weights
+
+    def deferred(self, matrices: range) -> tuple[Floats | Unmade, Floats]:
+        indices, options = np.arange(matrices.start, matrices.stop), self.options
+        stack = ENSEMBLES[self.name].deferred(self.key, indices, self._columns, **options)
+        if stack is None or self.is_weighted:
+            return self.sample(matrices)
+        return stack, np.ones(len(matrices))
 
     @property
     def _columns(self) -> int:

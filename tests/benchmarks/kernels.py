@@ -6,11 +6,10 @@ import numpy as np
 
 from sweep.model.detectors.babai import TOGETHER, babai_tiles, set_bars
 from sweep.model.ensembles.type1 import draw as type1
-from sweep.model.orderings import ORDERINGS, find_orders
+from sweep.model.orderings import ORDERINGS, Factored, find_orders
 from sweep.model.rules import RULE, rule
 from sweep.numerics.jit import kernel
 from sweep.numerics.memory import zeros
-from sweep.numerics.qr import triangles
 from sweep.numerics.simd import LANES
 from tests.benchmarks import baseline, peers
 from tests.benchmarks.measure import seconds, table
@@ -71,7 +70,7 @@ def ordering_seconds(name, n):
     A = type1(0, np.arange(max(1, 100_000 // n**2 // (50 if name == "beam" else 1))), n)
     A = A[:1] if name == "optimal" else A
     options = {key: default for key, (_, default) in ORDERINGS[name].arguments.items()}
-    return seconds(partial(find_orders, name, A, triangles(A), RULES, **options)) / len(A)
+    return seconds(partial(find_orders, name, Factored.of(A), RULES, **options)) / len(A)
 
 
 def ordering_rows():

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sweep.model.orderings import find_orders
+from sweep.model.orderings import Factored, find_orders
 from sweep.model.rules import RULE, rule
 from sweep.model.tuned import analyse
-from sweep.numerics.qr import triangles
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source
 from tests.benchmarks.measure import seconds, table
@@ -34,7 +33,7 @@ def source(label, n, seed=0, rare=True):
 def errors(A, strategy, sigmas):
     """1 - SP of `rb` at M = 2 and p = 0.3, by sigma and matrix."""
     rules = np.array([rule(2, 0.3, sigma) for sigma in sigmas], RULE)
-    orders = find_orders(strategy, A, triangles(A), rules[:1])
+    orders = find_orders(strategy, Factored.of(A), rules[:1])
     return -np.expm1(analyse(A, orders, np.zeros(len(rules), int), rules)[0])
 
 

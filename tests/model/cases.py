@@ -3,10 +3,9 @@
 import numpy as np
 
 from sweep.model.ensembles import ENSEMBLES
-from sweep.model.orderings import ORDERINGS, find_orders
+from sweep.model.orderings import ORDERINGS, Factored, find_orders
 from sweep.model.rules import RULE, rule
 from sweep.model.tuned import analyse
-from sweep.numerics.qr import triangles
 
 SIZES = (1, 2, 3, 5, 20, 31, 32, 33, 70)  # on either side of a Vec, and of a block of four levels
 STRATEGIES = ("none", "lllp", "sqrd", "lsp", "gsp", "msp", "beam", "optimal")
@@ -24,7 +23,7 @@ def orders(strategy, A, cells, *, delta=1.0, width=256):
     """Orders by matrix and rule, for a stack."""
     given = {"delta": delta, "width": width}
     options = {name: given[name] for name in ORDERINGS[strategy].arguments}
-    found = find_orders(strategy, A, triangles(A), cells, **options)
+    found = find_orders(strategy, Factored.of(A), cells, **options)
     return np.broadcast_to(found, (len(A), len(cells), A.shape[2])).copy()
 
 

@@ -50,7 +50,7 @@ def test_no_order_beats_the_subsets_or_a_beam_that_holds_them_all(n, name, optio
         best[:, b] = analyse(copies, every, np.zeros(len(CELLS), int), CELLS)[0].max(axis=1)
     # Rounding moves r_kk by cond eps, and a loss by up to 1400 times that.
     rounding = 1400 * np.linalg.cond(A).max() * 2.0**-52 + 1e-12
-    for found in (optimal(R, CELLS), *beams(R, CELLS, math.comb(n, n // 2))):
+    for found in (optimal(R, 1, CELLS), *beams(R, 1, CELLS, math.comb(n, n // 2))):
         np.testing.assert_allclose(of_orders(A, found), best, rtol=rounding, atol=1e-300)
 
 
@@ -73,7 +73,7 @@ def test_beam_is_never_below_the_greedy_orders(name, n, width):
     found = log_sp("beam", A, CELLS, width=width)
     for rival in ("lsp", "gsp", "msp"):
         assert (found >= log_sp(rival, A, CELLS)).all()
-    assert (np.sort(beams(triangles(A), CELLS, width)) == np.arange(n)).all()
+    assert (np.sort(beams(triangles(A), 1, CELLS, width)) == np.arange(n)).all()
 
 
 @pytest.mark.parametrize("name", ["type1", "type2"])

@@ -32,7 +32,7 @@ def test_bundles_give_the_bits_of_one_matrix_at_a_time(m, n, monkeypatch):
     for suits in (True, False):
         monkeypatch.setattr(bundles, "suits", lambda m, n, suits=suits: suits)
         R = triangles(A)
-        found.append([R, lsp(R), *analyse(A, three_orders(len(A), n), USES, CELLS)])
+        found.append([R, lsp(R, 1), *analyse(A, three_orders(len(A), n), USES, CELLS)])
     for together, alone in zip(*found, strict=True):
         np.testing.assert_array_equal(together, alone)
 

@@ -35,11 +35,14 @@ class Detector:
     ridge: Callable[[Prior], float] | None = None
     needs_full_rank: bool = False
     needs_lattice: bool = False  # PAM or square QAM, with every user active
+    weighs_symbols: bool = False  # every one of the alphabet, which must then be small enough
     searches: bool = False  # a tree, whose nodes it counts
     aim: str | None = None  # the file in `model.rare` that draws its trials under rare sampling
     is_reference: bool = False  # it is told something of x, so it never counts as a winner
     # The most nodes of a tree that one trial can visit, from n and the arguments
     nodes: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 0
+    # Likewise, roughly how many products of a matrix and a vector a trial costs
+    products: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 1
     without_zeros: str | None = None  # what to tell whoever asks for it at p = 1
 
     def notice(self, p: float) -> str | None:
@@ -72,6 +75,7 @@ def _search_ridge(prior: Prior) -> float:
 
 
 _LAMBDA: Arguments = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
+_ITERATIONS = Whole(1, limits.ITERATIONS)
 _BABAI: dict[str, Any] = {
     "file": "sic",
     "has_formula": True,
@@ -112,6 +116,35 @@ DETECTORS = {
         can_be_cut_short=True,
         nodes=lambda n, options: n + options["nodes"],
     ),
+    "ep": Detector(
+        "EP",
+        {"iterations": (_ITERATIONS, 10), "damping": (Real(0, 1, "[)"), 0.9)},
+        file="ep",
+        weighs_symbols=True,
+        products=lambda n, options: options["iterations"] * n / 2,
+    ),
+    "amp": Detector(
+        "AMP",
+        {"iterations": (_ITERATIONS, 30)},
+        file="amp",
+        weighs_symbols=True,
+        products=lambda n, options: options["iterations"] * (1 + 60 / n),
+    ),
+    "oamp": Detector(
+        "OAMP",
+        {"iterations": (_ITERATIONS, 10)},
+        file="oamp",
+        weighs_symbols=True,
+        products=lambda n, options: options["iterations"] * n / 4,
+    ),
+    "lll-sic": Detector(
+        "LLL-SIC",
+        {"delta": (Real(0.25, 1, "(]"), 0.75)},
+        file="lll_sic",
+        ridge=_mmse_ridge,
+        needs_lattice=True,
+        products=lambda n, options: 10 * n,
+    ),
     "known-activity": Detector(
         "Known activity", file="known_activity", ridge=_active_ridge, is_reference=True
     ),
@@ -140,7 +173,11 @@ FIELD_NAMES = {
         "mfb matchedfilterbound singleuserbound sub simo": "write single-user",
         "oracle genie oraclemmse oraclels genieaided knownsupport": "write known-activity (mmse on "
         "the users that are truly active) or single-user (all others cancelled)",
-        "omp lasso amp ep mf mrc": "it is not built in: give your own function, as module:function",
+        "lama gamp camp": "write amp",
+        "vamp": "write oamp",
+        "epd epdetector expectationpropagation": "write ep",
+        "lll lr lrsic lrmmse lrmmsesic lllmmse latticereduction": "write lll-sic",
+        "omp lasso mf mrc": "it is not built in: give your own function, as module:function",
     }.items()
     for name in names.split()
 }

@@ -103,7 +103,7 @@ def _select(tree: Tree, k: int, room: Survivors, count: int, width: int, bound: 
 def descend(
     tree: Tree, root: Floats, width: int, bound: float, room: Survivors
 ) -> tuple[float, int]:
-    """Leaves the best path in room.paths[0, 0]. Returns its cost, or else inf, and the nodes kept."""
+    """The best path's cost, or inf, and the nodes kept. That path is left in room.paths[0, 0]."""
     users, count, nodes = len(tree.weights), 1, 0
     copy_path(root, room.paths[users & 1, 0])
     room.spent[0] = 0.0

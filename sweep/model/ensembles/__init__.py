@@ -20,6 +20,7 @@ from sweep.model.ensembles import (
 )
 from sweep.model.ensembles.spread import spread
 from sweep.model.ensembles.units import normalise, read_unit
+from sweep.model.gram.channels import Unmade
 from sweep.numerics.arrays import Floats, Ints
 from sweep.values import Arguments, Real, Whole
 
@@ -42,6 +43,7 @@ class MatrixType:
     gain: Callable[..., float | None]
     arguments: Arguments = field(default_factory=dict)
     draw_rare: Callable[..., tuple[Floats, Floats]] | None = None
+    unmade: Callable[..., Unmade | None] | None = None  # like `draw`, but it can wait
     is_complex: bool = False  # whether it is the real model of a complex matrix, at even sizes
     is_real: bool = True  # whether it exists at odd sizes too
     is_fixed: bool = False  # whether every matrix is the same
@@ -66,6 +68,21 @@ class MatrixType:
         if spread_db:
             A = spread(key, indices, A, spread_db, self._parts)
         return normalise(A, unit) if unit else A, weights
+
+    def deferred(
+        self,
+        key: int,
+        indices: Ints,
+        n: int,
+        *,
+        spread_db: float = 0.0,
+        unit: str | None = None,
+        **options: Any,
+    ) -> Unmade | None:
+        """The matrices of `sample`, if they can wait until it is known how they are needed."""
+        if not self.unmade or spread_db or unit:
+            return None
+        return self.unmade(key, indices, n, **_given(options))
 
     def exact_gain(
         self,
@@ -111,6 +128,7 @@ ENSEMBLES = {
         rayleigh.gain,
         {**_M, **_correlations(0.0), **SCALINGS},
         rayleigh.draw_rare,
+        rayleigh.unmade,
         is_complex=True,
         is_real=False,
     ),

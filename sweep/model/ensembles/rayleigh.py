@@ -1,19 +1,62 @@
 """Rayleigh fading: the real model of a complex Gaussian matrix with entries of unit variance."""
 
 import math
+from dataclasses import dataclass, replace
 
 from sweep.model.ensembles.correlation import correlate, sides
 from sweep.model.ensembles.fading import fade
 from sweep.model.ensembles.gaussian import gaussian
-from sweep.numerics.arrays import Floats, Ints
+from sweep.model.gram.channels import Unmade
+from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.numerics.jit import kernel
-from sweep.numerics.memory import zeros
-from sweep.numerics.simd import entry
+from sweep.numerics.memory import empty
+from sweep.numerics.simd import LANES, entry, load, splat, store
+from sweep.numerics.streams import MATRIX, in_lanes
 
 
 def draw(key: int, indices: Ints, n: int, *, m: int | None = None, **r: float) -> Floats:
     """The matrices with these numbers. m and n are the sizes of the real model."""
     return _finished(_standard(key, indices, m or n, n), sides(**r))
+
+
+@dataclass(frozen=True)
+class Uncorrelated(Unmade):
+    """The matrices of `draw` without correlation. Most of their cost is in moving them to lanes."""
+
+    key: int
+    indices: Ints
+    m: int
+    n: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
+        return len(self.indices), self.m, self.n
+
+    def __getitem__(self, chosen: slice | Mask) -> Unmade:
+        return replace(self, indices=self.indices[chosen])
+
+    def made(self) -> Floats:
+        return draw(self.key, self.indices, self.n, m=self.m)
+
+    def in_lanes(self, which: Ints) -> Floats:
+        return _in_lanes(self.key, self.indices[which].astype(float), self.m // 2, self.n // 2)
+
+
+def unmade(key: int, indices: Ints, n: int, *, m: int | None = None, **r: float) -> Unmade | None:
+    """The matrices of `draw`, if they can wait."""
+    return None if any(sides(**r)) else Uncorrelated(key, indices, m or n, n)
+
+
+@kernel
+def _in_lanes(key: int, numbers: Floats, rows: int, columns: int) -> Floats:
+    H = empty((len(numbers), columns, 2, rows, LANES))
+    for b in range(len(numbers)):
+        for k in range(columns):
+            for part in range(2):
+                in_lanes(key, MATRIX + part, load(numbers, b), splat(k), True, H[b, k, part])
+                for i in range(rows):
+                    store(H, (b, k, part, i), load(H, (b, k, part, i)) * math.sqrt(0.5))
+    return H
 
 
 def draw_rare(
@@ -43,7 +86,7 @@ def _standard(key: int, indices: Ints, m: int, n: int) -> Floats:
 def _joined(real: Floats, imaginary: Floats) -> Floats:
     """`matrix.real_model`, for many small matrices. NumPy would take longer than drawing them."""
     count, m, n = real.shape
-    G = zeros((count, 2 * m, 2 * n))
+    G = empty((count, 2 * m, 2 * n))
     for b in range(count):
         for i in range(m):
             for j in range(n):

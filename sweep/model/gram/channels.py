@@ -4,44 +4,89 @@ Where there are fewer channels than lanes, each gets several lanes, which share 
 Lanes never interact, so no value depends on how channels and trials are spread over them.
 """
 
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sweep.numerics.arrays import Array, Floats, Ints
+from sweep.numerics.arrays import Array, Floats, Ints, Mask
+from sweep.numerics.cholesky import unbundled
 from sweep.numerics.jit import kernel
 from sweep.numerics.lanes import gram
-from sweep.numerics.memory import zeros
-from sweep.numerics.simd import LANES, entry, load, maximum, splat, store
+from sweep.numerics.memory import empty, zeros
+from sweep.numerics.simd import LANES, entry, load, maximum, set_entry, splat, store
 
 # sqrt(a) stays within these multiples of A's largest entry. A smaller one is lost in the rounding
 # of A. A larger one would drown A, and a filter's direction has long stopped changing by then.
 _ROOTS = 1e-14, 1e4
 
 
-class Channels:
-    """From a real stack A. With two `parts`, A holds real models, and the arithmetic is complex."""
+class Unmade(ABC):
+    """A stack of real models that can be drawn straight into lanes, and else is drawn on demand."""
 
-    def __init__(self, A: Floats, parts: int, copies: int = 1) -> None:
-        self.A, self.parts, self.copies = A, parts, copies
-        self.rows, self.columns = A.shape[1] // parts, A.shape[2] // parts
-        self.bundles = -(-len(A) * copies // LANES)
+    shape: tuple[int, int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abstractmethod
+    def __getitem__(self, chosen: slice | Mask) -> "Unmade":
+        """Some of the matrices."""
+
+    @abstractmethod
+    def made(self) -> Floats:
+        """The stack."""
+
+    @abstractmethod
+    def in_lanes(self, which: Ints) -> Floats:
+        """The complex matrices at these places, as `Channels.H`."""
+
+
+def made(stack: Floats | Unmade) -> Floats:
+    """Either kind of stack as an array."""
+    return stack.made() if isinstance(stack, Unmade) else stack
+
+
+class Channels:
+    """From a real stack. With two `parts` it holds real models, and the arithmetic is complex."""
+
+    def __init__(self, stack: Floats | Unmade, parts: int, copies: int = 1) -> None:
+        self.stack, self.parts, self.copies = stack, parts, copies
+        self.count, self.m, self.n = stack.shape
+        self.rows, self.columns = self.m // parts, self.n // parts
+        self.bundles = -(-self.count * copies // LANES)
         # By bundle and lane, the place of its channel in A. Spare lanes repeat the last.
-        places = np.minimum(np.arange(self.bundles * LANES) // copies, len(A) - 1)
+        places = np.minimum(np.arange(self.bundles * LANES) // copies, self.count - 1)
         self.which: Ints = places.reshape(self.bundles, LANES)
         self.kept: dict[Hashable, Any] = {}  # what others have worked out from these channels
 
     @cached_property
+    def A(self) -> Floats:
+        """The real stack."""
+        return made(self.stack)
+
+    @cached_property
     def H(self) -> Floats:
         """By bundle, column, part, row and lane."""
+        if isinstance(self.stack, Unmade) and self.parts == 2:
+            return self.stack.in_lanes(self.which)
         return _in_lanes(self.A, self.which, self.parts)
 
     @cached_property
     def G(self) -> Floats:
         """H^H H, laid out like H."""
         return gram(self.H, False)
+
+    @cached_property
+    def unbundled(self) -> Floats:
+        """G, as `cholesky.unbundled` lays it out."""
+        return unbundled(self.G, False)
+
+    def columns_of(self, some: Callable[[Floats], Floats]) -> Floats:
+        """H, for the lanes that `some` picks out of an array."""
+        return some(self.H)
 
     @cached_property
     def size(self) -> Floats:
@@ -67,17 +112,17 @@ class Channels:
         """Vectors of either layout, with as many parts as these channels."""
         return vectors.reshape(*vectors.shape[:2], self.parts, -1, LANES)
 
-    def matrices(self) -> Array:
-        """The stack, as complex matrices if it has two parts."""
+    def matrices(self, chosen: slice | Mask = slice(None)) -> Array:
+        """Some of the stack, as complex matrices if it has two parts."""
+        A = made(self.stack[chosen])
         if self.parts == 1:
-            return self.A
-        left = self.A[:, :, : self.columns]
-        return left[:, : self.rows] + 1j * left[:, self.rows :]
+            return A
+        return A[:, : self.rows, : self.columns] + 1j * A[:, self.rows :, : self.columns]
 
     def by_matrix(self, values: Array) -> Array:
         """From the axes (bundle, ..., lane) to (matrix, copy, ...)."""
         lanes = np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])
-        return lanes[: len(self.A) * self.copies].reshape(len(self.A), -1, *lanes.shape[1:])
+        return lanes[: self.count * self.copies].reshape(self.count, -1, *lanes.shape[1:])
 
     def by_lane(self, values: Array) -> Array:
         """From the axes (matrix, ...) to (bundle, ..., lane)."""
@@ -86,7 +131,7 @@ class Channels:
     def as_rows(self, vectors: Floats, trials: int, slots: int) -> Floats:
         """From the axes (bundle, vector, part, entry, lane) to (matrix, trial, slot, entry)."""
         frames = self.by_matrix(vectors.reshape(self.bundles, vectors.shape[1] // slots, -1, LANES))
-        in_turn = frames.swapaxes(1, 2).reshape(len(self.A), -1, slots, frames.shape[-1] // slots)
+        in_turn = frames.swapaxes(1, 2).reshape(self.count, -1, slots, frames.shape[-1] // slots)
         return in_turn[:, :trials]
 
     def as_vectors(self, rows: Floats) -> Floats:
@@ -106,15 +151,22 @@ class RealModels(Channels):
     """Complex channels as real ones, which take from them whatever is cheaper there."""
 
     def __init__(self, channels: Channels) -> None:
-        super().__init__(channels.A, 1, channels.copies)
+        super().__init__(channels.stack, 1, channels.copies)
         self.size = channels.size
         # A twin and not the original, whose memory a cycle of references would hold on to
-        self.complex = Channels(channels.A, 2, channels.copies)
+        self.complex = Channels(channels.stack, 2, channels.copies)
         vars(self.complex).update(G=channels.G, H=channels.H, size=self.size, kept=channels.kept)
 
     @cached_property
     def G(self) -> Floats:
         return real_models(self.complex.G)
+
+    @cached_property
+    def unbundled(self) -> Floats:
+        return unbundled(self.complex.G, True)
+
+    def columns_of(self, some: Callable[[Floats], Floats]) -> Floats:
+        return real_models(some(self.complex.H))
 
 
 def spread(count: int, most: int, trials: int) -> list[tuple[slice, int]]:
@@ -128,14 +180,15 @@ def spread(count: int, most: int, trials: int) -> list[tuple[slice, int]]:
 @kernel
 def _in_lanes(A: Floats, which: Ints, parts: int) -> Floats:
     rows, columns = A.shape[1], A.shape[2] // parts
-    H = zeros((len(which), columns, parts, rows // parts, LANES))
+    H = empty((len(which), columns, parts, rows // parts, LANES))
     for b in range(len(which)):
         for part in range(parts):
             for row in range(rows // parts):
                 place = part * (rows // parts) + row
                 for k in range(columns):
                     for i in range(LANES):
-                        H[b, k, part, row, i] = entry(A, (entry(which, (b, i)), place, k))
+                        value = entry(A, (entry(which, (b, i)), place, k))
+                        set_entry(H, (b, k, part, row, i), value)
     return H
 
 
@@ -152,15 +205,15 @@ def _largest(values: Floats) -> Floats:
 
 @kernel
 def real_models(G: Floats) -> Floats:
-    """[[Re, -Im], [Im, Re]] of square complex matrices in lanes."""
-    bundles, n = G.shape[:2]
-    out = zeros((bundles, 2 * n, 1, 2 * n, LANES))
+    """[[Re, -Im], [Im, Re]] of complex matrices in lanes."""
+    bundles, n, _, m, _ = G.shape
+    out = empty((bundles, 2 * n, 1, 2 * m, LANES))
     for b in range(bundles):
         for k in range(n):
-            for j in range(n):
+            for j in range(m):
                 real, imaginary = load(G, (b, k, 0, j)), load(G, (b, k, 1, j))
                 store(out, (b, k, 0, j), real)
-                store(out, (b, k, 0, n + j), imaginary)
+                store(out, (b, k, 0, m + j), imaginary)
                 store(out, (b, n + k, 0, j), -imaginary)
-                store(out, (b, n + k, 0, n + j), real)
+                store(out, (b, n + k, 0, m + j), real)
     return out

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sweep.model.gram.channels import Channels, RealModels, real_models
+from sweep.model.gram.channels import Channels, RealModels
 from sweep.model.probability import TIE
 from sweep.numerics import cholesky
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
@@ -37,11 +37,11 @@ class Factor:
         known: tuple[Floats, Floats] | None = None,  # what `cholesky` gives for these
     ) -> None:
         self.a, self.orders = a, orders
-        self.F, trusted = known or cholesky.cholesky(channels.G, a, orders, 0.0)
+        self.F, trusted = known or _from_gram(channels, a, orders)
         self.lost: Mask = trusted == 0
-        self._again = np.flatnonzero(self.lost.any(axis=1))  # the bundles that need QR
-        if len(self._again):
-            self._Q = self._augmented(channels.H[self._again])
+        self._again = np.nonzero(self.lost)  # the bundles and lanes that need QR
+        if self.lost.any():
+            self._Q = self._augmented(channels)
             self._mend(self.F, cholesky.gram_schmidt(self._Q))
 
     @property
@@ -52,8 +52,7 @@ class Factor:
     @cached_property
     def r(self) -> Floats:
         """R's diagonal, by bundle, place and lane."""
-        places = np.arange(self.F.shape[1])
-        return np.ascontiguousarray(self.F[:, :, 0][:, places, places])
+        return np.ascontiguousarray(np.einsum("bkkl->bkl", self.F[:, :, 0]))
 
     @cached_property
     def variances(self) -> Floats:
@@ -64,8 +63,8 @@ class Factor:
         """c, from z = A^H y. It calls for y itself only if some channel was factored by QR."""
         c = cholesky.permuted(z, self.orders, False) if len(self.orders) else z.copy()
         cholesky.solve_triangular(self.F, c, True)
-        if len(self._again):
-            seen = y()[self._again]
+        if len(self._again[0]):
+            seen = self._gathered(y())
             padded = np.concatenate([seen, np.zeros((*seen.shape[:3], *z.shape[3:]))], axis=3)
             self._mend(c, cholesky.project(self._Q, padded))
         return c
@@ -74,18 +73,31 @@ class Factor:
         """Vectors in the order of A's columns, from vectors by place."""
         return cholesky.permuted(x, self.orders, True) if len(self.orders) else x
 
-    def _augmented(self, H: Floats) -> Floats:
+    def _gathered(self, values: Array) -> Array:
+        """The lanes that need QR, in bundles of their own. Spare lanes repeat the first ones."""
+        bundles, lanes = (np.resize(x, (-(-len(x) // LANES), LANES)) for x in self._again)
+        return np.ascontiguousarray(np.moveaxis(values[bundles, ..., lanes], 1, -1))
+
+    def _augmented(self, channels: Channels) -> Floats:
+        H = channels.columns_of(self._gathered)
         bundles, n, parts, rows, _ = H.shape
         B, columns = np.zeros((bundles, n, parts, rows + n, LANES)), np.arange(n)
         B[:, :, :, :rows] = H
-        B[:, :, 0][:, columns, rows + columns] = np.sqrt(self.a[self._again, None])
+        B[:, :, 0][:, columns, rows + columns] = np.sqrt(self._gathered(self.a))[:, None]
         if not len(self.orders):
             return B
-        return np.take_along_axis(B, self.orders[self._again][:, :, None, None], axis=1)
+        return np.take_along_axis(B, self._gathered(self.orders)[:, :, None, None], axis=1)
 
     def _mend(self, values: Floats, by_qr: Floats) -> None:
-        lost = self.lost[self._again][:, None, None, None]
-        values[self._again] = np.where(lost, by_qr, values[self._again])
+        bundles, lanes = self._again
+        own_bundles, own_lanes = np.divmod(np.arange(len(lanes)), LANES)
+        values[bundles, ..., lanes] = by_qr[own_bundles, ..., own_lanes]
+
+
+def _from_gram(channels: Channels, a: Floats, orders: Ints) -> tuple[Floats, Floats]:
+    if len(orders):
+        return cholesky.permuted_cholesky(channels.unbundled, a, orders, 0.0)
+    return cholesky.cholesky(channels.G, a)
 
 
 def factor_of(channels: Channels, root: float) -> Factor:
@@ -107,50 +119,48 @@ def ordered_factor(
     channels: Channels, root: float, ordering: str, find: Callable[[Array], Ints]
 ) -> Factor:
     """In the order of a key of PIVOTED. `find` gives that order from a stack of B, without G."""
-    a = channels.ridge(root)
-    orders, lost, known = PIVOTED[ordering](channels, root)
-    if lost.any():
-        chosen = channels.by_matrix(lost)[:, 0]
+    orders, F, trusted = PIVOTED[ordering](channels, root)
+    if not trusted.all():
+        chosen = channels.by_matrix(trusted)[:, 0] == 0
         by_matrix = channels.by_matrix(orders)[:, 0].copy()
         by_matrix[chosen] = find(augmented(channels, root, chosen))
-        orders, known = channels.by_lane(by_matrix), None
-    return Factor(channels, a, orders, known)
+        orders = channels.by_lane(by_matrix)
+    return Factor(channels, channels.ridge(root), orders, (F, trusted))
 
 
 def augmented(channels: Channels, root: float, chosen: Mask | slice) -> Array:
     """B for some of the channels, as a stack. Without a ridge it is A."""
-    A = channels.matrices()[chosen]
+    A = channels.matrices(chosen)
     if not root:
         return A
     roots = np.sqrt(channels.by_matrix(channels.ridge(root))[chosen, 0])
     return np.concatenate([A, roots[:, None, None] * np.eye(channels.columns)], axis=1)
 
 
-_Pivoted = tuple[Ints, Mask, tuple[Floats, Floats] | None]
-
-
 def _unordered(bundles: int, n: int) -> Ints:
-    return np.tile(np.arange(n)[:, None], (bundles, 1, LANES))
+    orders = np.empty((bundles, n, LANES), np.int64)
+    orders[:] = np.arange(n)[:, None]
+    return orders
 
 
-def _sqrd(channels: Channels, root: float) -> _Pivoted:
+def _sqrd(channels: Channels, root: float) -> tuple[Ints, Floats, Floats]:
     """SQRD is Cholesky's process with the smallest pivot first."""
     orders = _unordered(channels.bundles, channels.columns)
-    F, trusted = cholesky.cholesky(channels.G, channels.ridge(root), orders, TIE)
-    return orders, trusted == 0, (F, trusted)
+    return orders, *cholesky.permuted_cholesky(
+        channels.unbundled, channels.ridge(root), orders, TIE
+    )
 
 
-def _lsp(channels: Channels, root: float) -> _Pivoted:
+def _lsp(channels: Channels, root: float) -> tuple[Ints, Floats, Floats]:
     """LSP (V-BLAST) is the same on the inverse of B^H B, and fills the places from the last."""
-    is_model = isinstance(channels, RealModels)
     plain = factor_of(channels.complex if isinstance(channels, RealModels) else channels, root)
     inverse = gram(cholesky.invert_factors(plain.F, True)[0], True)
-    orders = np.ascontiguousarray(_unordered(channels.bundles, channels.columns)[:, ::-1])
-    cholesky.cholesky(real_models(inverse) if is_model else inverse, 0 * plain.a, orders, -TIE)
-    return np.ascontiguousarray(orders[:, ::-1]), plain.lost, None
+    inverse = cholesky.unbundled(inverse, isinstance(channels, RealModels))
+    F, orders = cholesky.factors_from_inverses(inverse, TIE)
+    return orders, F, np.where(plain.lost, 0.0, 1.0)
 
 
-# The orderings that the Gram matrix gives. Each returns orders, those in doubt, and perhaps R.
+# The orderings that the Gram matrix gives. Each returns orders, factors, and where both are sound.
 PIVOTED = {"sqrd": _sqrd, "lsp": _lsp}
 
 

@@ -15,7 +15,7 @@ from sweep.model.matrix import real_model
 from sweep.numerics.arrays import Floats
 from sweep.numerics.jit import kernel
 from sweep.numerics.lanes import adjoint_times, times
-from sweep.numerics.memory import zeros
+from sweep.numerics.memory import empty
 from sweep.numerics.simd import LANES, load
 from sweep.numerics.streams import ACTIVITY, CSI, NOISE, SIGNAL, in_lanes, normal_matrices
 
@@ -43,7 +43,7 @@ class Draws:
         steps = np.arange(trials.start, trials.stop, channels.copies)[:, None]
         # By bundle, trial and lane: the trial's number, which is past the end in a spare lane
         self.numbers: Floats = steps + lanes % channels.copies + 0.0
-        self.numbers += (lanes >= len(channels.A) * channels.copies) * len(trials)
+        self.numbers += (lanes >= channels.count * channels.copies) * len(trials)
         self._drawn: dict[tuple[int, int], Floats] = {}
 
     def among(self, trials: range) -> Floats:
@@ -61,13 +61,13 @@ class Draws:
 
     def noise(self, slots: int) -> Floats:
         """v / sigma."""
-        channels, m = self.channels, self.channels.A.shape[1]
+        channels, m = self.channels, self.channels.m
         drawn = self.stream(NOISE, slots * m, normal=True)
         return drawn.reshape(channels.bundles, -1, channels.parts, channels.rows, LANES)
 
     def symbols(self, prior: Prior) -> Floats:
         """x, with the parts of the channels."""
-        n = self.channels.A.shape[2]
+        n = self.channels.n
         shape = self.channels.bundles, -1, prior.parts, n // prior.parts, LANES
         draws_lots = prior.parts == 2 and prior.p < 1
         lots = self.stream(ACTIVITY, n // 2) if draws_lots else np.zeros((0, 0, 0, LANES))
@@ -106,7 +106,7 @@ class Reception:
 
 def estimated(channels: Channels, key: int, first: int, csi_sigma: float) -> Channels:
     """A + E, where each real part of E has this standard deviation. All sizes of E share a draw."""
-    numbers, size = np.arange(first, first + len(channels.A)), (channels.rows, channels.columns)
+    numbers, size = np.arange(first, first + channels.count), (channels.rows, channels.columns)
     E = [normal_matrices(key, CSI + part, numbers, *size) for part in range(channels.parts)]
     error = real_model(E[0] + 1j * E[1]) if channels.parts == 2 else E[0]
     return Channels(channels.A + csi_sigma * error, channels.parts, channels.copies)
@@ -117,7 +117,7 @@ def _draw(
     key: int, purpose: int, matrices: Floats, trials: Floats, rows: int, normal: bool
 ) -> Floats:
     bundles, depth, _ = trials.shape
-    out = zeros((bundles, depth, rows, LANES))
+    out = empty((bundles, depth, rows, LANES))
     for b in range(bundles):
         for t in range(depth):
             in_lanes(key, purpose, load(matrices, b), load(trials, (b, t)), normal, out[b, t])
