@@ -198,8 +198,8 @@ class Planner:
         like = tuple(i for dim, i in places if dim not in ("p", *NOISE_KEYS))
         key = like, self._layout.box_shape, hash(job.cells.tobytes())
         if key not in self._costs:
-            task = self._bare_task(job)
-            self._costs[key] = guess(task.source, task.cells())
+            each = [guess(source, cells) for source, cells, _ in self._bare_task(job).groups]
+            self._costs[key] = Cost(*np.sum(each, axis=0).tolist())
         return self._costs[key]
 
 

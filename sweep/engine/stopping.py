@@ -93,7 +93,7 @@ def _doubt(sums: Sums, box: BoxCells, cells: Mask) -> Floats:
     draws have seen such matrices, and without full rank there is no r_kk to go by.
     """
     doubt = np.zeros(len(cells))
-    if box.ensemble.is_weighted or not box.ensemble.full_rank or sums.weakest is None:
+    if not box.ensemble.full_rank or sums.weakest is None:
         return doubt
     smallest, eighth = np.exp(sums.weakest[[0, -1]].astype(float))
     unseen = np.maximum(2 * smallest - eighth, limits.SMALLEST * smallest)
@@ -103,7 +103,7 @@ def _doubt(sums: Sums, box: BoxCells, cells: Mask) -> Floats:
     }
     alphabets, p, sigma = box.of_alphabet(lambda alphabet: alphabet), box.p, box.levels["sigma"]
     labels = box.each("detector")
-    for c in np.flatnonzero(cells):
+    for c in np.flatnonzero(cells & ~box.is_weighted):
         judge = judges[labels[c]]
         rules = np.array([rule(alphabets[c], p[c], sigma[c], judge.name, **judge.options)], RULE)
         doubt[c] = -np.expm1(log_rho(unseen[c : c + 1], rules)[0])
@@ -119,7 +119,7 @@ def _estimates(name: str, trials: int, sums: Sums, box: BoxCells) -> Floats:
     theory, side = sums.estimate("error_theory"), summary.analytic(sums)
     unseen = summary.unseen_bound(theory, sums, box)
     analytic = np.stack([theory.rate, side.rate * side.relative_se, unseen])
-    one_error = np.where(box.only_failing, theory.rate, 1.0)
+    one_error = np.where(box.only_failing, theory.rate, summary.exposure(sums))
 
     def simulated(name: str) -> Floats:
         found = summary.measure(sums, box, name)

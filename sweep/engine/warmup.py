@@ -10,13 +10,12 @@ import numpy as np
 from sweep.engine.events import Observer
 from sweep.engine.signals import deferred_signals
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import pam
+from sweep.model.alphabets.alphabet import constellation, pam
 from sweep.model.sums import analytic_sums
 from sweep.model.tuned import FEW_TRIALS
 from sweep.numerics.arrays import Floats
 from sweep.numerics.bundles import stand_in
 from sweep.numerics.jit import on_compile
-from sweep.plugins.calls import Origin
 from sweep.workflow.labels import parse_label
 from sweep.workflow.preparation import Study
 from sweep.workflow.settings import LoadedDetector, Setting, load_detector, unpermuted
@@ -41,25 +40,27 @@ def _steps(study: Study) -> Iterator[Callable[[], object]]:
     """Short ones, since Ctrl-C waits for the end of each."""
     yield partial(analytic_sums, {"log_sp": np.zeros((1, 1)), "log_min_r": np.zeros((1, 1))})
     yield from (source.warm_up for source in study.sources.values())
-    kinds = {(stand_in(one.rows, one.n), one.full_rank) for one in study.sources.values()}
-    for shape, full_rank in sorted(kinds):
-        yield from _cell_steps(study, np.eye(*shape)[None], full_rank)
+    kinds = {(stand_in(x.rows, x.n), x.full_rank, x.is_complex) for x in study.sources.values()}
+    for (m, n), full_rank, is_complex in sorted(kinds):
+        A = np.eye(m + m % 2, n + n % 2) if is_complex else np.eye(m, n)
+        yield from _cell_steps(study, A[None], full_rank, is_complex)
 
 
-def _cell_steps(study: Study, A: Floats, full_rank: bool) -> Iterator[Callable[[], object]]:
-    loaded = (_stand_in(detector) for detector in study.detectors.values())
+def _cell_steps(
+    study: Study, A: Floats, full_rank: bool, is_complex: bool
+) -> Iterator[Callable[[], object]]:
+    request, loaded = study.request, map(_stand_in, study.detectors.values())
     detectors = [one for one in loaded if full_rank or not one.row.needs_full_rank]
-    if not detectors:
-        return
-    trials = range(min(study.request.trials, FEW_TRIALS + 1))
-    if full_rank or (trials and any(one.row.depends_on_order for one in detectors)):
-        for strategy in (one for one in study.strategies.values() if not one.plugin):
-            cells = Cells([(strategy, Setting(pam(1), 0.5, 1.0, detectors[0]))])
-            yield partial(cells.orders.find, A, Origin())
-    rare = study.request.sampling == "rare"
-    for detector in {one.label.name: one for one in detectors}.values():
-        cells = Cells([(unpermuted(), Setting(pam(1), 0.5, 1.0, detector))])
-        evaluate = partial(cells.evaluate, A, 0, 0, "", full_rank=full_rank, failing=rare)
+    alphabet = constellation("qpsk") if request.model == "complex" else pam(1)
+    trials, p = range(min(request.trials, FEW_TRIALS + 1)), request.grid.get("p", [1.0])[0]
+    ordered = [one for one in detectors if one.row.depends_on_order]
+    strategies = [one for one in study.strategies.values() if not one.plugin]
+    pairs = [(strategy, one) for strategy in strategies for one in (ordered + detectors)[:1]]
+    pairs += [(unpermuted(), one) for one in {one.label.name: one for one in detectors}.values()]
+    for strategy, detector in pairs:
+        cells = Cells([(strategy, Setting(alphabet, p, 1.0, detector))])
+        kind = {"full_rank": full_rank, "is_complex": is_complex}
+        evaluate = partial(cells.evaluate, A, 0, 0, "", **kind, failing=request.sampling == "rare")
         yield partial(evaluate, trials=range(0), analyse=True)
         yield partial(evaluate, trials=trials)
 

@@ -5,7 +5,7 @@ import pickle
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from numcodecs import Zstd
 
 from sweep.engine.missing_work import Job
 from sweep.evaluation.cells import Cells
+from sweep.model.alphabets.alphabet import Alphabet
 from sweep.model.sums import Sums
 from sweep.numerics.memory import keep_freed_memory
 from sweep.numerics.simd import LANES
@@ -43,6 +44,14 @@ def _received(sums: bytes, *rest: Any) -> Result:
     return Result(pickle.loads(Zstd().decode(sums)), *rest)
 
 
+class Group(NamedTuple):
+    """Cells that see the same matrices, and their rows among those of the job."""
+
+    source: Source
+    cells: Cells
+    rows: list[int] | slice
+
+
 @dataclass(frozen=True)
 class Task:
     """All that a worker needs. It reads no file."""
@@ -54,20 +63,32 @@ class Task:
     detectors: Mapping[str, LoadedDetector]
     blocks: Mapping[int, Chunks] | None  # the present files of those it owns; None if none is kept
 
-    def cells(self) -> Cells:
-        """The job's cells, as the kernels need them."""
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The job's cells, by the matrices that they see."""
         box, chosen = self.box, self.job.cells
         strategies = (self.strategies[label] for label in box.each("strategy")[chosen].tolist())
-        settings = box.settings(chosen, self.detectors.__getitem__)
-        return Cells(list(zip(strategies, settings, strict=True)))
+        pairs = list(zip(strategies, box.settings(chosen, self.detectors.__getitem__), strict=True))
+        priors: dict[tuple[Alphabet, float] | None, list[int]] = {}
+        for row, ((_, setting), aim) in enumerate(zip(pairs, box.aims[chosen], strict=True)):
+            prior = (setting.alphabet, setting.p) if aim == "differences" else None
+            priors.setdefault(prior, []).append(row)
+        return [
+            Group(
+                self.source.for_map(*prior) if prior else self.source,
+                Cells([pairs[row] for row in rows]),
+                rows if len(priors) > 1 else slice(None),
+            )
+            for prior, rows in priors.items()
+        ]
 
     def run(self) -> Result:
         """Compute it."""
         keep_freed_memory()
-        began, job, box, cells = time.perf_counter(), self.job, self.box, self.cells()
+        began, job, box = time.perf_counter(), self.job, self.box
         sums, encoded, shared = Sums(len(job.cells)), {}, {}
         for number, matrices, columns in pieces(job.matrices, box.span):
-            new = self.values(cells, matrices)
+            new = self.values(matrices)
             if job.is_partial or (self.blocks is not None and number not in self.blocks):
                 shared[number] = new
             elif self.blocks is None:
@@ -78,35 +99,35 @@ class Task:
                 encoded[number] = encode_block(block)
         return Result(sums, encoded, shared, time.perf_counter() - began)
 
-    def values(self, cells: Cells, matrices: range) -> Values:
-        """The kernels' arrays on some of the job's matrices."""
-        source, rare, out = self.source, "weight" in self.box.arrays, Values()
-        size = max(1, _BATCH_NUMBERS // (source.n * (source.rows + cells.width)))
-        size = size // LANES * LANES or min(LANES, 8 * size)
-        for start in range(0, len(matrices), size):
-            batch = matrices[start : start + size]
-            A, weights = source.deferred(batch)
-            found = cells.evaluate(
-                A,
-                source.key,
-                batch.start,
-                source.label,
-                trials=self.job.trials,
-                is_complex=source.is_complex,
-                full_rank=source.full_rank,
-                analyse=self.job.analyse or rare,  # failing trials are scaled by 1 - SP
-                compare="change" in self.box.arrays,
-                failing=rare,
-            )
-            if rare:
-                found["weight"] = np.tile(weights, (len(self.job.cells), 1))
-            if len(batch) == len(matrices):
-                return found
-            for name, array in found.items():
-                if name not in out:
-                    out[name] = np.empty((len(array), len(matrices)), array.dtype)
-                out[name][:, start : start + size] = array
+    def values(self, matrices: range) -> Values:
+        """The kernels' arrays, by the job's cells and some of its matrices."""
+        out, shape = Values(), (len(self.job.cells), len(matrices))
+        for source, cells, rows in self.groups:
+            size = max(1, _BATCH_NUMBERS // (source.n * (source.rows + cells.width)))
+            size = size // LANES * LANES or min(LANES, 8 * size)
+            for start in range(0, len(matrices), size):
+                found = self._evaluate(source, cells, matrices[start : start + size])
+                for name in (name for name in self.box.arrays if name in found):
+                    if name not in out:
+                        out[name] = np.empty(shape, found[name].dtype)
+                    out[name][rows, start : start + size] = found[name]
         return out
+
+    def _evaluate(self, source: Source, cells: Cells, matrices: range) -> Values:
+        (A, weights), rare = source.deferred(matrices), self.box.is_rare
+        found = cells.evaluate(
+            A,
+            source.key,
+            matrices.start,
+            source.label,
+            trials=self.job.trials,
+            is_complex=source.is_complex,
+            full_rank=source.full_rank,
+            analyse=self.job.analyse or rare,  # failing trials are scaled by 1 - SP
+            compare="change" in self.box.arrays,
+            failing=rare,
+        )
+        return found | {"weight": weights}
 
 
 def pieces(matrices: range, span: int) -> Iterator[tuple[int, range, slice]]:

@@ -66,7 +66,7 @@ class Cells:
 
         If A `is_complex`, and always in the complex model, it holds real models. `analyse` gives
         `log_sp` and `log_min_r`, and with `compare` also `change`. Trials give each of TALLIED.
-        With `failing`, those of a cell with a formula are drawn given that they fail.
+        With `failing`, they are drawn given that they fail, or aimed at errors, where they can be.
         """
         origin, shape = Origin(key, first, source_label), (len(self.rules), len(A))
         found = dict(zip(TALLIED, np.zeros((len(TALLIED), *shape)), strict=True)) if trials else {}
@@ -88,7 +88,9 @@ class Cells:
             if analyses:
                 self._analyse(channels.with_parts(self.parts), here, mine)
             if served:
-                counts = general.simulate([solver for solver, _ in served], channels, here, trials)
+                counts = general.simulate(
+                    [solver for solver, _ in served], channels, here, trials, failing
+                )
                 cells = [c for _, its in served for c in its]
                 rows = [i for i, (_, its) in enumerate(served) for _ in its]
                 for name, values in zip(TALLIED, counts, strict=True):

@@ -4,17 +4,21 @@ It takes a stack a few bundles at a time. All cells share a channel's Gram matri
 prior share the symbols and the matched filter, and cells with one ridge share the factors.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from importlib import import_module
 from itertools import groupby
 
 import numpy as np
 
 from sweep.evaluation.solving import Solver
 from sweep.model.gram.channels import Channels
+from sweep.model.rare.trials import Trials, Weights
 from sweep.model.simulation.transmission import Draws, Reception, batches, depth_of, estimated
 from sweep.model.tallies import TALLIED, tally
 from sweep.numerics.arrays import Floats
 from sweep.numerics.simd import LANES
+from sweep.numerics.streams import AIMING
 from sweep.plugins.calls import Origin, fixed_batches
 
 
@@ -25,7 +29,7 @@ def signal_of(solver: Solver) -> tuple[object, ...]:
 
 
 def simulate(
-    solvers: Sequence[Solver], channels: Channels, origin: Origin, trials: range
+    solvers: Sequence[Solver], channels: Channels, origin: Origin, trials: range, rare: bool
 ) -> Floats:
     """Each of TALLIED over these trials, by solver and channel."""
     counts = np.zeros((len(solvers), channels.bundles, len(TALLIED), LANES))
@@ -36,7 +40,7 @@ def simulate(
         chosen = [i for i, solver in enumerate(solvers) if bool(solver.detector.plugin) == theirs]
         for batch in cuts if chosen else ():
             draws = Draws(channels, origin.key, origin.first, batch)
-            found = _tallies([solvers[i] for i in chosen], draws, origin, draws.among(trials))
+            found = _tallies([solvers[i] for i in chosen], draws, origin, draws.among(trials), rare)
             for i, more in zip(chosen, found, strict=True):
                 counts[i] += more
     by_lane = counts.transpose(2, 0, 1, 3).reshape(len(TALLIED), len(solvers), -1)
@@ -48,7 +52,7 @@ def simulate(
 
 
 def _tallies(
-    solvers: Sequence[Solver], draws: Draws, origin: Origin, wanted: Floats
+    solvers: Sequence[Solver], draws: Draws, origin: Origin, wanted: Floats, rare: bool
 ) -> Iterable[Floats]:
     channels = draws.channels
     for csi_sigma, informed in groupby(solvers, lambda solver: solver.setting.csi_sigma):
@@ -58,5 +62,39 @@ def _tallies(
             prior = alike[0].prior
             reception = Reception(channels, known, draws.symbols(prior), draws.noise(prior.slots))
             for solver in alike:
+                if rare and solver.setting.aim:
+                    yield _aimed_tally(solver, reception, draws, origin, wanted)
+                    continue
                 answer = solver.answer(solver.hear(reception, origin, wanted), origin, draws.trials)
-                yield tally(solver.prior, answer, reception.sent, wanted)
+                yield tally(solver.prior, answer, reception.sent, wanted, wanted)
+
+
+def _aimed_tally(
+    solver: Solver, plain: Reception, draws: Draws, origin: Origin, wanted: Floats
+) -> Floats:
+    """Over trials that its method of rare sampling makes of the plain ones."""
+    channels, prior = plain.channels, solver.prior
+
+    def centres(z: Floats, y: Callable[[], Floats], sent: Floats) -> tuple[Floats, Floats]:
+        return solver.centres(solver.problem(channels, origin, z=z, y=y, wanted=wanted, sent=sent))
+
+    heard = Reception(channels, channels, plain.sent.copy(), plain.noise.copy())
+    by_trial = wanted.shape[:2]
+    trials = Trials(
+        channels,
+        solver.setting.alphabet,
+        prior,
+        sent=heard.sent.reshape(*by_trial, prior.parts, -1, LANES),
+        noise=heard.noise.reshape(*by_trial, -1, LANES),
+        uniforms=partial(draws.stream, AIMING),
+        centres=centres,
+    )
+    weights: Weights = import_module(f"sweep.model.rare.{solver.setting.aim}").aim(trials)
+    answer = solver.answer(solver.hear(heard, origin, wanted), origin, draws.trials)
+    counts, trial_count = (
+        tally(prior, answer, heard.sent, wanted, wanted * weights.each),
+        wanted.sum(1),
+    )
+    counts[:, TALLIED.index("exposure")] = weights.exposure * trial_count
+    counts[:, TALLIED.index("cut_short")] += weights.is_cut_short * trial_count
+    return counts

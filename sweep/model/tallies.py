@@ -7,7 +7,7 @@ import numpy as np
 from sweep.model.alphabets.prior import Prior, nearest_listed
 from sweep.model.gram.problem import Answer
 from sweep.model.measures import COUNTS
-from sweep.model.scoring import SCORED, TALLY, lane_counts
+from sweep.model.scoring import SCORED, SUCCESSES, TALLY, lane_counts
 from sweep.numerics.arrays import Floats
 from sweep.numerics.jit import inline, kernel
 from sweep.numerics.lanes import Number, get
@@ -27,17 +27,18 @@ from sweep.numerics.simd import (
 )
 
 TALLIED = (*SCORED, *(name for name in COUNTS if name not in SCORED))
+_FAILURES, _COUNTS = TALLIED.index("failures"), len(TALLIED)
 
 
-def tally(prior: Prior, answer: Answer, sent: Floats, weights: Floats) -> Floats:
-    """By bundle, each of TALLIED and lane: the sum over the trials of weight times count."""
+def tally(prior: Prior, answer: Answer, sent: Floats, wanted: Floats, weights: Floats) -> Floats:
+    """By bundle, each of TALLIED and lane, the sum over the trials. Errors have weights."""
     shape = *sent.shape[:2], prior.parts, -1, LANES
     x, sent = answer.x.reshape(shape), sent.reshape(shape)
     score = _score_users if prior.parts == 2 else _score_symbols
     counts = score(prior, x, sent, weights)
     for name, each in (("cut_short", answer.cut_short), ("nodes", answer.nodes)):
         if each is not None:
-            counts[:, TALLIED.index(name)] = (each * weights).sum(axis=1)
+            counts[:, TALLIED.index(name)] = (each * wanted).sum(axis=1)
     return counts
 
 
@@ -45,12 +46,15 @@ def tally(prior: Prior, answer: Answer, sent: Floats, weights: Floats) -> Floats
 def _add(tallies: Floats, counts: tuple[Vec, ...], weight: Vec) -> None:
     for i in range(TALLY):
         store(tallies, i, load(tallies, i) + where(weight != 0.0, weight * counts[i], 0.0))
+    store(
+        tallies, _FAILURES, load(tallies, _FAILURES) + where(counts[SUCCESSES] > 0.0, 0.0, weight)
+    )
 
 
 @kernel
 def _score_symbols(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floats:
     bundles, trials, _, n, _ = x.shape
-    tallies, places = zeros((bundles, len(TALLIED), LANES)), zeros((n,), np.int64)
+    tallies, places = zeros((bundles, _COUNTS, LANES)), zeros((n,), np.int64)
     for k in range(n):
         places[k] = k
     for b in range(bundles):
@@ -89,7 +93,7 @@ def _is_nonzero(real: Vec, imaginary: Vec) -> Vec:
 def _score_users(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floats:
     """A user is found if any of its slots is not 0. An answer of 0 has half its bits wrong."""
     bundles, trials, _ = weights.shape
-    tallies = zeros((bundles, len(TALLIED), LANES))
+    tallies = zeros((bundles, _COUNTS, LANES))
     half = 0.5 * math.log2(4 * prior.M * prior.M + len(prior.points))
     for b in range(bundles):
         for t in range(trials):

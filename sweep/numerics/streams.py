@@ -31,6 +31,7 @@ from sweep.numerics.special import circle, log
 NOISE, SIGNAL, MATRIX, FADING, FAILING = 0, 1, 2, 1 << 22, 1 << 23
 # The lots that decide which complex users send, and the two parts of a channel estimate's error
 ACTIVITY, CSI = 1 << 21, (1 << 21) + 1
+AIMING = FAILING + 2  # the choices by which a trial is aimed at an error
 
 _LOW = 0xFFFFFFFF
 

@@ -128,7 +128,7 @@ def analyze(
     sums, findings = Sums(box.size), list[Finding]()
     for first in range(0, count, _TOGETHER):
         matrices = range(first, min(first + _TOGETHER, count))
-        found = [(task.job, task.values(task.cells(), matrices)) for task in tasks]
+        found = [(task.job, task.values(matrices)) for task in tasks]
         for job, new in found:
             sums.add(sums_alone(box, job.cells, new, job.analyse, job.trials), job.cells)
         for index, scores in zip(matrices, _each_matrix(box, found, len(matrices)), strict=True):

@@ -44,8 +44,15 @@ def reliability(sums: Sums, box: CellGrid) -> tuple[Floats, Mask]:
     errors = sums.estimate("error_empirical")
     basis = Rate(*np.where(box.has_formula, analytic(sums), errors))
     few_matrices = basis.effective < np.minimum(ENOUGH, basis.matrices / 2)
-    few_errors = ~box.has_formula & (np.rint(errors.rate * errors.chances) < ENOUGH)
+    few_errors = ~box.has_formula & (
+        np.rint(errors.rate * errors.chances / exposure(sums)) < ENOUGH
+    )
     return basis.effective, np.where(_has_all(basis, box), few_errors, few_matrices)
+
+
+def exposure(sums: Sums) -> Floats:
+    """A trial that is aimed at errors is worth at least as many plain ones as 1 over this."""
+    return np.nan_to_num(sums.estimate("exposure").rate, nan=1.0)
 
 
 def _has_all(found: Rate, box: CellGrid) -> Mask:
@@ -69,7 +76,7 @@ def _independent_share(sums: Sums, name: str) -> Floats | float:
 
 def _draws(found: Rate, box: CellGrid, chances: Floats | float) -> Floats:
     """How many plain draws the matrices are worth at least, where they gave so many chances."""
-    return np.minimum(found.matrices, chances) / (_HEAVIEST if box.ensemble.is_weighted else 1)
+    return np.minimum(found.matrices, chances) / np.where(box.is_weighted, _HEAVIEST, 1)
 
 
 @np.errstate(all="ignore")
@@ -92,23 +99,24 @@ def interval(found: Rate, sums: Sums, box: CellGrid, name: str) -> tuple[Floats,
     That number is the one at which independent chances would show the spread seen between the
     matrices (Korn and Graubard, 1998). Trials on one and the same matrix are independent. Where no
     error was seen, each matrix is one chance at most. A trial that is drawn given that it fails
-    stands for 1 / (1 - SP) plain ones.
+    stands for 1 / (1 - SP) plain ones, and one that is aimed at errors for 1 / its exposure.
     """
     rate, matrices, share = found.rate, found.matrices, _independent_share(sums, name)
     theory = sums.estimate("error_theory")
-    error = np.where(box.only_failing, np.maximum(theory.rate, 1e-290), 1)
+    error = np.where(box.only_failing, np.maximum(theory.rate, 1e-290), exposure(sums))
+    is_drawn = box.only_failing | (error < 1)  # towards its errors
     independent: Floats = sums.count("trials") * np.asarray(share)
     draws = _draws(found, box, independent)
     # Failing trials count errors against the chances to be expected, so their noise does not
     # shrink as the rate nears 1. It is Poisson's.
-    is_poisson = box.only_failing & (rate > 0.5)
+    is_poisson = is_drawn & (rate > 0.5)
     room = np.where(is_poisson, 1.0, 1 - rate)
 
     student = (ndtri(0.975) / stdtrit(matrices - 1, 0.975)) ** 2
     size = student * room / np.maximum(rate, 1e-300) / found.relative_se**2
-    if not box.ensemble.is_weighted:
-        size = np.minimum(size, found.chances / error)
-    unseen = np.where(box.only_failing, np.maximum(theory.effective, 1) * share / error, draws)
+    size = np.where(box.is_weighted, size, np.minimum(size, found.chances / error))
+    effective = np.where(box.only_failing, theory.effective, sums.estimate("exposure").effective)
+    unseen = np.where(is_drawn, np.maximum(effective, 1) * share / error, draws)
     size = np.where((rate * room == 0) | ~np.isfinite(size), unseen, size)
     is_one = (matrices == 1) | (box.ensemble.population == 1)
     size = np.where(is_one, np.maximum(size, independent / error), size)

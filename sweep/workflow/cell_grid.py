@@ -11,8 +11,10 @@ import numpy as np
 from sweep.model.alphabets.alphabet import Alphabet, constellation, pam
 from sweep.model.csi import CSI, Link
 from sweep.model.detectors import detector_of
+from sweep.model.ensembles import ENSEMBLES
 from sweep.model.measures import COUNTS
 from sweep.model.noise import noise_levels
+from sweep.model.rare import aim_of
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.workflow.axes import AXES, dims_of, noise_of, with_role
 from sweep.workflow.labels import parse_label
@@ -115,7 +117,23 @@ class CellGrid:
     @cached_property
     def is_aimed(self) -> Mask:
         """The cells whose trials are drawn where errors are likely, and carry weights."""
-        return self.able("aim") & self.is_plain & ~self.only_failing & self.is_rare
+        return np.asarray(self.aims != "")
+
+    @cached_property
+    def aims(self) -> Array:
+        """The method that does so in each cell, or ""."""
+        if not self.is_rare:
+            return np.full(self.size, "")
+        pairs = self._line("detector"), self._alphabet_line(lambda alphabet: alphabet)
+        methods = self._spread(np.vectorize(aim_of, [object])(*pairs))
+        return np.where(self.is_plain & ~self.only_failing, methods, "")
+
+    @cached_property
+    def is_weighted(self) -> Mask:
+        """The cells whose matrices may have weights. `map` has matrices of its own."""
+        row = ENSEMBLES.get(self.ensemble.matrix_type.partition("(")[0])
+        has_own = (self.aims == "differences") & bool(row and row.deviation)
+        return np.asarray(has_own | self.ensemble.is_weighted)
 
     def defines(self, count: str) -> Mask:
         """The cells that have a row of COUNTS."""

@@ -14,7 +14,7 @@ from sweep.numerics.arrays import Mask
 from sweep.workflow.cell_grid import NO_LATTICE, NO_RANK, NO_USERS, CellGrid, Grids
 from sweep.workflow.recorded import Request
 from sweep.workflow.settings import LoadedDetector
-from sweep.workflow.sources import Source, Stack
+from sweep.workflow.sources import Random, Source, Stack
 
 
 def check(
@@ -115,11 +115,34 @@ def notices(request: Request, sources: Sequence[Source]) -> Iterator[str]:
 def _on_rare_sampling(
     request: Request, grids: Sequence[CellGrid], sources: Sequence[Source]
 ) -> Iterator[str]:
-    if plain := dict.fromkeys(source.label for source in sources if not source.is_weighted):
+    unweighted = (x.ensemble.matrix_type for x in grids if (x.is_possible & ~x.is_weighted).any())
+    if plain := dict.fromkeys(unweighted):
         able = _listed(name for name, row in ENSEMBLES.items() if row.draw_rare)
         yield (
             f"The matrices of {_listed(plain)} keep weight 1: nearly singular ones are drawn only "
             f"for {able}, with at least as many rows as columns."
+        )
+    aimed = _detectors((x, (x.is_aimed | x.only_failing) & x.is_possible) for x in grids)
+    others = _detectors((x, ~(x.is_aimed | x.only_failing) & x.is_possible) for x in grids)
+    if request.trials and others:
+        cells = [f"some cells of {label}" if label in aimed else label for label in others]
+        yield (
+            f"The trials of {_listed(aimed)} are aimed at errors. " * bool(aimed)
+            + f"Those of {_listed(cells)} stay plain, and show only errors that are common."
+        )
+    for cells_of_one, source in zip(grids, sources, strict=True):
+        yield from _on_matrices_for_map(cells_of_one, source)
+
+
+def _on_matrices_for_map(cells: CellGrid, source: Source) -> Iterator[str]:
+    chosen = cells.aims == "differences"
+    priors = zip(cells.of_alphabet(lambda alphabet: alphabet)[chosen], cells.p[chosen], strict=True)
+    is_gaussian = isinstance(source, Random) and source.is_gaussian
+    if is_gaussian and any(source.for_map(*prior) is source for prior in set(priors)):
+        yield (
+            f"On {source.label} with {cells.users} users, the list of differences between "
+            "signals would be too long for map to have matrices of its own. It gets those of "
+            "the other detectors, and its cells may be flagged."
         )
 
 

@@ -13,6 +13,7 @@ from sweep.model.alphabets.alphabet import Alphabet
 from sweep.model.alphabets.prior import Prior, prior_of
 from sweep.model.detectors import DETECTORS, Detector, detector_of
 from sweep.model.orderings import ORDERINGS
+from sweep.model.rare import aim_of
 from sweep.model.rules import RuleFields, rule
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.workflow.labels import Label, parse_label
@@ -138,10 +139,20 @@ class Setting(NamedTuple):
         return rule(self.alphabet, self.p, self.sigma, name, **options)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether a trial is the paper's: one slot, independent users and a known channel."""
+        return self.slots == 1 and not self.active and not self.csi_sigma
+
+    @property
     def has_formula(self) -> bool:
         """Whether the cell has an analytic SP."""
-        is_plain = self.slots == 1 and not self.active and not self.csi_sigma
-        return is_plain and self.detector.row.has_formula
+        return self.is_plain and self.detector.row.has_formula
+
+    @property
+    def aim(self) -> str:
+        """How rare sampling draws its trials on the general path, if it does."""
+        is_able = self.is_plain and not self.detector.plugin
+        return aim_of(self.detector.label.text, self.alphabet) if is_able else ""
 
     @property
     def prior(self) -> Prior:

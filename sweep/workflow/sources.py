@@ -12,13 +12,15 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.matrix_files import read_matrices, read_points
-from sweep.model.alphabets.alphabet import Alphabet, from_points
+from sweep.model.alphabets.alphabet import Alphabet, from_points, pam
 from sweep.model.ensembles import ENSEMBLES, SCALINGS
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.model.ensembles.units import check_unit
-from sweep.model.gram.channels import Unmade
+from sweep.model.gram.channels import Channels, Unmade
 from sweep.model.matrix import checked_stack, has_full_rank, real_model
+from sweep.model.rare.look_alikes import Ladder, fade, ladder_of
 from sweep.numerics.arrays import Array, Floats
+from sweep.numerics.simd import LANES
 from sweep.numerics.streams import stream_key
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.plugins.matrices import MatrixPlugin
@@ -82,6 +84,10 @@ class Source(ABC):
     @abstractmethod
     def _gain(self, seconds: float) -> float: ...
 
+    def for_map(self, alphabet: Alphabet, p: float) -> "Source":
+        """The matrices on which rare sampling runs `map`."""
+        return self
+
     def only(self, matrices: range) -> "Source":
         """The least that a worker needs in order to draw these matrices."""
         return self
@@ -133,8 +139,43 @@ class Random(Source):
         each = 1e-6 + m * n * (2e-8 + 8e-10 * max(n, 32))  # seconds: no clock decides the outcome
         return mean_gain(sample, m * n, min(int(seconds / each), MOST))
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its entries are independent and normal, so that `map` can have its own."""
+        others = (value for name, value in self.options.items() if name != "m")
+        return bool(ENSEMBLES[self.name].deviation) and not any(others)
+
+    def for_map(self, alphabet: Alphabet, p: float) -> Source:
+        if self.is_lifted:  # the real parts of x see the matrix alone
+            if not (alphabet.M or alphabet.label == "bpsk"):
+                return self
+            alphabet = pam(alphabet.M or 1)
+        users, rows = self._columns // alphabet.parts, self.rows * self._columns // self.n
+        if not (self.is_gaussian and (ladder := ladder_of(alphabet, p, users, rows))):
+            return self
+        same: dict[str, Any] = vars(self) | {"is_weighted": True}
+        return LookAlikes(**same, ladder=ladder, parts=alphabet.parts)
+
     def warm_up(self) -> None:
         self.sample(range(0))
+        if isinstance(stack := self.deferred(range(0))[0], Unmade):
+            stack.in_lanes(np.zeros((0, LANES), np.int64))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LookAlikes(Random):
+    """A Gaussian type, most of whose matrices make two signals look alike."""
+
+    ladder: Ladder
+    parts: int  # of the symbols that the ladder is for
+
+    def sample(self, matrices: range) -> tuple[Floats, Floats]:
+        row, indices = ENSEMBLES[self.name], np.arange(matrices.start, matrices.stop)
+        plain = row.sample(self.key, indices, self._columns, **self.options)[0]
+        standard = Channels(plain, 1 + row.is_complex).matrices() / row.deviation
+        faded, weights = fade(self.ladder, self.key, indices, standard, self.parts)
+        faded = faded * row.deviation
+        return real_model(faded) if self.is_complex else faded, weights
 
 
 @dataclass(frozen=True, kw_only=True)

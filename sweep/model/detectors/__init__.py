@@ -2,6 +2,7 @@
 
 A detector is a file in this package with a function `solve(problem, **options)`: see
 `gram.problem`. `rb`, `bb` and `ob` also have an SP formula, and tuned kernels for the real model.
+One whose `aim` is "boundaries" also has a function `centres(problem)`.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ class Detector:
     needs_lattice: bool = False  # PAM or square QAM, with every user active
     weighs_symbols: bool = False  # every one of the alphabet, which must then be small enough
     searches: bool = False  # a tree, whose nodes it counts
-    aim: str | None = None  # the file in `model.rare` that draws its trials under rare sampling
+    aim: str = ""  # the file in `model.rare` that draws its trials under rare sampling
     is_reference: bool = False  # it is told something of x, so it never counts as a winner
     # The most nodes of a tree that one trial can visit, from n and the arguments
     nodes: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 0
@@ -79,6 +80,7 @@ _ITERATIONS = Whole(1, limits.ITERATIONS)
 _BABAI: dict[str, Any] = {
     "file": "sic",
     "has_formula": True,
+    "aim": "boundaries",
     "depends_on_order": True,
     "needs_full_rank": True,
 }
@@ -93,9 +95,11 @@ DETECTORS = {
         **_BABAI,
     ),
     "ob": Detector("OB", has_penalty=False, has_box=False, **_BABAI),
-    "zf": Detector("ZF", file="linear", needs_full_rank=True),
-    "mmse": Detector("MMSE", file="linear", ridge=_mmse_ridge),
-    "mmse-sic": Detector("MMSE-SIC", file="sic", ridge=_mmse_ridge, depends_on_order=True),
+    "zf": Detector("ZF", file="linear", aim="boundaries", needs_full_rank=True),
+    "mmse": Detector("MMSE", file="linear", aim="boundaries", ridge=_mmse_ridge),
+    "mmse-sic": Detector(
+        "MMSE-SIC", file="sic", aim="boundaries", ridge=_mmse_ridge, depends_on_order=True
+    ),
     "kbest": Detector(
         "K-best",
         {"k": (Whole(1, 2**16), 16)},
@@ -111,6 +115,7 @@ DETECTORS = {
         {**_LAMBDA, "nodes": (Whole(0, 10**9), 10**6)},
         dense_title="ML",
         file="search",
+        aim="differences",
         ridge=_search_ridge,
         searches=True,
         can_be_cut_short=True,
@@ -148,7 +153,7 @@ DETECTORS = {
     "known-activity": Detector(
         "Known activity", file="known_activity", ridge=_active_ridge, is_reference=True
     ),
-    "single-user": Detector("Single user", file="single_user", is_reference=True),
+    "single-user": Detector("Single user", file="single_user", aim="boundaries", is_reference=True),
 }
 
 _ZF_SIC = "write rb, which at p = 1 is ZF-SIC"

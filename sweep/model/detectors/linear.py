@@ -5,8 +5,10 @@ g_k = 1 - a P_kk. Divided by g_k, its error has the variance sigma^2 P_kk / g_k,
 on it as on a level with r_kk^2 = g_k / P_kk. A vector costs n^2 multiplications.
 """
 
+import numpy as np
+
 from sweep.model.alphabets.prior import Prior, bar_of, decide
-from sweep.model.gram.factors import factor_of, gain
+from sweep.model.gram.factors import LEAST_GAIN, Factor, factor_of, gain
 from sweep.model.gram.problem import Answer, Problem
 from sweep.numerics.arrays import Floats
 from sweep.numerics.cholesky import solve_triangular
@@ -17,12 +19,24 @@ from sweep.numerics.simd import load
 
 def solve(problem: Problem) -> Answer:
     """Filter each vector, and decide on each user alone."""
+    factor, x = _filtered(problem)
+    decide_each(problem.prior, x, factor.variances, factor.a)
+    return Answer(x)
+
+
+def centres(problem: Problem) -> tuple[Floats, Floats]:
+    """What `solve` decides on, and by bundle, user and lane its variance over sigma^2."""
+    factor, x = _filtered(problem)
+    variances = np.tile(factor.variances, (1, x.shape[3] // factor.variances.shape[1], 1))
+    gains = np.maximum(1 - factor.a[:, None] * variances, LEAST_GAIN)
+    return x / gains[:, None, None], variances / gains
+
+
+def _filtered(problem: Problem) -> tuple[Factor, Floats]:
     factor = factor_of(problem.channels, problem.root)
     x = problem.rotated(factor)
     solve_triangular(factor.F, x, False)
-    x = x.reshape(*x.shape[:2], problem.prior.parts, -1, x.shape[-1])
-    decide_each(problem.prior, x, factor.variances, factor.a)
-    return Answer(x)
+    return factor, problem.by_user(x)
 
 
 @kernel

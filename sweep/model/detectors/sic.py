@@ -5,13 +5,15 @@ that is the decision of `rb` on the unbiased centre c_k / g, with g r_kk^2 in pl
 At p = 1 it is the textbook's unbiased MMSE-SIC. A vector costs n^2 multiplications.
 """
 
+import numpy as np
+
 from sweep.model.alphabets.prior import Prior, bar_of, decide
-from sweep.model.gram.factors import gain
+from sweep.model.gram.factors import LEAST_GAIN, gain
 from sweep.model.gram.problem import Answer, Problem
 from sweep.numerics.arrays import Floats
 from sweep.numerics.cholesky import substitute
 from sweep.numerics.jit import kernel
-from sweep.numerics.lanes import GROUP
+from sweep.numerics.lanes import GROUP, get, inner, put
 from sweep.numerics.simd import load
 
 
@@ -21,6 +23,29 @@ def solve(problem: Problem) -> Answer:
     x = problem.rotated(factor)
     _cancel(problem.prior, factor.F, factor.a, x)
     return Answer(factor.restore(x))
+
+
+def centres(problem: Problem) -> tuple[Floats, Floats]:
+    """Each user's, had all decisions before it been right, and its variance over sigma^2."""
+    factor = problem.ordered()
+    x, r = problem.rotated(factor), factor.r[:, None, None]
+    _subtract(factor.F, factor.permuted(problem.by_user(problem.truth)), x)
+    gains = np.maximum(1 - factor.a[:, None, None, None] / (r * r), LEAST_GAIN)
+    variances = factor.restore(np.ascontiguousarray(1 / (r * r * gains)))[:, 0, 0]
+    return factor.restore(x / (r * gains)), variances
+
+
+@kernel
+def _subtract(factors: Floats, sent: Floats, x: Floats) -> None:
+    bundles, vectors, _, n, _ = x.shape
+    for b in range(bundles):
+        for v in range(vectors):
+            for k in range(n):
+                (real, imaginary), later = (
+                    get(x[b, v], k),
+                    inner(factors[b, k], sent[b, v], k + 1, n),
+                )
+                put(x[b, v], k, real - later[0], imaginary - later[1])
 
 
 @kernel

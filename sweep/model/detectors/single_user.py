@@ -8,6 +8,7 @@ import numpy as np
 
 from sweep.model.detectors.linear import decide_each
 from sweep.model.gram.problem import Answer, Problem
+from sweep.numerics.arrays import Floats
 from sweep.numerics.lanes import adjoint_times
 
 _UNHEARD = 1e-290  # a column with a smaller square says nothing of its user
@@ -15,14 +16,20 @@ _UNHEARD = 1e-290  # a column with a smaller square says nothing of its user
 
 def solve(problem: Problem) -> Answer:
     """Decide on each user's centre."""
+    x, variances = centres(problem)
+    decide_each(problem.prior, x, variances, problem.channels.ridge(0.0))
+    return Answer(x)
+
+
+def centres(problem: Problem) -> tuple[Floats, Floats]:
+    """Those of all users, and by bundle, user and lane their variances over sigma^2."""
     channels, sent = problem.channels, problem.truth
-    squares = np.ascontiguousarray(np.einsum("bkkl->bkl", channels.G[:, :, 0]))
+    squares = np.einsum("bkkl->bkl", channels.G[:, :, 0])
     is_heard = squares > _UNHEARD
     variances = 1 / np.where(is_heard, squares, _UNHEARD)
     x = problem.z - adjoint_times(channels.G, sent)
     x *= variances[:, None, None]
     x += sent
     x *= is_heard[:, None, None]
-    x = x.reshape(*x.shape[:2], problem.prior.parts, -1, x.shape[-1])
-    decide_each(problem.prior, x, variances, channels.ridge(0.0))
-    return Answer(x)
+    users = np.tile(variances, (1, channels.parts // problem.prior.parts, 1))
+    return problem.by_user(x), np.ascontiguousarray(users)

@@ -44,6 +44,7 @@ class MatrixType:
     arguments: Arguments = field(default_factory=dict)
     draw_rare: Callable[..., tuple[Floats, Floats]] | None = None
     unmade: Callable[..., Unmade | None] | None = None  # like `draw`, but it can wait
+    deviation: float = 0.0  # of each real part, if without arguments they are independent normals
     is_complex: bool = False  # whether it is the real model of a complex matrix, at even sizes
     is_real: bool = True  # whether it exists at odd sizes too
     is_fixed: bool = False  # whether every matrix is the same
@@ -118,7 +119,9 @@ def _correlations(default: float | None) -> Arguments:
 _M: Arguments = {"m": (Whole(1, limits.ROWS), None)}
 
 ENSEMBLES = {
-    "type1": MatrixType("Type 1", type1.draw, type1.gain, {**_M, **SCALINGS}, type1.draw_rare),
+    "type1": MatrixType(
+        "Type 1", type1.draw, type1.gain, {**_M, **SCALINGS}, type1.draw_rare, deviation=1.0
+    ),
     "type2": MatrixType(
         "Type 2", type2.draw, type2.gain, {"cond": (Real(1, limits.CONDITION), 1000.0), **SCALINGS}
     ),
@@ -129,6 +132,7 @@ ENSEMBLES = {
         {**_M, **_correlations(0.0), **SCALINGS},
         rayleigh.draw_rare,
         rayleigh.unmade,
+        deviation=math.sqrt(0.5),
         is_complex=True,
         is_real=False,
     ),

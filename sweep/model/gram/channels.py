@@ -84,6 +84,11 @@ class Channels:
         """G, as `cholesky.unbundled` lays it out."""
         return unbundled(self.G, False)
 
+    @property
+    def columns_as_real(self) -> Floats:
+        """H of the real models."""
+        return self.H if self.parts == 1 else real_models(self.H)
+
     def columns_of(self, some: Callable[[Floats], Floats]) -> Floats:
         """H, for the lanes that `some` picks out of an array."""
         return some(self.H)

@@ -23,6 +23,7 @@ from sweep.numerics.jit import inline
 from sweep.numerics.lanes import gram
 from sweep.numerics.simd import LANES, Vec, fma, maximum
 
+LEAST_GAIN = 1e-16
 OWN_ORDER: Ints = np.zeros((0, 0, LANES), np.int64)
 
 
@@ -61,7 +62,7 @@ class Factor:
 
     def rotate(self, z: Floats, y: Callable[[], Floats]) -> Floats:
         """c, from z = A^H y. It calls for y itself only if some channel was factored by QR."""
-        c = cholesky.permuted(z, self.orders, False) if len(self.orders) else z.copy()
+        c = self.permuted(z) if len(self.orders) else z.copy()
         cholesky.solve_triangular(self.F, c, True)
         if len(self._again[0]):
             seen = self._gathered(y())
@@ -69,8 +70,12 @@ class Factor:
             self._mend(c, cholesky.project(self._Q, padded))
         return c
 
+    def permuted(self, x: Floats) -> Floats:
+        """Vectors by place, from vectors in the order of A's columns."""
+        return cholesky.permuted(x, self.orders, False) if len(self.orders) else x
+
     def restore(self, x: Floats) -> Floats:
-        """Vectors in the order of A's columns, from vectors by place."""
+        """The reverse of `permuted`."""
         return cholesky.permuted(x, self.orders, True) if len(self.orders) else x
 
     def _gathered(self, values: Array) -> Array:
@@ -170,4 +175,4 @@ def gain(a: Vec, variance: Vec) -> Vec:
 
     It is kept above 0 for a column that the observation says nothing about.
     """
-    return maximum(fma(-a, variance, 1.0), 1e-16)
+    return maximum(fma(-a, variance, 1.0), LEAST_GAIN)

@@ -44,6 +44,10 @@ class Problem:
             )
         return self.sent
 
+    def by_user(self, vectors: Floats) -> Floats:
+        """A view of vectors, with the parts of a symbol."""
+        return vectors.reshape(*vectors.shape[:2], self.prior.parts, -1, vectors.shape[-1])
+
     def rotated(self, factor: Factor) -> Floats:
         """Q^H [y; 0] for a factor of `channels` or of `users`, as a new array."""
         theirs = self.channels.with_parts(factor.F.shape[2])

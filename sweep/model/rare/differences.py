@@ -1,0 +1,164 @@
+"""Trials for `map`, which fails where the noise points from a signal to one that looks alike.
+
+List the differences d with the largest terms c(d) exp(-|A d|^2 / 8 sigma^2), and let B be their sum
+over both signs. If B > 1, the trials stay plain. Else a quarter do. The rest pick d by its term,
+draw x in proportion to sqrt(prior(x) prior(x + d)), and shift the noise by A d / 2. A trial has the
+weight u, where
+
+    1 / u = 1/4 + 3/4 (1 / B) sum over the list of sqrt(posterior(x + d) / posterior(x)).
+
+The plain quarter keeps the estimate unbiased, whatever the list leaves out.
+"""
+
+import math
+
+import numpy as np
+
+from sweep.model.alphabets.prior import Prior
+from sweep.model.rare.short_differences import (
+    Found,
+    Steps,
+    room_for,
+    search,
+    steps_of,
+    triangles_of,
+)
+from sweep.model.rare.trials import LEAST, Trials, Weights, in_steps, pick
+from sweep.numerics.arrays import Floats, Ints
+from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.memory import zeros
+from sweep.numerics.simd import LANES
+
+PLAIN = 0.25
+_SPREAD = 9.0  # terms that are exp(-_SPREAD) times the largest, or less, are left out
+_LISTED = 48  # differences, and four more for each real column
+_NODES = 2**19
+_KIND, _DIFFERENCE, _SIGN, _ROUNDING, _SYMBOLS = range(5)  # the rows of a trial's uniforms
+
+
+def aim(trials: Trials) -> Weights:
+    """Change three trials in four so that they lie midway between two signals."""
+    channels, prior = trials.channels, trials.prior
+    if "triangles" not in channels.kept:
+        channels.kept["triangles"] = triangles_of(channels.with_parts(prior.parts).matrices())
+    stacks = channels.A, channels.kept["triangles"], channels.which
+    uniforms, steps = (
+        trials.uniforms(_SYMBOLS + trials.sent.shape[3]),
+        steps_of(trials.alphabet, prior.p),
+    )
+    return Weights(*_aim(prior, steps, stacks, uniforms, trials.sent, trials.noise))
+
+
+@routine
+def _list(prior: Prior, steps: Steps, A: Floats, R: Floats, found: Found) -> tuple[int, bool]:
+    """The differences with the largest terms. Those of single users give the first bound."""
+    price, cheapest = 1 / (8 * prior.sigma * prior.sigma), -math.log(LEAST)
+    for user in range(len(found.path)):
+        square = 0.0
+        for row in range(len(A)):
+            square += A[row, user] ** 2
+        for step in range(1, len(steps.tolls), 2):
+            length = steps.parts[step, 0] ** 2 + steps.parts[step, 1] ** 2
+            cheapest = min(cheapest, price * square * length + steps.tolls[step])
+    return search(R, steps, (price, 1.0), (cheapest + _SPREAD, _SPREAD, 0.5), _NODES, found)
+
+
+@inline
+def _signed(step: int, is_negated: bool) -> int:
+    return step + 2 * (step & 1) - 1 if step and is_negated else step
+
+
+@routine
+def _move(
+    prior: Prior, steps: Steps, A: Floats, d: Ints, u: Floats, i: int, x: Floats, noise: Floats
+) -> None:
+    """Draw lane i of a trial's x for the difference d or its negative, and shift its noise."""
+    parts, users, _ = x.shape
+    for user in range(users):
+        step = _signed(d[user], u[_SIGN, i] < 0.5)
+        symbol = pick(steps.overlaps[step], u[_SYMBOLS + user, i])
+        for part in range(parts):
+            x[part, user, i] = steps.symbols[symbol, part]
+            shift = steps.parts[step, part] / (2 * prior.sigma)
+            for row in range(len(A) if shift else 0):
+                noise[row, i] += shift * A[row, part * users + user]
+
+
+@inline
+def _read(
+    steps: Steps, A: Floats, x: Floats, noise: Floats, i: int, symbols: Ints, pulls: Floats
+) -> None:
+    """The numbers of a trial's symbols, and A^T times its noise."""
+    parts, users, _ = x.shape
+    for user in range(users):
+        real, imaginary = x[0, user, i], x[parts - 1, user, i] * (parts - 1)
+        for s in range(len(steps.symbols)):
+            if steps.symbols[s, 0] == real and steps.symbols[s, 1] == imaginary:
+                symbols[user] = s
+    for column in range(len(pulls)):
+        pull = 0.0
+        for row in range(len(A)):
+            pull += A[row, column] * noise[row, i]
+        pulls[column] = pull
+
+
+@routine
+def _rivalry(
+    prior: Prior, steps: Steps, d: Ints, cost: float, symbols: Ints, pulls: Floats
+) -> float:
+    """sqrt(posterior(x + d) / posterior(x)), and the same for -d."""
+    ahead, behind, pull, square, users = 1.0, 1.0, 0.0, cost, len(d)
+    for user in range(users):
+        step = d[user]
+        if step:
+            ahead *= steps.odds[step, symbols[user]]
+            behind *= steps.odds[_signed(step, True), symbols[user]]
+            square -= steps.tolls[step]
+            for part in range(prior.parts):
+                pull += steps.parts[step, part] * pulls[part * users + user] / (2 * prior.sigma)
+    growth = math.exp(min(pull - 2 * square, 700.0)), math.exp(min(-pull - 2 * square, 700.0))
+    return min(ahead * growth[0] + behind * growth[1], 1e300)
+
+
+@kernel
+def _aim(
+    prior: Prior,
+    steps: Steps,
+    stacks: tuple[Floats, Floats, Ints],
+    uniforms: Floats,
+    sent: Floats,
+    noise: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    (matrices, triangles, which), (bundles, trials, parts, users, _) = stacks, sent.shape
+    found = room_for(_LISTED + 4 * parts * users, users, parts)
+    weights, exposure, cut = zeros((bundles, trials, LANES)), zeros(which.shape), zeros(which.shape)
+    terms, symbols, pulls = (
+        zeros(found.costs.shape),
+        zeros((users,), np.int64),
+        zeros((parts * users,)),
+    )
+    listed, count, is_cut, B = -1, 0, False, 0.0
+    for place in range(bundles * LANES):
+        b, i = divmod(place, LANES)
+        A = matrices[which[b, i]]
+        if listed != which[b, i]:
+            listed, B = which[b, i], 0.0
+            count, is_cut = _list(prior, steps, A, triangles[listed], found)
+            for d in range(count):
+                B = terms[d] = B + 2 * math.exp(-found.costs[d])
+        is_plain = B > 1 or (is_cut and not count)
+        most = max(B / (1 - PLAIN), LEAST)
+        exposure[b, i], cut[b, i] = 1.0 if is_plain else in_steps(min(most, 1.0), most, 0.5), is_cut
+        for t in range(trials):
+            u, weights[b, t, i] = uniforms[b, t], 1.0
+            if is_plain or B < LEAST:
+                continue
+            if u[_KIND, i] >= PLAIN:
+                d = pick(terms[:count], u[_DIFFERENCE, i])
+                _move(prior, steps, A, found.steps[d], u, i, sent[b, t], noise[b, t])
+            _read(steps, A, sent[b, t], noise[b, t], i, symbols, pulls)
+            rivals = 0.0
+            for d in range(count):
+                rivals += _rivalry(prior, steps, found.steps[d], found.costs[d], symbols, pulls)
+            weights[b, t, i] = in_steps(1 / (PLAIN + rivals / most), most, u[_ROUNDING, i])
+    return weights, exposure, cut
