@@ -4,7 +4,7 @@ import json
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -39,9 +39,26 @@ Axis = Annotated[
     typer.Option(metavar="AXES", help="The axes that stack matrices, from 0, such as 2 or 0,1."),
 ]
 Transpose = Annotated[bool, typer.Option("--transpose", help="Transpose each matrix.")]
+HeaderRows = Annotated[
+    str | None, typer.Option(metavar="N", help="The lines of a text file that are no rows.")
+]
+IndexColumns = Annotated[
+    str | None, typer.Option(metavar="N", help="Its first columns, that are no entries.")
+]
+Parts = Annotated[
+    str | None,
+    typer.Option(metavar="pairs|halves", help="How real and imaginary parts lie in a row."),
+]
+Shape = Annotated[
+    str | None, typer.Option(metavar="ROWSxCOLUMNS", help="Fill this shape, row by row.")
+]
 Labels = Annotated[
     list[str] | None, typer.Option(metavar="LABEL", help="Try only these. May be repeated.")
 ]
+
+
+def _layout(*options: str | None) -> dict[str, Any]:
+    return dict(zip(("header_rows", "index_columns", "parts", "shape"), options, strict=True))
 
 
 def analyze(
@@ -65,6 +82,10 @@ def analyze(
     cell: Cell = None,
     axis: Axis = None,
     transpose: Transpose = False,
+    header_rows: HeaderRows = None,
+    index_columns: IndexColumns = None,
+    parts: Parts = None,
+    shape: Shape = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare strategies and detectors on a matrix, or on a stack of them."""
@@ -77,7 +98,10 @@ def analyze(
     from sweep.report.progress import Display
 
     matrix = matrix.expanduser()
-    stack = read_matrices(matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say)
+    layout = _layout(header_rows, index_columns, parts, shape)
+    stack = read_matrices(
+        matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say, **layout
+    )
     asked = (
         Given(M, constellation, p, sigma, snr_db, ebn0_db),
         strategy or (),
@@ -113,12 +137,20 @@ def detect(
     cell: Cell = None,
     axis: Axis = None,
     transpose: Transpose = False,
+    header_rows: HeaderRows = None,
+    index_columns: IndexColumns = None,
+    parts: Parts = None,
+    shape: Shape = None,
     index: Annotated[int | None, typer.Option(help="The matrix of a stack, from 0.")] = None,
     y_var: Annotated[str | None, typer.Option(metavar="NAME", help="The variable with y.")] = None,
     y_cell: Annotated[int | None, typer.Option(help="The cell with y, from 0.")] = None,
     y_layout: Annotated[
         str | None, typer.Option(metavar="rows|columns", help="Where a square table has each y.")
     ] = None,
+    y_header_rows: HeaderRows = None,
+    y_index_columns: IndexColumns = None,
+    y_parts: Parts = None,
+    y_shape: Shape = None,
 ) -> None:
     """Recover x from observations: a row for each, in the matrix's own column order."""
     from sweep.engine.warmup import announcing_compilation
@@ -133,14 +165,24 @@ def detect(
     if output:
         output = output.expanduser()
         symbols.check_output(output, [matrix, observations])
-    stack = read_matrices(matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say)
+    layout = _layout(header_rows, index_columns, parts, shape)
+    stack = read_matrices(
+        matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say, **layout
+    )
     if index is None and len(stack) > 1:
         raise InputError(f"{matrix} holds {len(stack)} matrices: pick one with --index, from 0")
     index = Whole(0, len(stack) - 1)(index or 0, "--index")
     given = Given(M, constellation, p, sigma, snr_db, ebn0_db)
     find = symbols.detection(stack, index, matrix, given, strategy, detector, say)
+    layout = _layout(y_header_rows, y_index_columns, y_parts, y_shape)
     y = read_observations(
-        observations, length=stack.shape[1], var=y_var, cell=y_cell, layout=y_layout, tell=say
+        observations,
+        length=stack.shape[1],
+        var=y_var,
+        cell=y_cell,
+        layout=y_layout,
+        tell=say,
+        **layout,
     )
     with announcing_compilation(Display()), warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", RuntimeWarning)

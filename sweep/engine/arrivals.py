@@ -20,6 +20,7 @@ def record(writer: Writer, job: Job, result: Result) -> bool:
     tally, trials = writer.tally(job.box), job.trials
     if trials.start and (_trials_so_far(tally, job) != trials.start).any():
         return False
+    writer.note_inputs(result.inputs)
     tally.main.sums.add(result.sums, job.cells)
     for number, chunks in result.encoded.items():
         writer.replace_block((job.box, number), chunks)

@@ -13,6 +13,8 @@ from typing import Any
 from distributed import Client, KilledWorker
 
 from sweep._version import __version__
+from sweep.engine.clusters import dask_private
+from sweep.engine.clusters.pauses import Pauses
 from sweep.engine.clusters.pulse import LOST, Pulse
 from sweep.engine.clusters.transfer import Transfer
 from sweep.engine.worker import Result, Task, source_digest
@@ -57,9 +59,10 @@ class Dispatcher:
         self._arrived: queue.SimpleQueue[tuple[int, Any, int]] = queue.SimpleQueue()
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._has_dropped = False  # whether the scheduler will never finish some task
-        self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+        self._loop = dask_private.loop_of(client)
         self._transfer = Transfer(client, self._entry, lambda: self.threads)
         self._pulse = Pulse(client, tell)
+        self._pauses = Pauses(client, self._transfer, tell)
 
     @property
     def threads(self) -> int:
@@ -96,9 +99,11 @@ class Dispatcher:
             if self._has_dropped:
                 raise SweepError(LOST) from None
             self._pulse.check()
+            self._pauses.check()
             return None
         self._loop.call_soon_threadsafe(self._transfer.free, room)
         _, ticket = self._flying.pop(number)
+        self._pauses.note_result()
         if isinstance(outcome, memoryview):
             return ticket, pickle.loads(outcome)
         if isinstance(outcome, dict):
@@ -110,6 +115,7 @@ class Dispatcher:
     def close(self) -> None:
         """Withdraw the tasks that are left."""
         self._pulse.close()
+        self._pauses.close()
         with suppress(RuntimeError):  # the client's loop may be gone
             for flight, _ in self._flying.values():
                 flight.cancel()
@@ -124,10 +130,9 @@ class Dispatcher:
     async def _check_versions(self) -> None:
         # Code that travels by value crashes another Python, so that is ruled out first.
         mine = "{}.{}".format(*sys.version_info)
-        scheduler: Any = self._client.scheduler
-        workers = await scheduler.broadcast(msg={"op": "versions"}, on_error="ignore")
-        places = {f"the worker {name}": versions for name, versions in workers.items()}
-        for who, versions in ({"the scheduler": await scheduler.versions()} | places).items():
+        found: Any = await self._client.get_versions()  # type: ignore[misc]
+        places = {f"the worker {name}": versions for name, versions in found["workers"].items()}
+        for who, versions in ({"the scheduler": found["scheduler"]} | places).items():
             theirs = ".".join(versions["host"]["python"].split(".")[:2])
             if theirs != mine:
                 raise InputError(f"{who} runs Python {theirs}, but this is {mine}: use the same")

@@ -17,6 +17,7 @@ from sweep.engine.rounds import Round
 from sweep.engine.warmup import warm_up
 from sweep.errors import SweepError
 from sweep.numerics.arrays import Ints
+from sweep.store.inputs import check_unchanged
 from sweep.store.reader import FAILURES, Readable, Stored
 from sweep.store.union import Union
 from sweep.store.variables import FORMAT_VERSION
@@ -78,6 +79,7 @@ class _Run:
             return self._outcome
         if found and not union.moves_data:  # else it is all read, and so checked, as it is moved
             found.check()
+        check_unchanged(one for one in union.inputs if one.plugin in self._study.plugins)
         self._tell(union)
         failures = not_retried(found.listed(FAILURES), request) if found else []
         earlier = len(failures)
@@ -128,9 +130,9 @@ class _Run:
             )
         recorded = {m for s in union.stores for r in s.requests for m in r.fingerprints.items()}
         for label, plugin in self._study.plugins.items():
-            if (label, plugin.released_fingerprint) in recorded and plugin.released_blind_to:
+            for blind in (x for old, x in plugin.earlier.items() if x and (label, old) in recorded):
                 notices.append(
-                    f"An earlier version could not record {plugin.released_blind_to} in the "
+                    f"An earlier version could not record {blind} in the "
                     f"{label}. If you have changed that since the store was made, its results are "
                     "mixed: use another store."
                 )
@@ -178,7 +180,7 @@ class _Run:
                 "shows its old results until the new ones are complete."
             )
         stage = f"to {goals.max():,} matrices" if self._request.stop else ""
-        one = Round(self._planner, dispatcher, writer, failures, stage)
+        one = Round(self._planner, dispatcher, writer, failures, stage, pool.depth)
         one.run(work.anew, pool.tend, self._observer)
         self._outcome.values += round(one.progress.values)
 

@@ -33,9 +33,10 @@ class Round:
         writer: Writer,
         failures: list[Failure],
         stage: str,
+        depth: int,
     ) -> None:
         self._planner, self._dispatcher, self._writer = planner, dispatcher, writer
-        self._failures = failures
+        self._failures, self._depth = failures, depth
         self._early: list[tuple[Job, Result]] = []  # trials that came before those they follow
         self.progress = Progress(planner.values, stage)
 
@@ -75,7 +76,7 @@ class Round:
 
     def _fill_window(self) -> None:
         threads = max(self._dispatcher.threads, 1)
-        room = 2 * threads + 2 - len(self._dispatcher) - len(self._early)
+        room = self._depth * threads + 2 - len(self._dispatcher) - len(self._early)
         for _ in range(min(room, 64)):  # a large window fills between results, not before them
             if self._planner.queue:
                 piece = self._planner.next_piece(threads)

@@ -53,14 +53,16 @@ def _cell_steps(
     detectors = [one for one in loaded if full_rank or not one.row.needs_full_rank]
     alphabet = constellation("qpsk") if request.model == "complex" else pam(1)
     trials, p = range(min(request.trials, FEW_TRIALS + 1)), request.grid.get("p", [1.0])[0]
+    rare = request.sampling == "rare"
     ordered = [one for one in detectors if one.row.depends_on_order]
     strategies = [one for one in study.strategies.values() if not one.plugin]
     pairs = [(strategy, one) for strategy in strategies for one in (ordered + detectors)[:1]]
     pairs += [(unpermuted(), one) for one in {one.label.name: one for one in detectors}.values()]
     for strategy, detector in pairs:
         cells = Cells([(strategy, Setting(alphabet, p, 1.0, detector))])
-        kind = {"full_rank": full_rank, "is_complex": is_complex}
-        evaluate = partial(cells.evaluate, A, 0, 0, "", **kind, failing=request.sampling == "rare")
+        evaluate = partial(
+            cells.evaluate, A, 0, 0, "", full_rank=full_rank, is_complex=is_complex, failing=rare
+        )
         yield partial(evaluate, trials=range(0), analyse=True)
         yield partial(evaluate, trials=trials)
 

@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -34,6 +34,7 @@ class Result(NamedTuple):
     encoded: dict[int, Chunks]  # whole blocks
     shared: dict[int, Values]  # the kernels' arrays, where other tasks have the rest of the block
     seconds: float
+    inputs: Sequence[tuple[str, str, str]] = ()  # the files that plug-ins read: see `store.inputs`
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Sums travel compressed: many of their digits are 0, and the driver pays by the byte."""
@@ -97,7 +98,10 @@ class Task:
                 block = box.decode(self.blocks[number])
                 sums.add(extend(box, block, job.cells, columns, new, job.trials))
                 encoded[number] = encode_block(block)
-        return Result(sums, encoded, shared, time.perf_counter() - began)
+        plugins = [self.source.plugin, *(one.plugin for one in self.strategies.values())]
+        plugins += [one.plugin for one in self.detectors.values()]
+        inputs = [file for plugin in plugins if plugin for file in plugin.files_read]
+        return Result(sums, encoded, shared, time.perf_counter() - began, inputs)
 
     def values(self, matrices: range) -> Values:
         """The kernels' arrays, by the job's cells and some of its matrices."""

@@ -12,6 +12,7 @@ import numpy as np
 from sweep import limits
 from sweep.errors import InputError
 from sweep.matrix_files.fields import GLANCE, HEAD, Line
+from sweep.matrix_files.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,35 @@ class Reading:
 
     length: int | None = None  # of an observation, or None for matrices
     transposed: bool = False
+    layout: Layout = field(default_factory=Layout)
     ends_in_matrices: bool = False  # the file says that its last two axes are rows and columns
     notes: list[str] = field(default_factory=list)
     skipped: list[Line] = field(default_factory=list)
     skipped_text: list[str] = field(default_factory=list)  # of comments and of rows' labels
     comments: int = 0
+    is_delimited: bool = False
+
+    def option(self, name: str, value: object) -> str:
+        """How to give an option of the layout."""
+        flag = name.replace("_", "-")
+        return f"--y-{flag} {value}" if self.length else f"{name}={value} (--{flag} {value})"
+
+    def guessed(self, remark: str, name: str, otherwise: object) -> None:
+        """Say what was taken how, and which option says otherwise."""
+        self.notes.append(
+            f"{remark} (if not, give {self.option(name, otherwise).partition(' (')[0]})"
+        )
 
     def check_limits(self, rows: int, width: int, line: int) -> None:
         """Refuse a table of text as soon as it has grown past anything that could be used."""
-        if rows <= limits.N and width <= limits.ROWS:
+        if (rows <= limits.N and width <= limits.ROWS) or self.layout.shape:
             return
+        width //= 2 if self.layout.parts else 1
         if self.length is None and (max(rows, width) > limits.ROWS or width > limits.N):
             raise InputError(
                 f"by line {line} the table is {rows} x {width}, past the limits of "
-                f"{limits.ROWS} rows and {limits.N} columns; save several matrices as a 3-D array"
+                f"{limits.ROWS} rows and {limits.N} columns; save several matrices as a 3-D array, "
+                f"or give their {self.option('shape', '8x4')}"
             )
         if self.length and rows > limits.ROWS and width not in (self.length, 2 * self.length):
             raise InputError(
@@ -86,6 +102,10 @@ class Reading:
         skipped = list(map(str, lines[:3]))
         for count, what in (len(lines) - 3, "more line"), (self.comments, "comment"):
             skipped += [f"{count} {what}{'s' * (count > 1)}"] * (count > 0)
+        if lines and self.layout.header_rows is None and self.is_delimited:
+            skipped[-1] += (
+                f" (if not a header, give {self.option('header_rows', 0).partition(' (')[0]})"
+            )
         return [f"skipped {', '.join(skipped)}"] * bool(skipped) + [*dict.fromkeys(self.notes)][:6]
 
 

@@ -21,6 +21,7 @@ from sweep.matrix_files.fields import (
     split,
     words,
 )
+from sweep.matrix_files.layout import Layout
 from sweep.matrix_files.table import Table
 
 _DELIMITERS = (";", "\t", ",", "|", "&", SPACES)  # the first wins a tie
@@ -31,26 +32,30 @@ _SIZE = re.compile(r"\s*([1-9]\d{0,8})(?:([\s,;]+|\s*[x\u00d7]\s*)([1-9]\d{0,8})
 
 def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
     """Parse a table of real or complex numbers."""
+    layout, reading.is_delimited = reading.layout, True
     lines = _without_remarks(lines, reading)
-    head = list(islice(lines, HEAD))
+    head = list(islice(lines, HEAD + (layout.numbers or 0) + 1 if layout.shape else HEAD))
     content = [line for line in head if not line.is_comment]
     declared = _DECLARATION.fullmatch(content[0].text) if content else None
     if declared:
         head.remove(content.pop(0))
+    header, content = content[: layout.header_rows or 0], content[layout.header_rows or 0 :]
     if not content:
         raise InputError("the file holds no numbers; save it again with its values")
-    kinds = _Kinds(content, declared[1] if declared else None)
+    kinds = _Kinds(content[:HEAD], declared[1] if declared else None, header, layout)
     rows = [line for line in content if kinds.is_row(line)]
+    if len(rows) == layout.numbers and kinds.delimiter in (",", CHIPS) and _are_single(rows):
+        kinds.delimiter = ";"  # the shape leaves room for one number a line
     if not rows:
         raise InputError(
             f"found no row of numbers, up to {content[-1]}; "
             "separate the numbers with commas, semicolons, tabs or spaces"
         )
-    if kinds.delimiter == "," and not declared:
+    if kinds.delimiter == "," and not (declared or layout.shape or layout.parts):
         _refuse_decimal_column(rows, reading)
     if kinds.delimiter == CHIPS:
-        reading.notes.append("took each character as an entry")
-    size = _size_line(rows, kinds.delimiter)
+        reading.guessed("took each character as an entry", "shape", f"{len(rows)}x1")
+    size = _size_line(rows, kinds.delimiter) if layout.header_rows is None else []
     if size:
         head.remove(rows[0])
 
@@ -67,8 +72,11 @@ def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
             above = list(islice(group, HEAD + 1))
             reading.skipped += [line for line in above if not headings.SCALE.fullmatch(line.text)]
     _refuse_lost_rows(above, kinds, is_labelled=bool(table.index))
-    values = _without_size(headings.joined(blocks, reading), rows, size, kinds.delimiter, reading)
-    headings.refuse_unjoined_parts(values, reading)
+    values = headings.joined(blocks, reading)
+    if layout.header_rows is None:
+        values = _without_size(values, rows, size, kinds.delimiter, reading)
+    if not (layout.parts or layout.shape):
+        headings.refuse_unjoined_parts(values, reading)
     _note_gaps(rows, len(values), blocks, reading)
     return values
 
@@ -95,7 +103,11 @@ def _without_remarks(lines: Iterator[Line], reading: Reading) -> Iterator[Line]:
 class _Kinds:
     """Tells rows from headings, by the lines that are least likely to be headings."""
 
-    def __init__(self, head: Sequence[Line], declared: str | None) -> None:
+    def __init__(
+        self, head: Sequence[Line], declared: str | None, header: Sequence[Line], layout: Layout
+    ) -> None:
+        self._header = {line.number for line in header}
+        self._first = head[0].number if layout.header_rows is not None else None
         texts = [line.text for line in head if not headings.is_printed(line.text)] or [""]
         ranks = [(not re.search(r"[\d+]", text), words(text)) for text in texts]
         least = min(ranks)
@@ -107,6 +119,8 @@ class _Kinds:
 
     def is_row(self, line: Line) -> bool:
         """Whether this is a row, even one with a fault in it."""
+        if line.number in self._header or line.number == self._first:
+            return line.number == self._first
         if line.is_comment or _PLAIN_ROW.fullmatch(line.text, endpos=GLANCE):
             return not line.is_comment
         if headings.is_printed(line.text) or line.text.strip() == ">>":
@@ -138,15 +152,21 @@ def _delimiter(rows: Sequence[str]) -> str:
     return max(present, key=score)
 
 
+def _are_single(rows: Sequence[Line]) -> bool:
+    """Whether each row could be one number, perhaps with a decimal comma."""
+    return all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?[\s;]*", line.text) for line in rows)
+
+
 def _refuse_decimal_column(rows: Sequence[Line], reading: Reading) -> None:
     """Refuse rows such as 0,125: two whole numbers, or one number with a decimal comma."""
-    if all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?[\s;]*", line.text) for line in rows):
+    if _are_single(rows):
         for line in rows:
             digits = 2 if reading.length or ";" in line.text else 3
             if re.search(rf"-0,|,0\d|,\d{{{digits}}}|,\d+[eE]", line.text):
                 raise InputError(
                     f"line {line.number}: {line.text.strip()[:40]!r} could be two numbers or one "
-                    "with a decimal comma; add the first line 'sep=,' for two, or 'sep=;' for one"
+                    "with a decimal comma; give the table's size, as in "
+                    f"{reading.option('shape', '8x2')}"
                 )
 
 
@@ -170,7 +190,8 @@ def _without_size(
     if size and not fits:
         raise InputError(
             f"{rows[0]} is neither a full row nor the size of the table below it, which is "
-            f"{dimensions(values.shape)}; correct it, or the table"
+            f"{dimensions(values.shape)}; correct it, or skip it with "
+            f"{reading.option('header_rows', 1)}"
         )
     if not size and values.ndim == 2 and len(values) > 2 and _SIZE.fullmatch(rows[0].text):
         shape = len(values) - 1, values.shape[1]
@@ -178,7 +199,9 @@ def _without_size(
         if rows[0] in reading.skipped or values[0].tolist() not in sizes:
             return values
         if any(is_whole(f) and int(f) for r in rows[1:] for f in split(r.text, delimiter)):
-            reading.notes.append(f"took {rows[0]} as entries, although it could be the size")
+            reading.guessed(
+                f"took {rows[0]} as entries, although it could be the size", "header_rows", 1
+            )
             return values
         size, values = list(shape), values[1:]
     reading.skipped += [rows[0]] * bool(size)
@@ -200,5 +223,12 @@ def _note_gaps(
 ) -> None:
     """Say so if blank lines or comments cut the rows into equal groups, as they would a stack."""
     cuts = [k for k, (a, b) in enumerate(pairwise(rows), start=1) if b.number > a.number + 1]
-    if len(blocks) == 1 and cuts and cuts[0] > 1 and count % cuts[0] == 0:
-        reading.notes.append(f"took the groups of {cuts[0]} rows as one table")
+    if (
+        len(blocks) == 1
+        and cuts
+        and cuts[0] > 1
+        and count % cuts[0] == 0
+        and not reading.layout.shape
+    ):
+        shape = f"{cuts[0]}x{blocks[0][1].shape[-1]}"
+        reading.guessed(f"took the groups of {cuts[0]} rows as one table", "shape", shape)

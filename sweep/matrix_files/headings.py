@@ -106,6 +106,7 @@ def refuse_unjoined_parts(values: np.ndarray, reading: Reading) -> None:
     if not (is_model or is_stacked) and any(length % 2 == 0 for length in values.shape):
         raise InputError(
             f"{marked[0].strip()[:40]!r} speaks of imaginary parts, but not of which numbers they "
-            "are; in a table without brackets, name each column, as in re1,im1,re2,im2, or head "
-            "two tables with real and imaginary; or delete those words if all are real"
+            f"are; give {reading.option('parts', 'pairs')} if each real part is followed by its "
+            "imaginary part, or halves if all real parts come first; or, if all are real, give "
+            f"the {reading.option('shape', f'{values.shape[-2]}x{values.shape[-1]}')}"
         )

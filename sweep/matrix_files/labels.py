@@ -82,7 +82,9 @@ def corner(rows: Rows) -> list[str]:
     return names if is_header else []
 
 
-def index_columns(rows: Rows, names: Sequence[str], width: int, is_sure: bool) -> list[int]:
+def index_columns(
+    rows: Rows, names: Sequence[str], width: int, is_sure: bool, reading: Reading
+) -> list[int]:
     """The columns that label the rows. Unless `is_sure`, the `names` may be a title's words."""
     found: list[int] = []
     while len(found) < width - 1 and (names or len(rows) > 1):
@@ -108,10 +110,10 @@ def index_columns(rows: Rows, names: Sequence[str], width: int, is_sure: bool) -
     if len(named) == 1 and not (is_sure or values or whole_share(rows, named[0] + 1) < 0.1):
         named = named if counts(column(rows, named[0]), 0, 1) else []
     found = sorted(found + named) if len(found + named) < width else found
-    return found if values else sorted(found + _odd_column(rows, names, found))
+    return found if values else sorted(found + _odd_column(rows, names, found, reading))
 
 
-def _odd_column(rows: Rows, names: Sequence[str], index: list[int]) -> list[int]:
+def _odd_column(rows: Rows, names: Sequence[str], index: list[int], reading: Reading) -> list[int]:
     """The first or the last column, if it is named unlike the others and numbers the rows."""
     kept = [k for k in range(len(names)) if k not in index]
     for k in (kept[0], kept[-1]) if len(kept) > 2 and len(rows) > 2 else ():
@@ -126,16 +128,19 @@ def _odd_column(rows: Rows, names: Sequence[str], index: list[int]) -> list[int]
         if holds_ids or _rise_evenly(fields) or names[k].strip().lower() in _SUMMARIES:
             raise InputError(
                 f"the column {names[k].strip()[:40]!r} ({', '.join(fields[:3])}) is named unlike "
-                "the others; delete it if it is no part of the matrix, or else name it like them"
+                f"the others; give {reading.option('index_columns', len(index))} if it is "
+                "part of the matrix, or else "
+                + (f"{len(index) + 1}" if k == kept[0] else "delete it")
             )
     return []
 
 
-def refuse_summary(fields: Sequence[str]) -> None:
+def refuse_summary(fields: Sequence[str], reading: Reading) -> None:
     """Refuse a last row whose label says that it sums up the others."""
     if fields[-1].lower().rstrip(":") in _SUMMARIES:
         raise InputError(
-            f"the row {fields[-1]!r} seems to sum up the others; delete it, or else rename it"
+            f"the row {fields[-1]!r} seems to sum up the others; delete it, or keep it with "
+            f"{reading.option('index_columns', 1)}"
         )
 
 
@@ -161,14 +166,15 @@ def is_numbering(
         return True
     starts = (0, 1) if share < 0.5 else doubted
     if (starts and counts(fields, *starts)) or (share < 0.1 and fields[2:] and _are_ids(fields)):
-        raise _unclear(what, fields, "save it as .npy" if reading.length else _remedy(fields[0]))
+        raise _unclear(what, fields, reading)
     values = [plainest(field) for field in fields[:9]]
     if counts(values, 0, 1) and (len(values) > 2 or (share < 1 and counts(values, 1))):
-        reading.notes.append(f"took {what} as entries, although it counts from {int(values[0])}")
+        remark = f"took {what} as entries, although it counts from {int(values[0])}"
+        reading.guessed(remark, _option(what), 1)
     return False
 
 
-def refuse_unnamed_indices(rows: Rows, first: Line) -> None:
+def refuse_unnamed_indices(rows: Rows, first: Line, reading: Reading) -> None:
     """Refuse rows such as `0,1,0.52`, which may each give one entry and its place."""
     left, right = column(rows, 0), column(rows, 1)
     places = list(zip(_respelled(left), _respelled(right), strict=True))
@@ -178,17 +184,18 @@ def refuse_unnamed_indices(rows: Rows, first: Line) -> None:
         if is_grid or (is_written_whole and whole_share(rows[1:], 2) < 0.1):
             raise InputError(
                 f"from {first} the first two columns could be entries or the places of entries; "
-                "for places, give the table a header such as row,col,value or row,col,real,imag, "
-                f"and for entries, {_remedy(left[0])}"
+                f"for entries, give {reading.option('index_columns', 0)}; for places that run row "
+                f"by row, give 2 and the {reading.option('shape', '8x4')}; and for others, head "
+                "the table with row,col,value or row,col,real,imag"
             )
 
 
-def refuse_decimal_numbering(rows: Rows) -> None:
+def refuse_decimal_numbering(rows: Rows, reading: Reading) -> None:
     """Refuse a first column 0.0, 1.0, 2.0: numpy.savetxt writes an index as it writes entries."""
     left = column(rows, 0)
     is_decimal = len(rows) > 2 and not any(map(is_whole, left))
     if is_decimal and counts(_respelled(left), 0, 1) and whole_share(by_value(rows), 1) < 0.1:
-        raise _unclear("column 1", _respelled(left), _remedy(left[0]))
+        raise _unclear("column 1", _respelled(left), reading)
 
 
 def by_value(rows: Rows) -> Rows:
@@ -206,18 +213,16 @@ def are_names(fields: Sequence[str]) -> bool:
     return is_numbered or bool(parts.pairs(fields)) or fields[-1].strip() == "value"
 
 
-def _unclear(what: str, fields: Sequence[str], remedy: str) -> InputError:
+def _unclear(what: str, fields: Sequence[str], reading: Reading) -> InputError:
     return InputError(
         f"{what} ({', '.join(field.strip() for field in fields[:3])}) could be entries or the "
-        "numbers of labels; if it holds labels, delete it (in pandas, write with header=False, "
-        f"index=False), and if it holds entries, {remedy}"
+        f"numbers of labels; give {reading.option(_option(what), 1)} if it holds labels, or 0 if "
+        "it holds entries"
     )
 
 
-def _remedy(first: str) -> str:
-    """Labels are all spelled alike, so one that is not makes them entries."""
-    first = first.strip()
-    return f"write its {first} as {first + '.0' if is_whole(first) else plainest(first)}"
+def _option(what: str) -> str:
+    return "index_columns" if what.startswith("column") else "header_rows"
 
 
 def _respelled(fields: list[str]) -> list[str]:

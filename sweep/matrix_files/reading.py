@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sweep.errors import InputError, unknown
 from sweep.matrix_files.choice import choose
 from sweep.matrix_files.contents import Reading, check_size, damage_reported, dimensions
 from sweep.matrix_files.formats import open_contents
+from sweep.matrix_files.layout import Layout
 from sweep.matrix_files.text import opened
 from sweep.values import read_axes
 
@@ -28,15 +29,17 @@ def read_matrices(
     axis: int | str | None = None,
     transpose: bool = False,
     tell: Callable[[str], object] = lambda line: None,
+    **layout: Any,
 ) -> np.ndarray:
     """Read a stack of shape (count, m, n), as C-contiguous float64 or complex128.
 
     `var` names a variable or a struct's field, `cell` is an index into a cell array, and `axis`
     gives the axes that stack the matrices, as in 2 or "0,1"; both count from 0. `transpose` swaps
     the rows and columns of each matrix, without conjugating. `tell` gets one line on what was read.
+    `layout` holds the fields of a Layout.
     """
     axes = None if axis is None else read_axes(axis, "--axis")
-    reading = Reading(transposed=transpose)
+    reading = Reading(transposed=transpose, layout=Layout.read("--", **layout))
     with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
         name, values = _read(file, var, cell, _MATRIX_OPTION, reading)
         stack = _stack(values, name or "the array", axes, reading)
@@ -55,6 +58,7 @@ def read_observations(
     cell: int | None = None,
     layout: str | None = None,
     tell: Callable[[str], object] = lambda line: None,
+    **options: Any,
 ) -> np.ndarray:
     """Read observations of shape (trials, length), as C-contiguous float64 or complex128.
 
@@ -63,7 +67,7 @@ def read_observations(
     """
     if layout is not None and layout not in _LAYOUTS:
         raise InputError(unknown("--y-layout", layout, _LAYOUTS))
-    reading = Reading(length)
+    reading = Reading(length, layout=Layout.read("--y-", **options))
     with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
         name, values = _read(file, var, cell, _OBSERVATION_OPTION, reading)
         y = np.ascontiguousarray(_observations(values, name or "the array", length, layout))
@@ -73,10 +77,14 @@ def read_observations(
 
 
 def read_points(
-    path: Path, *, var: str | None = None, tell: Callable[[str], object] = lambda line: None
+    path: Path,
+    *,
+    var: str | None = None,
+    tell: Callable[[str], object] = lambda line: None,
+    **layout: Any,
 ) -> np.ndarray:
     """Read a constellation: a list of numbers, or a table with the columns Re and Im."""
-    reading = Reading()
+    reading = Reading(layout=Layout.read("", **layout))
     with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
         name, values = _read(file, var, None, _MATRIX_OPTION, reading)
         values = np.atleast_1d(values.squeeze())
@@ -114,7 +122,11 @@ def _read(
                 f"{name or 'the array'} holds {values[index]} at {_place(index)} (counting from "
                 "0); every entry must be a finite number"
             )
-    return name, values
+    layout = reading.layout
+    if not reading.is_delimited and (layout.header_rows or layout.index_columns):
+        raise InputError("only delimited text has header rows and index columns: leave them out")
+    reading.ends_in_matrices |= bool(layout.shape)
+    return name, layout.arranged(values)
 
 
 def _place(index: tuple[np.intp, ...]) -> str:
@@ -171,7 +183,7 @@ def _readings(values: np.ndarray) -> str:
     ]
     advice = f"say which axes, counting from 0, stack the matrices: {', '.join(readings[:10])}"
     if 2 in (shape[0], shape[-1]) and not np.iscomplexobj(values):
-        advice += ". If an axis holds real and imaginary parts, save a complex array instead"
+        advice += ". If the last axis holds real and imaginary parts, give parts=pairs"
     return advice
 
 

@@ -19,6 +19,7 @@ from sweep.matrix_files.fields import (
     fault,
     is_whole,
     numbers,
+    plainest,
     refuse_loose_imaginary,
     split,
     words,
@@ -40,9 +41,11 @@ class Table:
         [(width, _)] = Counter(len(row) or 1 for row in cells).most_common(1)
         names = _names(above, delimiter, width)
         self.margin = min(map(_margin, [*cells, names] if len(names) == width else cells))
+        self.margin *= reading.layout.index_columns is None
         self.names, self.cells = names[self.margin :], [row[self.margin :] for row in cells]
         self.width = width - self.margin
-        self.corner = labels.corner(self.cells)
+        self.guesses_header = reading.layout.header_rows is None
+        self.corner = labels.corner(self.cells) if self.guesses_header else []
         self._find_header()
         self._find_labels()
 
@@ -54,30 +57,39 @@ class Table:
             if len(self.names) != self.width or not parts.pairs(self.names):
                 self.names = self.corner + [""] * (self.width - len(self.corner))
             self._skip_first_row()
-        elif self.cells[1:] and first == halves and parts.pairs(self.names):
+        elif self.guesses_header and self.cells[1:] and first == halves and parts.pairs(self.names):
             self._skip_first_row()  # pandas numbers the columns of each part
         elif len(self.names) > self.width and self.head[0].text.rstrip().endswith(self.delimiter):
             self.width = len(self.names)  # the header names a last column, and it has no values
         elif len(self.names) == self.width - 1 and parts.pairs(self.names):
             left = labels.column(self.cells, 0)  # a printed table has no name above its index
             self.names[:0] = [""] * (labels.are_labels(left) or labels.counts(left, 0, 1))
-        elif all(field.strip().lower() in ("i", "j") for field in first) and first:
+        elif self.guesses_header and first and all(x.strip().lower() in ("i", "j") for x in first):
             raise InputError(
-                f"{self.head[0]} could be a header or imaginary entries; delete it, or write 1i"
+                f"{self.head[0]} could be a header or imaginary entries; give "
+                f"{self.reading.option('header_rows', 1)} for a header, or 0 for entries"
             )
         self.is_headed &= bool(self.names)
         self.names = self.names if len(self.names) == self.width else []
 
     def _find_labels(self) -> None:
         is_sure = self.delimiter != SPACES  # else a title's words can pass for names
-        self.index = labels.index_columns(self.cells, self.names, self.width, is_sure)
-        self.index = sorted({*self.index, *range(len(self.corner))})
+        given = self.reading.layout.index_columns
+        if given is None:
+            found = labels.index_columns(self.cells, self.names, self.width, is_sure, self.reading)
+            self.index = sorted({*found, *range(len(self.corner))})
+        elif given < self.width:
+            self.index = list(range(given))
+        else:
+            raise InputError(
+                f"the table has {self.width} columns, so {given} labels leave no entry"
+            )
         left = len(self.index)
         if self.index != list(range(left)) or parts.pairs(self.names) or len(self.cells) < 2:
             return
-        if len(self.cells[0]) == self.width and not self.corner:
+        if len(self.cells[0]) == self.width and not self.corner and self.guesses_header:
             self._judge_first_row(left, doubted=[] if left or (self.names and is_sure) else [0])
-        if self.width - left < 2 or len(self.cells) < 2:
+        if self.width - left < 2 or len(self.cells) < 2 or given is not None:
             return
         if not left:
             self._judge_first_column(doubted=[0, 1] if self.is_headed else [0])
@@ -90,14 +102,17 @@ class Table:
         share = labels.whole_share(below, left + has_index)
         if len(top) == 1 or len(top) * len(below) < 3:
             share = 1  # too little to go by
-        if labels.is_numbering(top, share, f"line {self.head[0].number}", doubted, self.reading):
+        are_signs = {plainest(field).lstrip("+-") for row in below for field in row[left:]} == {"1"}
+        if (are_signs and not left and doubted and labels.counts(top, 0)) or labels.is_numbering(
+            top, share, f"line {self.head[0].number}", doubted, self.reading
+        ):
             self._skip_first_row()
 
     def _judge_first_column(self, doubted: list[int]) -> None:
-        labels.refuse_unnamed_indices(self.cells, self.head[0])
+        labels.refuse_unnamed_indices(self.cells, self.head[0], self.reading)
         # Noise is never whole, so in observations the values tell more than their spellings.
         cells = labels.by_value(self.cells) if self.reading.length else self.cells
-        labels.refuse_decimal_numbering(cells)
+        labels.refuse_decimal_numbering(cells, self.reading)
         fields, share = labels.column(cells, 0), labels.whole_share(cells, 1)
         if len(fields) == 2 and (share >= 0.1 or (self.width == 2 and not self.reading.length)):
             return  # too little to go by
@@ -116,14 +131,19 @@ class Table:
             blocks.append(np.array(block))
             check_size([len(blocks) - 1, _BLOCK], blocks[-1].itemsize)
         values = np.concatenate(blocks).reshape(-1, self.width - len(self.index))
-        if self.index:
+        layout = self.reading.layout
+        if self.index and layout.index_columns is None:
             places = ", ".join(str(self.margin + k + 1) for k in self.index)
-            self.reading.notes.append(f"took column{'s' * (len(found) > 1)} {places} as labels")
+            self.reading.guessed(
+                f"took column{'s' * (len(found) > 1)} {places} as labels", "index_columns", 0
+            )
         names = [name for k, name in enumerate(self.names) if k not in self.index]
-        values = self._joined(values, names, "column")
+        values = values if layout.parts else self._joined(values, names, "column")
+        if layout.index_columns is not None or layout.parts or layout.shape:
+            return values
         worded = [fields for fields in found if labels.are_labels(fields[:HEAD])]
         if worded:
-            labels.refuse_summary(worded[0])
+            labels.refuse_summary(worded[0], self.reading)
             self.reading.skipped_text += [" ".join(fields[:HEAD]) for fields in worded]
             by_row = [" ".join(label) for label in zip(*worded, strict=True)]
             joined = self._joined(values.T, by_row, "row").T
@@ -136,14 +156,17 @@ class Table:
     def _joined(self, values: np.ndarray, names: Sequence[str], what: str) -> np.ndarray:
         """Join the columns whose names mark them as real and imaginary parts."""
         pairs = parts.pairs(names)
+        pairs = [] if self.reading.layout.numbers == values.size else pairs
         if not pairs or np.iscomplexobj(values):
-            if not np.iscomplexobj(values):
+            if not (np.iscomplexobj(values) or self.reading.layout.shape):
                 parts.refuse_polar(names)
             return values
         for k in sorted(set(range(len(names))).difference(*pairs)):
             raise InputError(
                 f"the {what} {names[k].strip()[:40]!r} is neither a real nor an imaginary part, "
-                "as the others are; delete it, or give it both parts"
+                "as the others are; if it is a label, give "
+                f"{self.reading.option('index_columns', 1)}, and if the names mislead, "
+                f"{self.reading.option('parts', 'pairs')}"
             )
         real, imaginary = np.transpose(pairs)
         self.reading.notes.append(f"joined the {what}s of real and imaginary parts")
@@ -213,7 +236,8 @@ class Table:
         is_title = words(line.text) and not re.search(r"\.\d", line.text)
         is_header = _margin(self.cells[0]) and not self.is_headed
         is_likely = line is self.head[0] and (is_title or is_header)
-        advice = ", or, if the line is a title or a header, delete it and any columns of labels"
+        option = self.reading.option("header_rows", 1)
+        advice = f", or, if the line is a title or a header, give {option}"
         return advice if is_likely else ""
 
 

@@ -20,6 +20,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from sweep.plugins import tensors
 from sweep.plugins.users_code import is_users, is_users_path, nested, spell_code, spell_tree
 
 _LIBRARIES = {"numpy", "scipy", "sweep", *sys.stdlib_module_names}
@@ -27,7 +28,8 @@ _LOCKS = type(threading.Lock()), type(threading.RLock())
 _CACHED = type(functools.cache(len))
 # What Python notes about a function, class or module. Its versions differ in these.
 _NOTES = re.compile(
-    "_abc_impl|__(abstractmethods|annotations|builtins|cached|dataclass_fields|dataclass_params"
+    "_abc_impl|__(abstractmethods|annotate|annotate_func|annotations|annotations_cache|builtins"
+    "|cached|classdictcell|conditional_annotations|dataclass_fields|dataclass_params"
     "|dict|doc|file|firstlineno|loader|module|orig_bases|package|parameters|path|replace|slotnames"
     "|spec|static_attributes|type_params|warningregistry|weakref)__"
 )
@@ -83,7 +85,9 @@ class Fingerprint:
         if kind in (set, frozenset):
             return sorted(map(self._digest, thing))
         if (kind is np.ndarray or isinstance(thing, np.generic)) and not thing.dtype.hasobject:
-            return str(thing.dtype), thing.shape, thing.tobytes()
+            return str(thing.dtype), thing.shape, _without_padding(thing)
+        if tensors.is_tensor(thing):  # its pickle holds the address of its memory
+            return str(thing.dtype), tensors.as_array(thing)
         # Every SciPy distribution holds NumPy's global generator, which moves on.
         if thing is np.random.mtrand._rand or kind in _LOCKS:
             return ()
@@ -205,6 +209,22 @@ class Fingerprint:
                 if type(part) is dict and "__wrapped__" in part:
                     part = {key: value for key, value in part.items() if not _NOTES.fullmatch(key)}
                 yield list(part) if isinstance(part, Iterator) else part
+
+
+def _without_padding(values: Any) -> bytes:
+    """An array's bytes, with zeros where those between or within its numbers mean nothing."""
+    array = np.asarray(values)
+    if array.dtype.names:
+        clean = np.zeros(array.shape, array.dtype)
+        for name in array.dtype.names:
+            bare = np.frombuffer(_without_padding(array[name]), array[name].dtype)
+            clean[name] = bare.reshape(array[name].shape)
+        return bytes(clean.reshape(-1).view(np.uint8))
+    if array.dtype.char in "gG" and np.finfo(array.dtype).nmant == 63:  # 80 bits of 96 or 128
+        raw = np.frombuffer(array.tobytes(), np.uint8).reshape(-1, np.dtype("g").itemsize).copy()
+        raw[:, 10:] = 0
+        return raw.tobytes()
+    return bytes(values.tobytes())
 
 
 def _members(owner: Any) -> list[tuple[str, Any]]:

@@ -5,21 +5,24 @@ from __future__ import annotations
 import importlib
 import inspect
 import sys
+import threading
 import traceback
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
 from sweep.errors import InputError
+from sweep.plugins import tensors
 from sweep.plugins.fingerprint import Fingerprint
 from sweep.plugins.packing import pack
-from sweep.plugins.released_fingerprint import ReleasedFingerprint
-from sweep.plugins.users_code import is_users
+from sweep.plugins.reading import Reads
+from sweep.plugins.released_fingerprint import earlier_digests
+from sweep.plugins.users_code import is_users, is_users_path
 
 if TYPE_CHECKING:
     from sweep.workflow.labels import Label
@@ -33,32 +36,66 @@ OFFERED = {
 }
 _ON_DEMAND = ("m", "tx", "rx")  # given only to a parameter that has no default
 USE_RNG = "give it a parameter `rng`, and draw all its random numbers from that"
+_NO_FILE = (
+    ". Files do not travel to workers: give an absolute path on a file system that they share, or "
+    "read the file at the top of your module"
+)
 
 
 class PluginError(InputError):
     """A user's function raised, or returned something else than it must."""
 
 
+@dataclass
+class _Loaded:
+    """A worker's copy of a function, which lasts for a run, and so keeps what it has cached."""
+
+    run: str
+    function: Callable[..., Any]
+    reads: Reads
+    takes_tensors: bool = False
+
+
+class _Copies(threading.local):
+    """Each thread has its own, so that a function need not be safe for several."""
+
+    def __init__(self) -> None:
+        self.by_name: dict[str, _Loaded] = {}
+
+
+_copies = _Copies()
+
+
 @dataclass(frozen=True)
 class Plugin:
     """A user's function, pickled with the user's code that it needs, so that it can travel."""
 
+    axis: str
     name: str
     pickled: bytes
     options: Mapping[str, Any]
     wants: tuple[str, ...]  # it gets those of these that its model has
     requires: tuple[str, ...]  # those that have no default
     fingerprint: str
-    released_fingerprint: str  # what a store of format 1 holds for it
-    released_blind_to: str = ""  # a part of the function that this digest cannot see, if any
+    # The digests that earlier versions took, each with a part that it could not see, if any
+    earlier: Mapping[str, str]
     doubt: str = ""  # a part that cannot be fingerprinted: `fingerprint` is then random
+    run: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
 
-    @cached_property
-    def _function(self) -> Callable[..., Any]:
-        return cloudpickle.loads(self.pickled)  # type: ignore[no-any-return]
+    @property
+    def _loaded(self) -> _Loaded:
+        known = _copies.by_name.get(key := f"{self.axis} {self.name}")
+        if known is None or known.run != self.run:
+            known = _copies.by_name[key] = _Loaded(
+                self.run, cloudpickle.loads(self.pickled), Reads()
+            )
+        return known
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_function"}
+    @property
+    def files_read(self) -> list[tuple[str, str, str]]:
+        """Its "axis label", with the path and the digest of each file that it has read here."""
+        name = f"{self.axis} {self.name}"
+        return [(name, *item) for item in self._loaded.reads.digests.items()]
 
     def check_model(self, is_complex: bool) -> None:
         """Refuse a function that is written for the other model."""
@@ -78,14 +115,36 @@ class Plugin:
         """Call the function with what it asks for. `where` names the cell, should it raise."""
         wanted = {key: offered[key] for key in self.wants if key in offered}
         try:
-            return self._function(*first, **wanted, **self.options)
+            loaded = self._loaded
+            with loaded.reads.watching():
+                return tensors.as_array(_call(loaded, first, wanted | dict(self.options)))
         except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)[1:]
+            frames = [
+                x for x in traceback.extract_tb(error.__traceback__) if x.filename != __file__
+            ]
+            frames = [x for x in frames if is_users_path(x.filename)] or frames
             mine = [frame for frame in frames if frame.filename == frames[0].filename]
+            where += _NO_FILE * isinstance(error, FileNotFoundError)
             place = "".join(f" (in {frame.name}, line {frame.lineno})" for frame in mine[-1:])
             raise PluginError(
                 f"{self.name} raised {type(error).__name__}: {error}{place}, {where}"
             ) from error
+
+
+def _call(loaded: _Loaded, first: tuple[Any, ...], named: dict[str, Any]) -> Any:
+    """A function gets arrays. So does a PyTorch module, until it turns out to need tensors."""
+    function = loaded.function
+    if not loaded.takes_tensors:
+        try:
+            return function(*first, **named)
+        except (AttributeError, RuntimeError, TypeError):
+            if not tensors.is_module(function):
+                raise
+    if "constellation" in named:
+        named = named | {"constellation": tensors.for_module(function, named["constellation"])}
+    answer = function(*(tensors.for_module(function, array) for array in first), **named)
+    loaded.takes_tensors = True
+    return answer
 
 
 def load_plugin(axis: str, label: Label, folder: Path) -> Plugin:
@@ -101,10 +160,14 @@ def load_plugin(axis: str, label: Label, folder: Path) -> Plugin:
     return plugin
 
 
+def _what_is_called(function: Any) -> Any:
+    return function.forward if tensors.is_module(function) else function
+
+
 def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
     first = FIRST[axis]
     try:
-        signature = inspect.signature(function)
+        signature = inspect.signature(_what_is_called(function))
         parameters = list(signature.parameters.values())[len(first) :]
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
         named = OFFERED[axis] if takes_all else [parameter.name for parameter in parameters]
@@ -127,14 +190,17 @@ def _packed(axis: str, label: Label, function: Callable[..., Any]) -> Plugin:
             f"{axis} {label} cannot be sent to workers ({error}): it must not use open files, "
             "locks or the like from outside itself"
         ) from None
-    try:
-        old = ReleasedFingerprint(function)
-    except Exception:  # the release refused this function, so no store of format 1 has it
-        old = None
     new = Fingerprint(function)
-    released = (old.digest, old.blind_to or new.doubt) if old else (new.digest, "")
     return Plugin(
-        label.text, pickled, label.options, wants, requires, new.digest, *released, new.doubt
+        axis=axis,
+        name=label.text,
+        pickled=pickled,
+        options=label.options,
+        wants=wants,
+        requires=requires,
+        fingerprint=new.digest,
+        earlier=earlier_digests(function, new),
+        doubt=new.doubt,
     )
 
 

@@ -1,4 +1,4 @@
-"""The digest of a user's function that stores of format 1 hold. Its bits must never change."""
+"""The digests that earlier versions took of a user's function. Their bits must never change."""
 
 import dis
 import functools
@@ -13,7 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from sweep.plugins.users_code import is_users, is_users_path, nested
+from sweep.plugins.fingerprint import Fingerprint
+from sweep.plugins.packing import pack
+from sweep.plugins.users_code import is_users, is_users_path, libraries_as_before, nested
+
+
+def earlier_digests(function: Any, new: Fingerprint) -> dict[str, str]:
+    """Each of them, with a part of the function that could change without changing it."""
+    found = {}
+    # If this fails, those versions refused the function, and no store has it.
+    with libraries_as_before() as differs, suppress(Exception):
+        if differs:
+            pack(function)
+            found[Fingerprint(function).digest] = ""
+        first = ReleasedFingerprint(function)
+        found[first.digest] = first.blind_to or new.doubt
+    return {digest: blind for digest, blind in found.items() if digest != new.digest}
 
 
 class ReleasedFingerprint:

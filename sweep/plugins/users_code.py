@@ -9,13 +9,15 @@ import __future__
 import ast
 import dis
 import linecache
+import re
 import site
 import sys
 import sysconfig
 import tokenize
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -30,6 +32,7 @@ _INSTALLED = [
         Path(__file__).parents[1],
     )
 ]
+_knows_few_libraries = ContextVar("knows_few_libraries", default=False)
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _spelled: dict[str, str] = {}  # by bytecode, for code that outlives an edit of its file
 
@@ -45,7 +48,44 @@ def is_users(module: ModuleType | None) -> bool:
 
 
 def is_users_path(path: str) -> bool:
-    return Path(path).exists() and not any(map(Path(path).resolve().is_relative_to, _INSTALLED))
+    """Whether a file or a folder exists, and belongs to no installed library."""
+    place = Path(path).resolve()
+    if not place.exists() or any(map(place.is_relative_to, _INSTALLED)):
+        return False
+    return _knows_few_libraries.get() or not any(map(_is_library, (place, *place.parents)))
+
+
+@lru_cache(maxsize=4096)
+def _is_library(place: Path) -> bool:
+    """Whether an installer put this there, as for a cluster's modules on PYTHONPATH."""
+    is_site = place.name in ("site-packages", "dist-packages")
+    return is_site or place.name in _installed_in(place.parent)
+
+
+@lru_cache(maxsize=1024)
+def _installed_in(folder: Path) -> set[str]:
+    """The top-level names in the records that pip has left in a folder of the import path."""
+    names: set[str] = set()
+    if any(Path(entry).resolve() == folder for entry in sys.path):
+        for record in folder.glob("*.dist-info/RECORD"):
+            with suppress(OSError):
+                names |= {
+                    re.split("[/,]", line)[0] for line in record.read_text("utf-8").splitlines()
+                }
+    return names
+
+
+@contextmanager
+def libraries_as_before() -> Iterator[bool]:
+    """Count only this Python's own folders as installed. Yields whether that may differ."""
+    folders = (Path(entry).resolve() for entry in sys.path)
+    others = [x for x in folders if not any(map(x.is_relative_to, _INSTALLED))]
+    differs = any(_installed_in(x) or any(map(_is_library, (x, *x.parents))) for x in others)
+    token = _knows_few_libraries.set(True)
+    try:
+        yield differs
+    finally:
+        _knows_few_libraries.reset(token)
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:

@@ -41,6 +41,7 @@ from sweep.workflow.recorded import Request
 
 FAILURES = f"{PRIVATE}/failures"
 BEHIND = f"{PRIVATE}/behind"  # the boxes whose summary is older than their tally
+INPUTS = f"{PRIVATE}/inputs"  # the files that plug-ins have read
 GROWTH = f"{PRIVATE}/growth"  # a store of new cells, which are yet to be merged into this one
 
 
@@ -160,7 +161,7 @@ class Stored(Readable):
         return {}
 
     def listed(self, key: str) -> list[Any]:
-        """What FAILURES or BEHIND holds."""
+        """What FAILURES, BEHIND or INPUTS holds."""
         data = self._read(key)
         return list(json.loads(data[:-4])) if data else []
 

@@ -19,6 +19,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote
@@ -33,6 +34,8 @@ T = TypeVar("T")
 ROOT = "zarr.json"
 DESCRIPTION = f"{PRIVATE}/attributes"  # a sealed copy of those in ROOT, which other tools rewrite
 COMMITS = f"{PRIVATE}/commits"
+# Names the store. Copying a store over another leaves commits behind that lack this name.
+_IDENTITY = f"{PRIVATE}/identity"
 # Format 1 had one record, and one folder for the files that had yet to move, the record among them.
 _OLD_RECORD, _OLD_PENDING = f"{PRIVATE}/ledger", f"{PRIVATE}/ready"
 
@@ -58,6 +61,8 @@ class Folder:
     def refresh(self) -> None:
         """Read the ledger. If it is damaged, the files that are there stand in for it."""
         while True:
+            name = read_file(self.path / _IDENTITY)
+            self._identity = name[:-4].decode() if name and is_sealed(name) else None
             self._head = self._latest()
             found = self._read_records()
             if found is not None or self._latest() == self._head:
@@ -109,6 +114,7 @@ class Folder:
             raise
         self._sync([self.path / COMMITS, self.path / PRIVATE])
         self._base = self._head = number
+        self._identity = record["identity"]
         self.ledger = record["files"] if record["whole"] else self.ledger | record["files"]
         self._chain = [] if record["whole"] else [*self._chain, len(record["files"])]
         self.has_ledger = True
@@ -120,6 +126,7 @@ class Folder:
 
     def recover(self) -> None:
         """Finish moving the files of the latest commit. Only a writer calls this."""
+        self._drop_strangers()
         pending = self._pending
         keys = {unquote(name) for name in _names(pending) if not _is_waste(name)}
         if not pending.exists():
@@ -152,7 +159,21 @@ class Folder:
         return [int(name) for name in _names(self.path / COMMITS) if name.isdecimal()]
 
     def _latest(self) -> int:
-        return max(self._numbers(), default=0)
+        return next(filter(self._is_ours, sorted(self._numbers(), reverse=True)), 0)
+
+    def _is_ours(self, number: int) -> bool:
+        return not self._identity or self._identity in _names(self.path / f"{COMMITS}/{number}")
+
+    def _drop_strangers(self) -> None:
+        """Remove what is left of a store that this one was copied over."""
+        commits = self.path / COMMITS
+        # A commit that another writer is removing has lost its name too, but is an early one.
+        strangers = [n for n in self._numbers() if n > self._head and not self._is_ours(n)]
+        if strangers and self.has_ledger and self._latest() == self._head:
+            for key in self._list_files().keys() - self.ledger.keys():
+                (self.path / key).unlink(missing_ok=True)
+        for number in strangers if self._latest() == self._head else ():
+            shutil.rmtree(commits / str(number), ignore_errors=True)
 
     def _check_turn(self, lost: bool = False) -> None:
         if lost or self._latest() != self._base:
@@ -166,17 +187,21 @@ class Folder:
     ) -> dict[str, Any]:
         """Write and sync the files and their record."""
         (staging / "files").mkdir()
-        marks, written = {}, [staging / "record", staging / "files", staging]
+        identity = self._identity or uuid.uuid4().hex
+        marks, written = {}, [staging / identity, staging / "record", staging / "files", staging]
+        (staging / identity).touch()
+        if replace_all or not self._identity:
+            files = chain(files, [(_IDENTITY, seal(identity.encode()))])
         for key, data in files:
             written.append(staging / "files" / quote(key, ""))
             written[-1].write_bytes(data)
             marks[key] = mark(key, data)
         for folder in {(self.path / key).parent for key in marks}:
             written += _make(folder)  # now, so that moving in needs no room on the disk
-        record = {"whole": False, "files": marks, "gone": []}
+        record = {"identity": identity, "whole": False, "files": marks, "gone": []}
         if replace_all:
             record |= {"whole": True, "gone": [*(self.ledger.keys() - marks.keys()), _OLD_RECORD]}
-        elif not (self._head and self.has_ledger) or self._chain_is_long():
+        elif not (self._head and self.has_ledger and self._identity) or self._chain_is_long():
             record |= {"whole": True, "files": self.ledger | marks}
         (staging / "record").write_bytes(seal(json.dumps(record).encode()))
         self._sync(dict.fromkeys(written))

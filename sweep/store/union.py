@@ -11,11 +11,12 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.numerics.arrays import Ints
+from sweep.store import inputs
 from sweep.store.agreement import claims_of, reconcile
 from sweep.store.blocks import BoxCells, Values, compare_with_none
 from sweep.store.joining import Clash, join_tallies, join_theory, join_trials
 from sweep.store.layout import Block, Box, Layout
-from sweep.store.reader import Readable, Stored
+from sweep.store.reader import INPUTS, Readable, Stored
 from sweep.store.tally import Tally
 from sweep.store.variables import SIMULATION, THEORY
 from sweep.values import spell
@@ -38,6 +39,7 @@ class Union(Readable):
         self.requests = [
             one.model_copy(update={"per_matrix": per_matrix}) for one in reconcile(claims)
         ]
+        self.inputs = inputs.joined(one for store in self.stores for one in store.listed(INPUTS))
         self.layout = _layout(self.stores, [one for _, one in claims], self.requests)
         keeps_chunks = home and home.is_current and self.layout.has_chunks_of(home.layout)
         if home:

@@ -17,9 +17,10 @@ from sweep.numerics.arrays import Array
 from sweep.store.blocks import Chunks, Values, encode_block
 from sweep.store.checksums import PRIVATE, is_chunk, mark
 from sweep.store.description import description_files
+from sweep.store.inputs import Input, joined
 from sweep.store.layout import Block, Box
 from sweep.store.lock import Lock
-from sweep.store.reader import BEHIND, FAILURES, GROWTH, Stored, check_place
+from sweep.store.reader import BEHIND, FAILURES, GROWTH, INPUTS, Stored, check_place
 from sweep.store.rebuilding import Files, block_files, result_files, summary_files
 from sweep.store.tally import Tally
 from sweep.store.transactions import Folder
@@ -105,6 +106,7 @@ class Writer:
     def adopt(self, union: Union) -> Stored:
         """Make the store what `union` shows: create, grow, merge, migrate or mend it, at once."""
         found, layout = self.found, union.layout
+        self._inputs, self._saved_inputs = union.inputs, list[Input]()
         files = description_files(layout, union.requests, found.attributes if found else {})
         if found and found.growth:
             self.sign()
@@ -113,7 +115,7 @@ class Writer:
         if found is None or union.moves_data or found.damage:
             failures = _listing(FAILURES, found.listed(FAILURES) if found else [])
             results = result_files(union) if union.stores else ()
-            self._commit(chain(results, [failures], files), replace_all=True)
+            self._commit(chain(results, [failures], self._listed_inputs(), files), replace_all=True)
         elif (found.layout, found.requests) != (layout, union.requests):
             ledger = self._folder.ledger
             new = (x for x in files if not is_chunk(x[0]) or ledger.get(x[0]) != mark(*x))
@@ -122,6 +124,7 @@ class Writer:
             with self._disk():
                 shutil.rmtree(growth.rename(growth.with_name(f"dropped-{uuid.uuid4().hex}")))
         self.found = self.store = Stored.of(self._folder)
+        self._saved_inputs = self._inputs
         self._tallies.clear()
         self._behind: dict[Box, None] = dict.fromkeys(map(tuple, self.store.listed(BEHIND)))
         return self.store
@@ -132,6 +135,10 @@ class Writer:
         self._tallies[box] = tally
         self._changed.add(box)
         return tally
+
+    def note_inputs(self, inputs: Iterable[Iterable[str]]) -> None:
+        """Take the files that a result was computed with. Raises InputError if one has changed."""
+        self._inputs = joined(chain(self._inputs, inputs))
 
     def chunks(self, block: Block) -> Chunks:
         """A block's files, for a worker to add to."""
@@ -168,9 +175,11 @@ class Writer:
             chain.from_iterable(block_files(layout, *item) for item in blocks),
             ((layout.tally_key(box), self._tallies[box].encode()) for box in self._changed),
             self._summaries(patience, listed),
+            self._listed_inputs(),
         )
         self._commit(files)
         self._changed, self._encoded, self._open = set(), {}, {}
+        self._saved_inputs = self._inputs
         self._tallies = dict(list(self._tallies.items())[-_TALLIES:])
 
     def set_failures(self, failures: Sequence[dict[str, Any]]) -> None:
@@ -184,6 +193,10 @@ class Writer:
         if (reasons != self.store.summary("stop_reason")).any():
             parts = ((box, layout.take(reasons, box, "")) for box in layout.boxes())
             self._commit((layout.key("stop_reason", box), encode(x, variable)) for box, x in parts)
+
+    def _listed_inputs(self) -> Files:
+        if self._inputs != self._saved_inputs:
+            yield _listing(INPUTS, self._inputs)
 
     def _summaries(self, patience: float, listed: list[Box]) -> Files:
         store, deadline = self.store, time.monotonic() + patience

@@ -44,7 +44,9 @@ def _labels(given: Any, axis: str) -> tuple[Label, ...]:
     labels: dict[str, Label] = {}
     for label in (parse_label(axis, item, in_workflow=True) for item in values.listed(given, axis)):
         if labels.setdefault(label.text, label).function is not label.function:
-            raise InputError(f"{axis} has two different functions named {label}: rename one")
+            raise InputError(
+                f"{axis} has two different functions named {label}: give one another __name__"
+            )
     if len(labels) > limits.LABELS:
         raise InputError(f"{axis} has more labels than the limit of {limits.LABELS}")
     return tuple(labels.values())

@@ -7,10 +7,12 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from sweep import limits
 from sweep.errors import InputError, unknown
+from sweep.matrix_files.layout import OPTIONS
 from sweep.model.alphabets.alphabet import constellation
 from sweep.model.csi import CSI
 from sweep.model.detectors import DETECTORS, FIELD_NAMES
@@ -39,13 +41,14 @@ _FILE: Arguments = {
     "cell": (Whole(0, limits.MATRICES), None),
     "axis": (_axes, None),
     "transpose": (flag, False),
+    **OPTIONS,
 }
 CATALOGUE: dict[str, dict[str, Arguments]] = {
     "matrix_type": {name: row.arguments for name, row in ENSEMBLES.items()} | {"file": _FILE},
     "strategy": {name: row.arguments for name, row in ORDERINGS.items()},
     "detector": {name: row.arguments for name, row in DETECTORS.items()},
     "csi": {name: row.arguments for name, row in CSI.items()},
-    "constellation": {"file": {name: _FILE[name] for name in ("path", "var")}},
+    "constellation": {"file": {name: _FILE[name] for name in ("path", "var", *OPTIONS)}},
 }
 _TAKES_PLUGINS = ("matrix_type", "strategy", "detector")
 # Users' functions had these names before any built-in one did, and may keep them.
@@ -276,9 +279,13 @@ def _literal(text: str) -> bool | int | float | str:
 
 
 def _of_function(axis: str, function: Callable[..., Any]) -> Label:
-    name = getattr(function, "__name__", "")
+    """An object goes by its class, and a partial by its function and its simple arguments."""
+    inner = function.func if isinstance(function, partial) else function
+    name = getattr(function, "__name__", None) or getattr(inner, "__name__", type(inner).__name__)
     if not name.isidentifier():
         raise InputError(f"{axis} {function!r} has no name to store results under: use def")
     if _built_in(axis, name) not in (None, *SHARED_NAMES):
         raise InputError(f"your function {name!r} has the name of a built-in {axis}: rename it")
-    return Label(name, name, {}, function)
+    fixed = {} if hasattr(function, "__name__") else getattr(function, "keywords", {})
+    simple = {k: x for k, x in sorted(fixed.items()) if isinstance(scalar(x), int | float | str)}
+    return Label(_call(name, {k: scalar(x) for k, x in simple.items()}), name, {}, function)

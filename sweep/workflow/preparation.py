@@ -128,7 +128,7 @@ def _resolve(workflow: Workflow, folder: Path) -> Study:
         stop=workflow.stop,
         ensembles=tuple(ensemble_of(source, workflow.matrices, needs_gain) for source in sources),
         fingerprints=marks | {name: one.fingerprint for name, one in plugins.items()},
-        earlier_fingerprints={name: (one.released_fingerprint,) for name, one in plugins.items()},
+        earlier_fingerprints={name: tuple(one.earlier) for name, one in plugins.items()},
         doubts={name: one.doubt for name, one in plugins.items() if one.doubt},
         points=points,
         sampling=workflow.sampling,

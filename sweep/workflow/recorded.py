@@ -48,7 +48,6 @@ class Request(_Record):
     fingerprints: dict[str, str]  # of files and plug-ins, by "axis label"
     earlier_fingerprints: dict[str, tuple[str, ...]] = {}  # as earlier versions took them
     doubts: dict[str, str] = {}  # why a plug-in has no digest that could match
-    reads: dict[str, dict[str, str]] = {}  # the digests of the files that each plug-in reads
     points: dict[str, tuple[tuple[float, float], ...]] = {}  # of constellations from files
     sampling: str = "plain"
     per_matrix: bool = True
@@ -84,7 +83,7 @@ class Request(_Record):
 
     def without(self, plugins: Collection[str]) -> "Request":
         """This request, less all that it says of some plug-ins."""
-        tables = "fingerprints", "earlier_fingerprints", "doubts", "reads"
+        tables = "fingerprints", "earlier_fingerprints", "doubts"
         update: dict[str, Any] = {
             name: {k: v for k, v in getattr(self, name).items() if k not in plugins}
             for name in tables

@@ -66,4 +66,4 @@ def test_a_worker_that_does_not_answer_the_driver_is_reached_through_the_schedul
     with socket.create_server(("127.0.0.1", 0)) as mute:
         address = f"tcp://127.0.0.1:{mute.getsockname()[1]}"
         fetch = Transfer(direct, abs, lambda: 2)._fetch
-        assert direct.sync(fetch, future.key, 1, [address]) == {future.key: 3}
+        assert direct.sync(fetch, future, 1, [address]) == {future.key: 3}

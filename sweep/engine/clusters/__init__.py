@@ -27,6 +27,7 @@ class Pool:
     # workers, says what the cluster is waiting for, and raises SweepError if that is hopeless.
     tend: Callable[[], str | None] = lambda: None
     note: str | None = None  # for the user, once
+    depth: int = 2  # tasks in flight for each thread
 
 
 Opener: TypeAlias = Callable[[Demand], AbstractContextManager[Pool]]

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from ipaddress import ip_address
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
-from typing import Any, cast
+from typing import cast
 
 import dask
 from distributed import Client, Scheduler, Security, SpecCluster
@@ -22,6 +22,7 @@ from sweep.engine.clusters.batch_file import Batch, read_batch
 from sweep.engine.clusters.batch_keeper import Keeper
 from sweep.engine.clusters.batch_script import job_script
 from sweep.engine.clusters.batch_systems import SYSTEMS
+from sweep.engine.clusters.dask_private import CalmScheduler, worker_names
 from sweep.engine.clusters.dask_setup import (
     OWN_SCHEDULER,
     allow_files,
@@ -35,7 +36,6 @@ from sweep.workflow.files import locate
 
 _CLOSE_SECONDS = 10
 _POOLED = 512  # connections to workers that Dask keeps open, for the scheduler and for the client
-_HEARTBEATS = 50  # a second, from all workers. Dask's own 200 take a quarter of the driver's core
 
 
 def read_cluster(name: str | Path) -> Batch:
@@ -75,7 +75,7 @@ def batch_pool(batch: Batch, demand: Demand) -> Iterator[Pool]:
             stack.enter_context(closing_within(_CLOSE_SECONDS, client))
             script = partial(job_script, batch, cluster.scheduler_address, arguments=arguments)
             scheduler = cast(Scheduler, cluster.scheduler)
-            workers = partial(_worker_names, scheduler)
+            workers = partial(worker_names, scheduler)
             keeper = Keeper(system, batch.jobs, script, workers, logs, demand.tell)
             stack.callback(keeper.close)
             last.callback(keeper.report_leftovers)  # when the scheduler has given its files back
@@ -151,16 +151,6 @@ def _key_files(security: Security, logs: Path) -> Iterator[list[str]]:
         yield arguments
 
 
-class _CalmScheduler(Scheduler):
-    """Asks for fewer heartbeats: still two or more before Dask would give a worker up."""
-
-    def heartbeat_worker(self, **report: Any) -> dict[str, Any]:
-        answer = super().heartbeat_worker(**report)
-        if usual := answer.get("heartbeat-interval"):
-            answer["heartbeat-interval"] = max(usual, len(self.workers) / _HEARTBEATS)
-        return answer
-
-
 @contextmanager
 def _scheduler(
     batch: Batch, host: str, security: Security, dashboard: bool
@@ -175,14 +165,9 @@ def _scheduler(
     }
     with dask.config.set(OWN_SCHEDULER):
         cluster = SpecCluster(
-            scheduler={"cls": _CalmScheduler, "options": options},
+            scheduler={"cls": CalmScheduler, "options": options},
             security=security,
             silence_logs=logging.CRITICAL + 1,
         )
         with closing_within(_CLOSE_SECONDS, cluster):
             yield cluster
-
-
-def _worker_names(scheduler: Scheduler) -> list[str]:
-    """Called from another thread than the scheduler's, so it reads a copy."""
-    return [str(name) for name in scheduler.aliases.copy()]

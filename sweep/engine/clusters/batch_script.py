@@ -1,6 +1,5 @@
 """Have dask-jobqueue write the script of one job. It quotes nothing, so that is done here."""
 
-import inspect
 import math
 import shlex
 import sys
@@ -9,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from sweep.engine.clusters import dask_private
 from sweep.engine.clusters.batch_file import Batch
 from sweep.engine.clusters.batch_systems import SYSTEMS
 from sweep.engine.signals import deferred_signals
@@ -73,12 +73,11 @@ def _job_class(batch: Batch) -> Any:
     with deferred_signals():  # which also puts back the handler of Ctrl-C that this import takes
         import dask_jobqueue
 
-    return getattr(dask_jobqueue, f"{SYSTEMS[batch.system].name}Cluster").job_cls
+    return dask_private.job_class(getattr(dask_jobqueue, f"{SYSTEMS[batch.system].name}Cluster"))
 
 
 def _options(batch: Batch, job_class: Any) -> dict[str, Any]:
-    classes = job_class, job_class.__base__
-    known = {key for one in classes for key in inspect.signature(one).parameters} - _TAKEN
+    known = dask_private.job_options(job_class) - _TAKEN
     options = dict(batch.options)
     for key, value in batch.options.items():
         if key in _TAKEN or key in vars(batch):

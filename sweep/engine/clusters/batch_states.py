@@ -37,7 +37,8 @@ def slurm_cluster(jobs: Collection[str]) -> list[str]:
 
 # Reasons for waiting that no other job's end can lift, and those that every job meets.
 _SLURM_NEVER = re.compile(
-    r"BadConstraints|DependencyNeverSatisfied|Partition(Time|Node)Limit|.*PerJob.*|"
+    r"BadConstraints|DependencyNeverSatisfied|PartitionTimeLimit|.*Per(Job|Node).*|"
+    r"Invalid ?(QOS|Account)|"
     r"MaxMemPerLimit|.*(launch|env retrieval) failed.*|JobHoldMaxRequeue"
 )
 _SLURM_USUAL = ("None", "Priority", "Resources", "BeginTime", "Prolog")

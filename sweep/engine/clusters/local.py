@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from sweep import system
 from sweep.engine.clusters import Demand, Pool
+from sweep.engine.clusters.dask_private import forget_worker
 from sweep.engine.clusters.dask_setup import (
     ENCRYPTION,
     OWN_SCHEDULER,
@@ -134,8 +135,9 @@ class _Reviver:
         for name, nanny in list(self._cluster.workers.items()):
             if name not in self._last_seen or nanny.is_alive():
                 self._last_seen[name] = now
-            elif now - self._last_seen[name] > _RESTART_SECONDS:
-                del self._cluster.workers[name], self._cluster.worker_spec[name]
+            elif now - self._last_seen[name] > _RESTART_SECONDS and forget_worker(
+                self._cluster, name
+            ):
                 del self._last_seen[name]
                 nanny.loop.add_callback(_drop, nanny)
                 self._cluster.scale(self._size)

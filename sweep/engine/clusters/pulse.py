@@ -13,6 +13,7 @@ from typing import Any
 
 from distributed import Client
 
+from sweep.engine.clusters import dask_private
 from sweep.engine.clusters.dask_setup import CONNECT, seconds_of
 from sweep.errors import SweepError
 
@@ -33,7 +34,7 @@ class Pulse:
         self._has_warned = False
         self._answered = threading.Event()
         self.threads = 0
-        loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+        loop = dask_private.loop_of(client)
         self._asking = asyncio.run_coroutine_threadsafe(self._keep_asking(), loop)
         try:
             while not self._answered.wait(0.1):
@@ -44,7 +45,7 @@ class Pulse:
 
     def check(self) -> None:
         """Warn of a silent scheduler, and raise SweepError once it counts as lost."""
-        if self._client.status != "running" or self._refused > 1:
+        if not dask_private.is_running(self._client) or self._refused > 1:
             raise SweepError(LOST)
         silence = self._silence
         if silence >= self._patience:

@@ -11,7 +11,7 @@ from distributed import Client, Security
 from distributed.comm.addressing import parse_address, parse_host_port
 from distributed.versions import VersionMismatchWarning
 
-from sweep.engine.clusters import Demand, Pool
+from sweep.engine.clusters import Demand, Pool, dask_private
 from sweep.engine.clusters.dask_setup import (
     ENCRYPTION,
     TCP,
@@ -26,17 +26,18 @@ from sweep.errors import InputError
 _CONNECT_SECONDS = 5
 _CLOSE_SECONDS = 2
 _CONNECTIONS = 70  # one for each result that is being fetched, and a few more
+_DEPTH = 8  # an adaptive cluster grows only while its workers have some seconds of tasks each
 _TLS_KEYS = "distributed.comm.tls.ca-file, .client.cert and .client.key"
 
 
 @contextmanager
 def client_pool(client: Client, demand: Demand) -> Iterator[Pool]:
     """The user's own client, which stays open."""
-    if not isinstance(client, Client) or client.asynchronous or client.status != "running":
+    if not isinstance(client, Client) or client.asynchronous or not dask_private.is_running(client):
         raise InputError("client must be a running, synchronous dask.distributed.Client")
     check_timeouts()
     allow_files(_CONNECTIONS, "a scheduler", "raise that limit")
-    yield Pool(client)
+    yield Pool(client, depth=_DEPTH)
 
 
 @contextmanager
@@ -50,7 +51,7 @@ def scheduler_pool(address: str, demand: Demand) -> Iterator[Pool]:
         dask.config.set({TCP: "12s"} if dask.config.get(TCP) == default else {}),
         closing_within(_CLOSE_SECONDS, _connect(address)) as client,
     ):
-        yield Pool(client)
+        yield Pool(client, depth=_DEPTH)
 
 
 def _connect(address: str) -> Client:

@@ -10,7 +10,8 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from distributed import Client, Future
-from distributed.worker import get_data_from_worker
+
+from sweep.engine.clusters import dask_private
 
 _HELD_BYTES = 2**27  # of results that may wait in the driver; the rest wait on their workers
 _LEAST_ROOM = 2**21  # that a result counts for, which bounds the connections too
@@ -55,7 +56,7 @@ class Transfer:
         self, client: Client, function: Callable[[bytes], Any], threads: Callable[[], int]
     ) -> None:
         self._client, self._function, self._threads = client, function, threads
-        self._scheduler: Any = client.scheduler
+        self._restarts: dict[Any, asyncio.Event] = {}  # of the tasks that are waiting, by key
         self._starts = _Batches(self._start, self._linger)
         self._places = _Batches(self._locate, self._linger)
         self._group, self._members = "", 0
@@ -71,18 +72,41 @@ class Transfer:
         else:
             future = await self._starts.answer(payload, len(payload))
         try:
-            while (error := await future.exception()) is None:
+            while await self._finishes(future):
+                if (error := await future.exception()) is not None:
+                    return error, 0
                 if future.cancelled():
                     raise ConnectionError("the scheduler dropped the task")
-                size, workers = await self._places.answer(future.key)
+                size, workers = await self._places.answer(future)
                 room = await self._take_room(size)
-                if found := await self._fetch(future.key, size, workers):
+                if found := await self._fetch(future, size, workers):
                     return found[future.key], room
                 self.free(room)
                 await asyncio.sleep(0.5)  # its worker is gone, and the task is about to run again
-            return error, 0
         finally:
             future.release()
+        return await self.run(payload, first=True)
+
+    async def take_back(self, workers: list[str]) -> None:
+        """Submit anew the tasks that these workers hold, so that others get them."""
+        for keys in (await self._client.processing(workers)).values():
+            for key in keys:
+                if restart := self._restarts.get(tuple(key) if isinstance(key, list) else key):
+                    restart.set()
+
+    async def _finishes(self, future: "Future[Any]") -> bool:
+        """Wait for a task. False if it is taken back first."""
+        restart = self._restarts[future.key] = asyncio.Event()
+        waits = [asyncio.ensure_future(x) for x in (future.exception(), restart.wait())]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+            if waits[0].done():
+                waits[0].result()  # which raises if the cluster has failed
+            return waits[0].done()
+        finally:
+            del self._restarts[future.key]
+            for one in waits:
+                one.cancel()
 
     def free(self, room: int) -> None:
         """Let other results come."""
@@ -105,9 +129,10 @@ class Transfer:
         self._members += 1
         return self._group, self._members
 
-    async def _locate(self, keys: list[Any]) -> list[tuple[int, list[str]]]:
-        sizes = await self._scheduler.nbytes(keys=keys, summary=False)
-        workers = await self._scheduler.who_has(keys=keys) if self._client.direct_to_workers else {}
+    async def _locate(self, futures: "list[Future[Any]]") -> list[tuple[int, list[str]]]:
+        client, keys = self._client, [future.key for future in futures]
+        sizes = await client.nbytes(keys, summary=False)
+        workers = await client.who_has(futures) if client.direct_to_workers else {}
         return [(sizes[key], workers.get(key, [])) for key in keys]
 
     async def _take_room(self, size: int) -> int:
@@ -119,23 +144,27 @@ class Transfer:
             self._held += room
         return room
 
-    async def _fetch(self, key: Any, size: int, workers: list[str]) -> dict[Any, Any] | None:
+    async def _fetch(
+        self, future: "Future[Any]", size: int, workers: list[str]
+    ) -> dict[Any, Any] | None:
         """Straight from the worker if the client may, which saves two passes over the bytes. Else,
         or if that fails, through the scheduler, which gives up on a worker that it has lost.
         """
-        if workers and (found := await self._fetch_from(workers[0], key, size)):
+        if workers and (found := await self._fetch_from(workers[0], future, size)):
             return found
-        return (await self._scheduler.gather(keys=[key])).get("data")  # type: ignore[no-any-return]
+        return await dask_private.from_scheduler(self._client, future)
 
-    async def _fetch_from(self, worker: str, key: Any, size: int) -> dict[Any, Any] | None:
+    async def _fetch_from(
+        self, worker: str, future: "Future[Any]", size: int
+    ) -> dict[Any, Any] | None:
         """A slow worker is waited for: starting over would add to the load that makes it slow."""
-        fetch: Any = asyncio.create_task(get_data_from_worker(self._client.rpc, [key], worker))
+        fetch: Any = asyncio.create_task(dask_private.from_worker(self._client, future.key, worker))
         try:
             for _ in range(math.ceil((_DIRECT[0] + _DIRECT[1] * size) / _RECHECK)):
                 await asyncio.wait([fetch], timeout=_RECHECK)
                 if fetch.done():
-                    return None if fetch.exception() else fetch.result().get("data")
-                if worker not in (await self._scheduler.who_has(keys=[key]))[key]:
+                    return None if fetch.exception() else fetch.result()
+                if worker not in (await self._client.who_has([future]))[future.key]:
                     break
             return None
         finally:
