@@ -6,7 +6,8 @@ UV := .tools/bin/uv
 .PHONY: demo test lint bench
 
 demo: .venv/ready
-	$(BIN)/sweep run workflows/quickstart.toml
+	$(BIN)/sweep run demo
+	$(BIN)/sweep plot demo.zarr --var error -o demo.png
 
 test: .venv/ready
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)

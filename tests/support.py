@@ -24,6 +24,13 @@ def workflow(**changes):
     return keys | {"grid": {key: value for key, value in grid.items() if value is not None}}
 
 
+def users(**changes):
+    """Likewise in the complex model."""
+    real = {"n": None, "M": None, "p": None, "sigma": None, "strategy": None}
+    grid = {"matrix_type": "rayleigh", "tx": 3, "constellation": "qpsk", "snr_db": [0, 8]}
+    return workflow(**real | grid | {"detector": ["rb", "mmse"], "trials": 10} | changes)
+
+
 def write_workflow(path, keys):
     """Save a dict from `workflow` as TOML."""
     tables = {name: table for name, table in keys.items() if isinstance(table, dict)}

@@ -40,7 +40,7 @@ def test_a_whole_curve_is_within_ten_percent(run):
 
 
 def test_what_is_not_flagged_is_close_and_covered():
-    frame = coverage.study({"12 x 8": ("type1(m=12)", 8, [0.02, 0.12, 0.3])}, 16)
+    frame = coverage.study({"12 x 8": coverage.real("type1(m=12)", 8, [0.02, 0.12, 0.3])}, 16)
     for _, part in frame[~frame.flagged].groupby("sampling"):
         assert len(part) > 500
         assert part.covered.mean() >= 0.9
@@ -50,7 +50,7 @@ def test_what_is_not_flagged_is_close_and_covered():
 
 @pytest.mark.parametrize("sampling", ["plain", "rare"])
 def test_the_study_of_many_seeds_sees_what_a_run_gives(run, sampling):
-    seeds = coverage.Seeds(("rayleigh", 8, [0.03, 0.3]), sampling, 2, matrices=256)
+    seeds = coverage.Seeds(coverage.real("rayleigh", 8, [0.03, 0.3]), sampling, 2, matrices=256)
     stop = {"relative_se": 0.2, "measure": "ber"}
     root = run(seeds.keys | {"seed": 1, "stop": stop}).squeeze()
     seen = seeds.summary(Stop(**stop)).isel(seed=1)

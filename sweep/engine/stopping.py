@@ -54,13 +54,13 @@ def decide(store: Readable, request: Request) -> tuple[Ints, Array]:
     counts, reasons = caps.copy(), np.full(layout.shape, "", object)
     for box in (box for box in layout.boxes() if caps[layout.window(box)].any()):
         cap, shown = layout.take(caps, box), store.tally(box).shown
-        sizes = np.array(_checkpoints(int(cap.max())) if request.stop else [cap.max()])
+        sizes = np.array(checkpoints(int(cap.max())) if request.stop else [cap.max()])
         begun, whole = _reach(shown.coverage, request.trials)
         place = np.minimum(np.searchsorted(sizes, begun), len(sizes) - 1)
         due, reason = (whole >= sizes[place]) & (cap > 0), np.full(len(cap), "", object)
         if request.stop and (judged := due & (sizes[place] >= _FIRST)).any():
             cells = store.cells(box)
-            reason[judged] = _verdict(request.stop, request.trials, shown.sums, cells, judged)
+            reason[judged] = verdict(request.stop, request.trials, shown.sums, cells, judged)
         going_on = due & (reason == "")
         reason[going_on & (place == len(sizes) - 1)] = "cap"
         layout.put(counts, box, sizes[np.minimum(place + going_on, len(sizes) - 1)] * (cap > 0))
@@ -68,7 +68,8 @@ def decide(store: Readable, request: Request) -> tuple[Ints, Array]:
     return counts, reasons
 
 
-def _checkpoints(cap: int) -> list[int]:
+def checkpoints(cap: int) -> list[int]:
+    """The numbers of matrices at which a cell is judged."""
     sizes = (_FIRST * factor * 2**k // 2 for k in range(cap.bit_length()) for factor in (2, 3))
     return [size for size in sizes if size < cap] + [cap]
 
@@ -136,7 +137,7 @@ def _estimates(name: str, trials: int, sums: Sums, box: BoxCells) -> Floats:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _verdict(stop: Stop, trials: int, sums: Sums, box: BoxCells, cells: Mask) -> Array:
+def verdict(stop: Stop, trials: int, sums: Sums, box: BoxCells, cells: Mask) -> Array:
     """The goal that each of some cells meets, or "".
 
     Each standard error is widened by what one unseen matrix would do to the mean. An unreliable

@@ -111,7 +111,7 @@ MEASURES = {
         "bit_errors",
         "active",
         lambda cells: cells.bits * cells.each("slots"),
-        needs="the number of symbols to be a power of two",
+        needs="M, or the number of points, to be a power of two",
     ),
     "false_alarm": Measure("false-alarm rate", "false_alarms", "zeros", needs="p below 1"),
     "missed": Measure("missed-detection rate", "misses", "active"),

@@ -40,7 +40,7 @@ def paired_margins(
     if by_sp.any():
         size = np.where(by_sp, variable(cells, measure.replace("error", "sp", 1)), size)
     margins, grids = np.full(size.shape, np.nan), grids_of(cells)[0]
-    each = grids.gather(_row(measure).each)
+    each, leaders = grids.gather(_row(measure).each), np.broadcast_to(leader, size.shape)
     cells = cells.assign_coords(each=(dims, each), users=(dims, grids.gather(lambda x: x.users)))
     pieces_of_axes = (
         [np.arange(len(places[dim]))] if dim in METHODS else _by_chunk(places[dim], length)
@@ -52,7 +52,7 @@ def paired_margins(
         stored = matrices.isel(places | {dim: places[dim][i] for dim, i in chosen.items()})
         pieces = _pieces(stored, int(part.matrices_done.max()), span)
         terms = (_terms(piece, part, measure, by_sp[index]) for piece in pieces)
-        margins[index] = joined_margins(terms, size[index], leader[index], axis)
+        margins[index] = joined_margins(terms, size[index], leaders[index].take([0], axis), axis)
     return margins
 
 

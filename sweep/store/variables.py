@@ -76,11 +76,11 @@ def array_name(name: str, dims: Collection[str]) -> str:
 
 
 def shares_folder(name: str) -> bool:
-    """Whether macOS and Windows would take this array's folder for an earlier one's, as m for M.
+    """Whether macOS and Windows would take this array's folder for another's, as that of m for M's.
 
     Such an array has no metadata file of its own, and its chunk has a name of another form.
     """
-    return next((k for k in COORDINATES if k.lower() == name.lower()), name) != name
+    return name.islower() and name.upper() in COORDINATES
 
 
 def seal(data: bytes) -> bytes:

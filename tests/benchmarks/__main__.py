@@ -7,7 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
-USUAL = ["kernels", "sweeps", "detectors", "rare_errors", "coverage"]
+USUAL = ["usual_job", "kernels", "sweeps", "detectors", "rare_errors", "aimed", "coverage"]
 SECTIONS = [*USUAL, "rare_matrices", "quality", "scale", "survival"]
 
 if __name__ == "__main__":

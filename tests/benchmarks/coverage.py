@@ -6,37 +6,46 @@ one box, and go through the sweep's own kernels, sums, stopping rule and summary
 
 import itertools
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from sweep.engine import stopping
-from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import pam
+from sweep.engine.missing_work import Job
+from sweep.engine.worker import Task
 from sweep.model.measures import MEASURES
 from sweep.model.sums import Sums
-from sweep.store.blocks import BoxCells, sums_alone
+from sweep.store.blocks import sums_alone
 from sweep.store.summary import summarise
-from sweep.store.variables import PER_MATRIX
+from sweep.store.union import Union
 from sweep.workflow.keys import Stop
-from sweep.workflow.labels import parse_label
 from sweep.workflow.preparation import prepare
-from sweep.workflow.settings import Setting
-from sweep.workflow.sources import drawn_source
 from tests.benchmarks.measure import table
 from tests.reference.exact import mean_error
 
 SEEDS, MATRICES, TRIALS, M, P = 200, 1024, 16, 2, 0.3
 RATES = ["error_theory", *MEASURES]
-# The matrix type, n, and sigmas at which the unpermuted error goes from 1e-12 to about 1/2.
+INNER = ("sigma", "strategy", "detector")
+
+
+def real(matrix_type, n, sigmas, **others):
+    grid = {"matrix_type": matrix_type, "n": n, "M": M, "p": P, "sigma": sigmas}
+    return grid | {"strategy": ["none", "lsp"], "detector": ["rb", "zf"]} | others
+
+
+AIMED = {"strategy": ["lsp"], "detector": ["mmse", "mmse-sic", "map"]}
+# Grids whose sigmas take the errors from about 1e-12 to 1/2
 CASES = {
-    "8 x 8": ("type1", 8, [1e-12, 1e-6, 1e-3, 0.01, 0.03, 0.1, 0.3]),
-    "12 x 8": ("type1(m=12)", 8, [0.002, 0.02, 0.07, 0.12, 0.2, 0.3, 0.6]),
-    "4 x 4 Rayleigh": ("rayleigh", 8, [1e-6, 1e-3, 0.01, 0.03, 0.06, 0.12, 0.3]),
+    "8 x 8": real("type1", 8, [1e-12, 1e-6, 1e-3, 0.01, 0.03, 0.1, 0.3]),
+    "12 x 8": real("type1(m=12)", 8, [0.002, 0.02, 0.07, 0.12, 0.2, 0.3, 0.6]),
+    "4 x 4 Rayleigh": real("rayleigh", 8, [1e-6, 1e-3, 0.01, 0.03, 0.06, 0.12, 0.3]),
+    "4 x 3 QPSK": {"matrix_type": "rayleigh", "tx": 3, "rx": 4, "constellation": "qpsk"}
+    | {"sigma": [0.02, 0.1, 0.4], **AIMED},
+    "6 x 4, p = 0.01": real("type1(m=6)", 4, [0.01, 0.1, 0.4], p=0.01, **AIMED),
+    "one matrix, p = 0.01": real("awgn", 4, [0.07, 0.15, 0.3], p=0.01, **AIMED),
+    "one matrix": real("awgn", 4, [0.07, 0.15, 0.3], **AIMED),
 }
-METHODS = {"strategy": ["none", "lsp"], "detector": ["rb", "zf"]}
 DESIGNS = {
     "128 matrices": 128,
     "1,024 matrices": 1024,
@@ -48,30 +57,22 @@ DESIGNS = {
 class Seeds:
     """One case under many seeds: `prefixes` has the sums at each checkpoint of [stop]."""
 
-    def __init__(self, case, sampling, seeds, matrices=MATRICES):
-        kind, n, sigmas = case
-        self.axes = {"M": [M], "p": [P], "sigma": sigmas} | METHODS
-        grid = {"matrix_type": kind, "n": n} | self.axes
+    def __init__(self, grid, sampling, seeds, matrices=MATRICES):
         self.keys = {"matrices": matrices, "trials": TRIALS, "sampling": sampling, "grid": grid}
-        study, rare = prepare(self.keys), sampling == "rare"
-        arrays = [name for name in PER_MATRIX if name != "change" and (rare or name != "weight")]
-        self.one = BoxCells(study.request.ensembles[0], self.axes, arrays, matrices)
-        self.box = replace(self.one, axes=self.axes | {"M": [M] * seeds})
-        cells = Cells(
-            [
-                (study.strategy(strategy), Setting(pam(M), P, sigma, study.detector(detector)))
-                for sigma, strategy, detector in itertools.product(sigmas, *METHODS.values())
-            ]
-        )
-        self.rows = np.arange(len(cells.rules) * seeds).reshape(seeds, -1)
-        ends, trials = stopping._checkpoints(matrices), range(TRIALS)
+        study = prepare(self.keys)
+        union = Union(None, request=study.request)
+        self.one = union.cells(next(union.layout.boxes()))
+        self.one, self.axes = replace(self.one, span=matrices), self.one.axes
+        first = next(iter(self.axes))
+        self.box = replace(self.one, axes=self.axes | {first: self.axes[first] * seeds})
+        self.rows = np.arange(self.box.size).reshape(seeds, -1)
+        ends, trials = stopping.checkpoints(matrices), range(TRIALS)
+        job = Job((), self.rows[0], range(matrices), trials, analyse=True)
         self.prefixes = {end: Sums(self.rows.size) for end in ends}
         for seed, rows in enumerate(self.rows):
-            source = drawn_source(parse_label("matrix_type", kind), n, seed, Path(), rare)
-            A, weights = source.sample(range(matrices))
-            options = {"analyse": True, "failing": rare}
-            values = cells.evaluate(A, source.key, 0, kind, trials=trials, **options)
-            values |= {"weight": np.tile(weights, (len(rows), 1))} if rare else {}
+            (source,) = prepare(self.keys | {"seed": seed}).sources.values()
+            task = Task(job, self.one, source, study.strategies, study.detectors, None)
+            values = task.values(job.matrices)
             for start, end in itertools.pairwise([0, *ends]):
                 part = {name: array[:, start:end].copy() for name, array in values.items()}
                 self.prefixes[end].add(sums_alone(self.one, self.rows[0], part, True, trials), rows)
@@ -84,7 +85,7 @@ class Seeds:
             return self._summary(self.prefixes[design], self.box)
         ended, going = Sums(self.rows.size), np.ones(self.rows.size, bool)
         for end, sums in self.prefixes.items():
-            met = stopping._verdict(design, TRIALS, sums, self.box, going) != ""
+            met = stopping.verdict(design, TRIALS, sums, self.box, going) != ""
             cells = np.flatnonzero(going)[met | (end == max(self.prefixes))]
             ended.add(sums.take(cells), cells)
             going[cells] = False
@@ -98,8 +99,8 @@ class Seeds:
         return self._summary(sums, self.one).squeeze("seed")
 
     def _summary(self, sums, box):
-        coords = {dim: self.axes[dim] for dim in ("sigma", *METHODS)}
-        dims, shape = ("seed", *coords), (-1, *box.shape[2:])
+        coords = {dim: list(self.axes[dim]) for dim in INNER}
+        dims, shape = ("seed", *coords), (-1, *box.shape[-len(INNER) :])
         found = summarise(sums, box)
         root = xr.Dataset({name: (dims, x.reshape(shape)) for name, x in found.items()}, coords)
         margin = 1.96 * root.sp_theory_se
@@ -115,6 +116,8 @@ def truth(rare):
     """Exact for unpermuted real matrices' error; else of all seeds, if that is within 10 %."""
     root, ensemble = rare.pooled(), rare.one.ensemble
     known = by_rate(root).where(~root.unreliable & (by_rate(root, "_high") < 1.1 * by_rate(root)))
+    if "rb" not in root.detector:
+        return known
     if not ensemble.is_complex:
         exact = [mean_error(ensemble.rows, ensemble.n, M, P, sigma) for sigma in rare.axes["sigma"]]
         known.loc["error_theory", :, "none", "rb"] = exact
@@ -165,3 +168,6 @@ def main():
         ("% flagged", frame, "flagged"),
     ):
         table((title, "design", *(f"`{name}`" for name in RATES)), _rows(part, column))
+    rare = sound.xs("rare", level="sampling").groupby("case", sort=False)
+    rows = ((name, len(x), 100 * x.covered.mean(), 100 * x.off.mean()) for name, x in rare)
+    table(("rare sampling, not flagged", "rates", "% covered", "% off by over 2x"), rows)

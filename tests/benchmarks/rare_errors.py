@@ -61,24 +61,26 @@ def against_plain(run, matrices):
     return (values[0] / values[1]).to_dataarray("measure"), distance.to_dataarray("measure")
 
 
-def _span(values, form):
+def span(values, form):
     return f"{float(np.min(values)):{form}} to {float(np.max(values)):{form}}"
 
 
-def _row(name, value, se, flags, exact):
+def accuracy_row(name, value, se, flags, exact):
     distance = float(np.max(abs(value - exact) / se))
-    spans = _span(value / exact, ".2f"), _span(100 * se / value, ".1f") + " %"
+    spans = span(value / exact, ".2f"), span(100 * se / value, ".1f") + " %"
     return name, *spans, f"{distance:.1f}", f"{int(flags.sum())} of {flags.size}"
 
 
 def accuracy_rows(run):
     for m, n in SHAPES:
         root, exact = against_exact_mean(run, m, n)
-        yield _row(f"{m} x {n}", root.error_theory, root.sp_theory_se, root.unreliable, exact)
+        yield accuracy_row(
+            f"{m} x {n}", root.error_theory, root.sp_theory_se, root.unreliable, exact
+        )
     for antennas in (1, 2, 4):
         root, exact = against_closed_form(run, antennas)
         se = standard_error(root, "ber")
-        yield _row(f"QPSK, {antennas} x 1 Rayleigh", root.ber, se, root.unreliable, exact)
+        yield accuracy_row(f"QPSK, {antennas} x 1 Rayleigh", root.ber, se, root.unreliable, exact)
 
 
 def plain_rows(run):
@@ -92,7 +94,7 @@ def agreement_rows(run):
     ratio, distance = against_plain(run, 20_000)
     for name in MEASURES:
         found, z = (x.sel(measure=name).to_series().dropna() for x in (ratio, distance))
-        yield f"`{name}`", len(z), _span(found, ".2f"), f"{z.abs().max():.1f}"
+        yield f"`{name}`", len(z), span(found, ".2f"), f"{z.abs().max():.1f}"
 
 
 def curve_rows(run):
@@ -108,7 +110,7 @@ def curve_rows(run):
         each = sweep.open_results(Path(folder, "rare"), per_matrix=True).squeeze().load()
     worst = np.maximum(root.ber_high / root.ber - 1, 1 - root.ber_low / root.ber).max().item()
     assert not root.unreliable.any()
-    yield "rare", _span(root.ber, ".1e"), f"{100 * worst:.1f} %", CURVE["matrices"], seconds
+    yield "rare", span(root.ber, ".1e"), f"{100 * worst:.1f} %", CURVE["matrices"], seconds
     error = -np.expm1(each.log_sp)
     spread = (error**2).weighted(each.weight).mean("matrix") / root.error_theory**2 - 1
     one_point = {"snr_db": 130, "matrices": 200_000, "trials": 0, "per_matrix": False}

@@ -141,8 +141,8 @@ def test_what_is_said_on_the_side(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["analyze", "A.csv", "--transpose"], "map or a plug-in; or give --transpose"),
-        (["detect", "A.csv", "A.csv", "--transpose"], "map or a plug-in; or give --transpose"),
+        (["analyze", "A.csv", "--transpose"], "or a plug-in; or give --transpose"),
+        (["detect", "A.csv", "A.csv", "--transpose"], "or a plug-in; or give --transpose"),
         (["analyze", "A.csv", "--snr-db", 3], "exactly one of --sigma, --snr-db, --ebn0-db"),
         (["analyze", "A.csv", "--detector", "zf", "--trials", 0], "--trials must be from 1"),
         (["analyze", "H.npy"], "--axis"),

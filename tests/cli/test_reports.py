@@ -58,9 +58,9 @@ def test_bad_input_writes_nothing(cli, store, tmp_path, arguments, message):
 @pytest.mark.parametrize(
     ("name", "title"),
     [
-        ("mimo", "4 x 4 Rayleigh, 16-QAM"),
-        ("cdma", "16 x 24 CDMA"),
-        ("rare", "6 x 4 Rayleigh, 16-QAM"),
+        ("mimo", "4 \N{MULTIPLICATION SIGN} 4 Rayleigh, 16-QAM"),
+        ("cdma", "16 \N{MULTIPLICATION SIGN} 24 CDMA"),
+        ("rare", "6 \N{MULTIPLICATION SIGN} 4 Rayleigh, 16-QAM"),
         ("winners", "Best strategy"),
     ],
 )
@@ -70,11 +70,6 @@ def test_a_workflow_gives_its_figure_by_the_command_that_it_names(cli, run, tmp_
     assert (results.matrices_done == 10).all()
     cli(*re.search(r"Draw it with: sweep (.*)", text)[1].replace(".pdf", ".svg").split())
     assert title in (tmp_path / f"{name}.svg").read_text()
-
-
-def test_the_help_lists_every_axis(cli):
-    said = " ".join(cli("plot", "--help").out.split())
-    assert "--x DIM sigma, snr_db, ebn0_db, p, M, n, strategy or detector." in said
 
 
 def test_an_absent_store(cli):

@@ -14,7 +14,7 @@ from tests.support import workflow
 def test_tasks_of_any_length_cover_the_work_exactly_once(monkeypatch, matrices, trials):
     study = prepare(workflow(matrices=matrices, trials=trials))
     view = Union(None, request=study.request)
-    jobs = survey(view, view.layout.wanted(study.request), trials).jobs
+    jobs = survey(view, view.grids.asked(study.request), trials).jobs
     plan, halve = planner.Planner(study), planner.Planner._halve
 
     def never_empty(self, piece, *budget):

@@ -1,5 +1,7 @@
 """The complex model, a frame at a time, in the user's units. A frame has a row for each slot."""
 
+import itertools
+
 import numpy as np
 
 from tests.reference import streams
@@ -98,3 +100,64 @@ def counts(found, sent, alphabet):
         "false_alarms": (answered & ~sends).sum(),
         "misses": (sends & ~answered).sum(),
     }
+
+
+def _toll(points, p, sigma, slots):
+    """What an active user pays in ||y - H x||^2."""
+    return 2 * sigma**2 * (np.log((1 - p) / p) + slots * np.log(len(points))) if p < 1 else 0.0
+
+
+def best(H, y, points, p, sigma):
+    """The likeliest of all frames."""
+    frames = [*itertools.product(points, repeat=len(y)), *[(0,) * len(y)] * (p < 1)]
+    x = np.array(list(itertools.product(frames, repeat=H.shape[1]))).swapaxes(1, 2)
+    costs = np.sum(np.abs(y - x @ H.T) ** 2, axis=(1, 2))
+    return x[np.argmin(costs + _toll(points, p, sigma, len(y)) * x.any(axis=1).sum(axis=1))]
+
+
+def kbest(H, y, points, p, sigma, k):
+    """From the last user to the first, on the MMSE-extended matrix, for one slot."""
+    n, a = H.shape[1], 2 * sigma**2 / p
+    Q, R = np.linalg.qr(np.vstack([H, np.sqrt(a) * np.eye(n)]))
+    c, paths = Q[: len(H)].conj().T @ y, [()]
+
+    def cost(path):
+        x, level = np.array(path), n - len(path)
+        distance = np.sum(np.abs(c[level:] - R[level:, level:] @ x) ** 2) - a * np.sum(abs(x) ** 2)
+        return distance + _toll(points, p, sigma, 1) * np.count_nonzero(x)
+
+    for _ in range(n):
+        paths = sorted(((s, *path) for path in paths for s in [*points, *[0] * (p < 1)]), key=cost)[
+            :k
+        ]
+    return paths[0]
+
+
+def every_order(n):
+    return map(list, itertools.permutations(range(n)))
+
+
+def orders(H, log_sp):
+    """By strategy, from a fresh QR for every comparison."""
+
+    def swapped(order, j, k):
+        order = list(order)
+        order[j], order[k] = order[k], order[j]
+        return order
+
+    def triangle(order):
+        return abs(np.linalg.qr(H[:, order], "r"))
+
+    n, lllp, k = H.shape[1], list(range(H.shape[1])), 1
+    while k < n:
+        R = triangle(lllp)
+        is_better = R[k - 1, k - 1] ** 2 > R[k - 1, k] ** 2 + R[k, k] ** 2
+        lllp, k = (swapped(lllp, k - 1, k), max(k - 1, 1)) if is_better else (lllp, k + 1)
+    gsp = msp = list(range(n))
+    for k in range(n - 1, 0, -1):
+        gsp = max((swapped(gsp, j, k) for j in range(k + 1)), key=lambda x: log_sp(H[:, x]))
+        rivals = [swapped(msp, j, k) for j in range(k + 1)]
+        lsp = max(rivals, key=lambda order: triangle(order)[k, k])
+        is_safe = log_sp(H[:, lsp]) >= log_sp(H[:, msp])
+        msp = lsp if is_safe else max(rivals, key=lambda x: log_sp(H[:, x]))
+    return {"lllp": lllp, "sqrd": sqrd(H), "lsp": vblast(H), "gsp": gsp, "msp": msp}

@@ -8,7 +8,7 @@ import sweep
 from sweep import InputError
 from sweep.model.measures import MEASURES
 from sweep.report.chosen import load
-from sweep.report.figures.captions import phrases
+from sweep.report.figures.captions import joined, phrases
 from sweep.report.figures.layers import layers
 from tests.report.conftest import assert_text_fits, legend, marks, trusted
 from tests.support import workflow
@@ -19,10 +19,10 @@ QAM = {"matrix_type": "rayleigh", "p": 1}
 def test_the_ber_figure(mimo):
     figure = sweep.plot(mimo, var="ber", sel=QAM | {"strategy": "lsp"})
     (axes,), cells = figure.axes, mimo.sel(QAM | {"strategy": "lsp"}).squeeze()
-    assert figure.get_suptitle() == "2 x 2 Rayleigh, 16-QAM"
+    assert figure.get_suptitle() == "2 \N{MULTIPLICATION SIGN} 2 Rayleigh, 16-QAM"
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("SNR (dB)", "Bit error rate")
     assert (axes.get_xscale(), axes.get_yscale()) == ("linear", "log")
-    names = ["ZF", "ZF-SIC (RB), LSP", "MMSE-SIC, LSP", "ML (MAP)", "95 % interval"]
+    names = ["ZF", "ZF-SIC, V-BLAST", "MMSE-SIC, V-BLAST", "ML", "95 % interval"]
     assert legend(figure) == names
     curves = marks(axes, "points")
     np.testing.assert_array_equal([curve.get_ydata() for curve in curves], cells.ber.T)
@@ -43,9 +43,7 @@ def test_every_measure_has_its_interval_and_a_log_axis(mimo, name):
         np.testing.assert_array_equal(drawn[layer], cells[name + end])
 
 
-@pytest.mark.parametrize(
-    ("strategies", "curves"), [("none,lsp", [6]), ("none,sqrd,lsp", [3, 3, 2])]
-)
+@pytest.mark.parametrize(("strategies", "curves"), [("none,lsp", [6]), ("none,sqrd,lsp", [8])])
 def test_a_detector_that_takes_no_order_is_drawn_once(mimo, strategies, curves):
     figure = sweep.plot(mimo, var="ber", sel=QAM | {"strategy": strategies})
     assert [len(marks(axes, "points")) for axes in figure.axes] == curves
@@ -61,12 +59,12 @@ def test_it_is_drawn_from_the_strategy_that_has_it(mimo):
     figure = sweep.plot(cells, var="ber")
     (curve,) = marks(figure.axes[0], "points")
     np.testing.assert_array_equal(curve.get_ydata(), cells.ber.sel(strategy="sqrd").squeeze())
-    assert figure.get_suptitle() == "2 x 2 Rayleigh, 16-QAM, ZF"
+    assert figure.get_suptitle() == "2 \N{MULTIPLICATION SIGN} 2 Rayleigh, 16-QAM, ZF"
 
 
 def test_a_simulated_line_is_not_passed_off_as_theory(mimo):
     figure = sweep.plot(mimo, var="error", sel=QAM | {"strategy": "lsp", "detector": "zf,rb"})
-    assert legend(figure)[:3] == ["ZF (simulated)", "ZF-SIC (RB), LSP", "Theory"]
+    assert legend(figure)[:3] == ["ZF (simulated)", "ZF-SIC, V-BLAST", "Theory"]
     assert [c.get_linestyle() for c in marks(figure.axes[0], "points")] == ["-", "None"]
 
 
@@ -84,24 +82,29 @@ def test_an_unknown_noise_key_is_no_axis(results):
 
 def test_at_one_snr_the_detectors_take_the_x_axis(mimo):
     (axes,) = sweep.plot(mimo, var="ber", sel=QAM | {"snr_db": -5, "strategy": "lsp"}).axes
-    assert [tick.get_text() for tick in axes.get_xticklabels()][::3] == ["ZF", "ML (MAP)"]
+    assert [tick.get_text() for tick in axes.get_xticklabels()][::3] == ["ZF", "ML"]
     assert axes.figure.get_suptitle().endswith("SNR = \N{MINUS SIGN}5 dB")
 
 
 @pytest.mark.parametrize(
     ("label", "M", "p", "title"),
     [
-        ("rayleigh(m=16)", 1, 1, "8 x 3 Rayleigh, QPSK"),
-        ("rayleigh(m=8, r=0.5)", 4, 1, "4 x 3 Rayleigh (r=0.5), 64-QAM"),
-        ("rayleigh", 2, 0.5, "3 x 3 Rayleigh, $M$ = 2, $p$ = 0.5"),
-        ("cdma(m=4)", 1, 1, "4 x 6 CDMA, BPSK"),
-        ("correlated(r=0.5, m=9)", 2, 1, "9 x 6 correlated (r=0.5), 4-PAM"),
-        ("mine:draw(m=3)", 2, 1, "mine:draw(m=3), $n$ = 6, $M$ = 2, $p$ = 1"),
+        ("rayleigh(m=16)", 1, 1, "8 \N{MULTIPLICATION SIGN} 3 Rayleigh, QPSK"),
+        ("rayleigh(m=8, r=0.5)", 4, 1, "4 \N{MULTIPLICATION SIGN} 3 Rayleigh, $r$ = 0.5, 64-QAM"),
+        ("rayleigh", 2, 0.5, "3 \N{MULTIPLICATION SIGN} 3 Rayleigh, $M$ = 2, $p$ = 0.5"),
+        ("cdma(m=4)", 1, 1, "4 \N{MULTIPLICATION SIGN} 6 CDMA, BPSK"),
+        (
+            "correlated(r=0.5, m=9)",
+            2,
+            1,
+            "9 \N{MULTIPLICATION SIGN} 6 correlated, $r$ = 0.5, 4-PAM",
+        ),
+        ("mine:draw(m=3)", 2, 1, "draw (m=3), 6 transmit antennas, $M$ = 2, $p$ = 1"),
     ],
 )
 def test_titles_say_what_the_system_is(results, label, M, p, title):
     cells = load(results.isel(p=[0]).assign_coords(matrix_type=[label], M=[M], p=[p]))
-    assert ", ".join(phrases(cells, dict.fromkeys(("matrix_type", "n", "M", "p"), 0))) == title
+    assert joined(phrases(cells, dict.fromkeys(("matrix_type", "n", "M", "p"), 0)), 99) == title
 
 
 @pytest.mark.parametrize("var", ["error", "error_theory"])
@@ -166,7 +169,9 @@ def test_a_deep_curve_keeps_a_value_on_the_scale(plunging):
 
 
 def test_a_panel_without_theory_says_so(mimo):
-    figure = sweep.plot(mimo, var="error", sel=QAM | {"detector": ["rb", "mmse-sic"]})
-    assert [axes.get_title() for axes in figure.axes] == ["ZF-SIC (RB)", "MMSE-SIC, simulated"]
+    figure = sweep.plot(
+        mimo, var="error", sel=QAM | {"detector": ["rb", "mmse-sic"]}, curves="strategy"
+    )
+    assert [axes.get_title() for axes in figure.axes] == ["ZF-SIC", "MMSE-SIC, simulated"]
     figure = sweep.plot(mimo, var="error", sel=QAM | {"strategy": "lsp"})
-    assert "ML (MAP), simulated" in legend(figure)
+    assert "ML (simulated)" in legend(figure)

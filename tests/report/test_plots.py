@@ -11,7 +11,7 @@ ONE = {"p": 0.3, "detector": "rb"}
 
 
 def test_theory_is_lines_and_simulation_is_points_with_intervals(results):
-    figure = sweep.plot(results)
+    figure = sweep.plot(results, curves="strategy")
     titles = [axes.get_title() for axes in figure.axes]
     assert titles == [f"$p$ = {p}, {name}" for p in (0.3, 0.6) for name in ("RB", "BB")]
     cells = results.sel(p=0.6, detector="rb", strategy="lsp").squeeze()
@@ -155,6 +155,8 @@ def test_bad_datasets(results):
 
 def test_too_much_for_one_figure_is_refused(results):
     with pytest.raises(InputError, match=r"20 panels \(10 p x 2 detector\).*--sel p=0.1"):
-        sweep.plot(results.isel(p=[0] * 10).assign_coords(p=np.arange(1, 11) / 10))
+        sweep.plot(
+            results.isel(p=[0] * 10).assign_coords(p=np.arange(1, 11) / 10), curves="strategy"
+        )
     with pytest.raises(InputError, match="15 curves are too many"):
         sweep.plot(results.isel(strategy=[0] * 15).assign_coords(strategy=list("abcdefghijklmno")))

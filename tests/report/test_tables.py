@@ -279,7 +279,7 @@ def test_a_dash_has_its_own_reason(run, searched):
     results = run(workflow(M=[2, 3], p=[1e-9, 0.4], sigma=0.6, strategy="none"))
     assert table(results, "missed").count("A dash: no non-zero symbol was sent.") == 1
     for var in ("ber", "ber_high"):
-        assert "A dash: not defined, as ber needs M to be" in table(results, var, p=0.4)
+        assert "A dash: not defined, as ber needs M, or" in table(results, var, p=0.4)
 
 
 @pytest.mark.parametrize(

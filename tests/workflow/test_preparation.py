@@ -59,7 +59,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, text, encodin
     [
         ('"type1"', "\u201ctype1\u201d", "(?s)line 6.*curly quotes"),
         ("M = 4", "M = 4\nM = 2", "(?s)line 8.*each key once"),
-        ("M = 4", "m = 4", "did you mean 'M'"),
+        ("M = 4", "m = 4", "the key M is missing"),
         ("M = 4", "M = 4\nmatrices = 5", "matrices belongs at the top"),
         ("[grid]", "", r"belongs in \[grid\]"),
         ("[grid]", "[gird]", "did you mean 'grid'"),

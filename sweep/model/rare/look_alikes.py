@@ -47,6 +47,7 @@ class Ladder(NamedTuple):
     ways: Floats  # by users and total size, the sum of c(d)
     squares: Floats  # t^2 of each rung, rising, in the unit of the sizes
     shares: Floats  # by rung, the running sum of 2 N(t) over the total sizes
+    room: int = _OVERRUN * _PAIRS  # for the pairs of one matrix
 
 
 @lru_cache(maxsize=64)
@@ -169,7 +170,7 @@ def _shrink(G: Array, d: Array, lengths: Floats, is_faded: Array) -> None:
 def _weights(ladder: Ladder, R: Floats, is_faded: Array) -> Floats:
     """A matrix whose search overruns is left to the plain quarter, which alone stands for it."""
     steps, users, rungs = ladder.steps, len(ladder.ways) - 1, len(ladder.squares)
-    found, weights = room_for(_OVERRUN * _PAIRS, users, R.shape[1] // users), zeros((len(R),))
+    found, weights = room_for(ladder.room, users, R.shape[1] // users), zeros((len(R),))
     lengths, stretch = zeros(steps.tolls.shape), 0.0
     for step in range(1, len(lengths)):
         lengths[step] = steps.parts[step, 0] ** 2 + steps.parts[step, 1] ** 2

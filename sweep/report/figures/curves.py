@@ -13,7 +13,7 @@ from sweep.report.figures import abscissa, captions, page, scales, series
 from sweep.report.figures.layers import layers
 from sweep.report.figures.legends import legend, shared_words
 from sweep.report.figures.pens import Curve, arrange
-from sweep.report.quantities import cut_short
+from sweep.report.quantities import cut_short, variable
 from sweep.workflow.axes import LABEL_DIMS
 
 _ANY_ORDER = "Any order"
@@ -25,7 +25,11 @@ def draw_curves(
     """Draw a variable along x, with a curve for each combination of the `shared` dimensions."""
     for dim in (dim for dim in shared or () if dim not in grid_dims(cells)):
         raise InputError(unknown("dimension for --curves", str(dim), grid_dims(cells)))
-    cells = cells.isel(_filled(layers(cells, var)))
+    filled = _filled(layers(cells, var))
+    if not ability(cells.isel(filled), "depends_on_order").any():  # any one that has the values
+        counts = variable(cells, var).count([dim for dim in cells.dims if dim != "strategy"])
+        filled["strategy"] = [int(np.argmax(counts.values))]
+    cells = cells.isel(filled)
     axis = abscissa.choose(cells, x, shared or ())
     along = axis.along
     if along in (shared or ()) and along not in LABEL_DIMS:

@@ -1,0 +1,96 @@
+"""Rare sampling of the detectors with no formula, against closed forms, bounds and plain trials."""
+
+import numpy as np
+import pytest
+
+from sweep.model.alphabets.alphabet import constellation, pam
+from sweep.model.rare import look_alikes
+from sweep.model.rare.short_differences import room_for, steps_of, triangles_of
+from tests.benchmarks import aimed
+from tests.reference import differences
+from tests.support import assert_same_bits, users, workflow
+
+RARE = {"sampling": "rare", "per_matrix": False}
+
+
+@pytest.mark.parametrize(("detector", "rx", "tx"), [("zf", 4, 4), ("zf", 8, 4), ("map", 3, 1)])
+def test_the_closed_form_down_to_1e_12(run, detector, rx, tx):
+    root, exact = aimed.against_closed_form(run, detector, rx, tx, [1e-2, 1e-7, 1e-12], 3000)
+    assert (abs(root.ber - exact) < 4 * aimed.standard_error(root, "ber")).all()
+    assert (root.ber_high < 1.4 * root.ber).all()
+    assert not root.unreliable.any()
+
+
+def test_ml_lies_between_its_bounds(run):
+    root, lower, upper = aimed.against_bounds(run, 2, [20, 40, 60], 4000)
+    assert ((lower < root.ber_high) & (root.ber_low < upper)).all()
+    assert (upper[-1] < 1e-10) & (root.ber[-1] > 1.3 * lower[-1])
+
+
+@pytest.mark.parametrize("case", aimed.BOTH_WAYS)
+def test_where_plain_sampling_reaches_the_two_agree(run, case):
+    ratio, distance = aimed.against_plain(run, aimed.BOTH_WAYS[case], 3000)
+    assert abs(distance).max() < 4.5
+    assert abs(np.log(ratio).median()) < 0.1
+
+
+@pytest.mark.parametrize("p", [0.01, 1])
+def test_one_matrix_needs_no_fading(run, p):
+    """On the identity each of these detectors is rb, whose error probability is exact."""
+    detectors = ["rb", "zf", "mmse", "mmse-sic", "single-user", "map"]
+    keys = {"matrix_type": "awgn", "n": 4, "p": p, "sigma": [0.05, 0.15], "strategy": "none"}
+    root = run(workflow(**RARE, **keys, detector=detectors, matrices=1, trials=3000)).squeeze()
+    exact, others = root.error_theory.sel(detector="rb", drop=True), root.drop_sel(detector="rb")
+    error = aimed.standard_error(others, "error_empirical")
+    assert (abs(others.error_empirical - exact) < 4 * error).all()
+    assert (error < 0.15 * exact).all()
+    assert exact.min() < 1e-20
+    assert not root.unreliable.any()
+
+
+def test_the_bits_depend_on_neither_the_tasks_nor_the_rest_of_the_grid(run, shrink, tmp_path):
+    keys = {"sampling": "rare", "p": 0.5, "snr_db": [10, 25], "matrices": 3}
+    keys["detector"] = ["mmse", "mmse-sic", "map"]
+    whole = run(users(**keys, trials=300), tmp_path / "whole")
+    alone = run(users(**keys | {"detector": "map", "snr_db": 25}, trials=300))
+    assert alone.ser.item() == whole.ser.sel(detector="map", snr_db=25).item() > 0
+    shrink(task_seconds=1e-4)
+    for trials in (7, 300):
+        run(users(**keys, trials=trials), tmp_path / "cut")
+    assert_same_bits(tmp_path / "cut", tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("alphabet", "p", "shape"),
+    [
+        (pam(2), 0.3, (2, 3)),
+        (constellation("qpsk"), 0.5, (3, 3)),
+        (constellation("8psk"), 1, (1, 2)),
+    ],
+)
+def test_the_search_lists_the_largest_terms(alphabet, p, shape):
+    parts = np.random.default_rng(1).normal(size=(2, *shape))
+    A = parts[0] + 1j * parts[1] if alphabet.is_complex else parts[0]
+    found, bounds = room_for(12, shape[1], alphabet.parts), (np.inf,) * 3
+    R = triangles_of(A[None])[0]
+    count, _ = differences.searched(R, steps_of(alphabet, p), (0.7, 1.0), bounds, 10**6, found)
+    expected = differences.costs(A, np.array(alphabet.points) / alphabet.unit, p, 0.7)
+    np.testing.assert_allclose(np.sort(found.costs[:count]), expected[:24:2], rtol=1e-9)
+
+
+@pytest.mark.parametrize("room", [8000, 2])
+def test_the_weights_of_look_alikes_have_no_bias_even_if_lists_are_cut_short(room):
+    """With room for two pairs most lists overflow, and those matrices are left to plain draws."""
+    ladder, count = look_alikes.ladder_of(pam(1), 0.5, 3, 2), 20_000
+    G = np.random.default_rng(2).normal(size=(count, 2, 3))
+    A, weights = look_alikes.fade(ladder._replace(room=room), 5, np.arange(count), G, 1)
+    for values, exact in ((weights, 1), (weights * A[:, 0, 0] ** 2, 1)):
+        assert abs(values.mean() - exact) < 4 * values.std() / count**0.5 < 0.1
+
+
+def test_the_run_says_which_cells_have_which_trials(run, caplog):
+    run(users(**RARE, detector=["zf", "ep"], slots=[1, 2]))
+    assert "The trials of zf are aimed" in caplog.text
+    assert "Those of ep and some cells of zf stay plain" in caplog.text
+    run(users(**RARE, detector="map(nodes=9)", tx=24, constellation="16qam", matrices=1, trials=1))
+    assert "list of differences between signals would be too long" in caplog.text
