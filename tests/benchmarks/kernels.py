@@ -12,7 +12,7 @@ from sweep.numerics.jit import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES
 from tests.benchmarks import baseline, peers
-from tests.benchmarks.measure import seconds, table
+from tests.benchmarks.measure import dgemm_flops, seconds, table
 from tests.reference import orderings
 
 SIZES = 8, 20, 64, 256
@@ -88,9 +88,7 @@ def ordering_rows():
 
 
 def main():
-    B = np.random.default_rng(0).standard_normal((1500, 1500))
-    C = B.copy()
-    flops = 2 * 1500**3 / seconds(lambda: B @ C, budget=2)
+    flops = dgemm_flops()
     print(f"\ndgemm: {flops / 1e9:.1f} Gflop/s")
     header = "M detections/s", "NumPy's", "over NumPy", "over fpylll", "over CommPy", "of dgemm"
     table(("n", *header, "with one cell"), detection_rows(flops))

@@ -5,6 +5,8 @@ import subprocess
 import time
 from typing import NamedTuple
 
+import numpy as np
+
 from tests.support import SWEEP
 
 
@@ -17,6 +19,12 @@ def seconds(action, budget=0.5):
         action()
         times.append(time.thread_time() - began)
     return min(times)
+
+
+def dgemm_flops():
+    """What the matrix product of BLAS reaches on this core."""
+    B, C = np.random.default_rng(0).standard_normal((2, 1500, 1500))
+    return 2 * 1500**3 / seconds(lambda: B @ C, budget=2)
 
 
 class Usage(NamedTuple):

@@ -1,7 +1,7 @@
-"""Sionna's detectors on saved trials: `python sionna_side.py trials.npz answers.npz`.
+"""Sionna's detectors on saved trials: `python sionna_side.py kbest|ep trials.npz answers.npz`.
 
 It runs in an environment of its own, and so imports nothing of this project. Only the detector's
-call is timed, in Sionna's default single precision, with the channel broadcast over its trials.
+calls are timed, in Sionna's default single precision, and the fastest batch size counts.
 """
 
 import sys
@@ -9,49 +9,37 @@ import time
 
 import numpy as np
 
-BATCHES = (1000, 10_000)  # vectors a call: the faster counts
+SCALE = 10**0.5  # Sionna's 16-QAM has unit energy, and that of the trials has 10
 
 
-def main(source, target):
+def main(name, source, target):
     import torch
     from sionna.phy.mapping import Constellation
-    from sionna.phy.mimo import KBestDetector, LinearDetector
+    from sionna.phy.mimo import EPDetector, KBestDetector
 
     torch.set_num_threads(1)
     given = np.load(source)
-    H, y, sigma = given["H"], given["y"], float(given["sigma"])
-    # Sionna's 16-QAM has unit energy, and ours an energy of 10.
-    h = torch.tensor(H[:, None] * 10**0.5, dtype=torch.complex64)
-    y, noise = torch.tensor(y, dtype=torch.complex64), torch.eye(4, dtype=torch.complex64)
-    points = np.rint(Constellation("qam", 4).points.numpy() * 10**0.5)
-    common = {"constellation_type": "qam", "num_bits_per_symbol": 4, "hard_out": True}
-    detectors = {
-        "zf": LinearDetector("zf", "symbol", "maxlog", **common),
-        "mmse": LinearDetector("lmmse", "symbol", "maxlog", **common),
-        "kbest": KBestDetector("symbol", 4, 16, **common),
-    }
+    levels, channels, rx = given["y"].shape
+    H = torch.tensor(np.tile(given["H"] * SCALE, (levels, 1, 1)), dtype=torch.complex64)
+    y, tx = torch.tensor(given["y"].reshape(-1, rx), dtype=torch.complex64), H.shape[2]
+    noise = torch.tensor(np.repeat(2 * given["sigmas"] ** 2, channels), dtype=torch.float32)
+    covariance = noise[:, None, None] * torch.eye(rx, dtype=torch.complex64)
+    common = {"num_bits_per_symbol": 4, "hard_out": True}
+    if name == "kbest":
+        detector = KBestDetector("symbol", tx, 16, constellation_type="qam", **common)
+    else:
+        detector = EPDetector("symbol", l=10, beta=0.9, **common)
 
-    def run(detector, channels):
-        answers = []
-        for first in range(0, len(h), channels):
-            seen, channel = y[first : first + channels], h[first : first + channels]
-            covariance = (2 * sigma**2 * noise).expand(len(seen), 1, 4, 4)
-            if isinstance(detector, KBestDetector):  # it takes no broadcast channel
-                channel = channel.expand(*seen.shape, 4)
-                covariance = covariance.expand(*seen.shape, 4)
-            answers.append(detector(seen, channel, covariance))
-        return torch.cat(answers)
-
-    found = {}
+    times = []
     with torch.inference_mode():
-        for name in given["detectors"]:
-            times = []
-            for batch in (BATCHES[0], *BATCHES):  # the first run warms up
-                began = time.process_time()
-                answers = run(detectors[name], max(1, batch // y.shape[1]))
-                times.append(time.process_time() - began)
-            found[name], found[f"{name} seconds"] = points[answers.numpy()], min(times)
-    np.savez(target, **found)
+        detector(y[:8], H[:8], covariance[:8])
+        for size in (256 // tx, 1024 // tx, 4096 // tx):
+            batches = zip(y.split(size), H.split(size), covariance.split(size), strict=True)
+            began = time.process_time()
+            answers = torch.cat([detector(*batch) for batch in batches])
+            times.append(time.process_time() - began)
+    points = np.rint(Constellation("qam", 4).points.numpy() * SCALE)
+    np.savez(target, x=points[answers.numpy()].reshape(levels, channels, tx), seconds=min(times))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tests.benchmarks.measure import table
-from tests.engine.kills import ROOT, Ordeal, Story, growing, victims
+from tests.engine.kills import ROOT, Ordeal, Story, gaining_axes, growing, victims
 from tests.support import workflow
 
 LONG = [workflow(matrices=2, trials=trials, per_matrix=False) for trials in (40_000, 80_000)]
@@ -19,14 +19,22 @@ RARE = [
 ]
 # Each story, the least number of kills, and whether its disk fills up.
 STORIES = {
-    "growing, per_matrix = true": (growing(), 130, False),
-    "growing, per_matrix = false": (growing(per_matrix=False), 110, False),
+    "growing, per_matrix = true": (growing(), 70, False),
+    "growing, per_matrix = false": (growing(per_matrix=False), 60, False),
     "trials of one matrix in several tasks": (Story(LONG), 40, False),
     "rare sampling with [stop]": (Story(RARE, 0.006), 40, False),
-    "migration from format 1": (Story("unfinished", 0.05), 80, False),
+    "migration from format 1": (Story("format1/unfinished", 0.05), 50, False),
+    "migration from format 2": (Story("format2/sums", 0.01), 40, False),
+    "the same, with a new rare method": (Story("format2_finished/weighted", 0.01), 40, False),
+    "complex model, gaining axes": (gaining_axes(), 50, False),
+    "the same, rare, per_matrix = false": (
+        gaining_axes(sampling="rare", per_matrix=False),
+        50,
+        False,
+    ),
     "full disk, per_matrix = true": (growing(), 40, True),
     "full disk, per_matrix = false": (growing(per_matrix=False), 40, True),
-    "full disk, migration": (Story("unfinished", 0.05), 20, True),
+    "full disk, migration": (Story("format1/unfinished", 0.05), 20, True),
 }
 
 

@@ -74,6 +74,9 @@ def test_waiting_jobs_are_kept_ended_ones_replaced_and_all_cancelled(site, pool,
         ("pbs", "Q Can Never Run: Insufficient amount of resource", "Can Never Run: Insufficient"),
         ("slurm", "PD launch failed requeued held", "launch failed requeued held"),
         ("slurm", "PD QOSMaxWallDurationPerJobLimit", "QOSMaxWallDurationPerJobLimit"),
+        ("slurm", "PD QOSMaxCpuPerNode", "QOSMaxCpuPerNode"),
+        ("slurm", "PD InvalidQOS", "InvalidQOS"),
+        ("slurm", "PD InvalidAccount", "InvalidAccount"),
     ],
 )
 def test_jobs_that_can_never_start_end_the_run(site, pool, notes, system, state, why):

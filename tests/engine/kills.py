@@ -18,14 +18,14 @@ from sweep.engine.status import status
 from sweep.store.coverage import stretches
 from sweep.store.reader import Stored
 from sweep.store.transactions import Folder
-from tests.support import plain, workflow, write_workflow
+from tests.support import plain, users, workflow, write_workflow
 
 ROOT = Path(__file__).parents[2]
 _MATRICES = 512  # at most, in any story
 
 
 class Story(NamedTuple):
-    """The workflows that are run into one store in turn, or the name of a store of format 1."""
+    """The workflows that are run into one store in turn, or a released store: "archive/name"."""
 
     stages: list | str
     task_seconds: float = 0.003
@@ -39,6 +39,19 @@ def growing(**keys):
             workflow(matrices=30, trials=2000, **keys),
             workflow(matrices=30, trials=2000, sigma=[0.2, 0.4, 0.6], **keys),
             workflow(matrices=45, trials=2500, sigma=[0.2, 0.4, 0.6, 0.8], **keys),
+        ]
+    )
+
+
+def gaining_axes(**keys):
+    """A store of the complex model gains the axes slots and csi, and then more of everything."""
+    keys |= {"p": 0.5, "detector": ["rb", "mmse", "ep"]}
+    csi = ["perfect", "error(db=-10)"]
+    return Story(
+        [
+            users(matrices=30, trials=100, **keys),
+            users(matrices=30, trials=100, slots=[1, 2], **keys),
+            users(matrices=45, trials=150, slots=[1, 2], csi=csi, **keys),
         ]
     )
 
@@ -161,8 +174,9 @@ class Ordeal:
 
     def _begin(self, folder):
         folder.mkdir()
-        if isinstance(name := self._story.stages, str):
-            with zipfile.ZipFile(ROOT / "tests/store/format1.zip") as archive:
+        if isinstance(self._story.stages, str):
+            fixture, name = self._story.stages.split("/")
+            with zipfile.ZipFile(ROOT / f"tests/store/{fixture}.zip") as archive:
                 archive.extractall(folder)
             return folder / f"{name}.zarr", [folder / f"{name}.toml"]
         files = (self._folder / f"{i}.toml" for i in range(len(self._story.stages)))

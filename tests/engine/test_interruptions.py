@@ -134,14 +134,19 @@ def test_a_killed_worker_is_replaced(run, start, tmp_path):
     resumes_to_the_same_bits(run, tmp_path)
 
 
-@pytest.mark.parametrize("per_matrix", [True, False])
-def test_seeded_kills_of_the_driver_lose_nothing(run, tmp_path, per_matrix):
-    story = kills.growing(per_matrix=per_matrix)
+@pytest.mark.parametrize("story", [kills.growing(), kills.gaining_axes(per_matrix=False)])
+def test_seeded_kills_of_the_driver_lose_nothing(run, tmp_path, story):
     with kills.victims(tmp_path) as victim:
         ordeal = kills.Ordeal(story, tmp_path, victim)
         assert ordeal.survive(tmp_path / "killed", seed=0, kills_a_stage=2)["killed"] >= 3
     run(story.stages[-1], tmp_path / "at-once.zarr")
     assert_same_bits(tmp_path / "killed/a.zarr", tmp_path / "at-once.zarr")
+
+
+def test_kills_during_the_migration_from_format_2_lose_nothing(tmp_path):
+    with kills.victims(tmp_path) as victim:
+        ordeal = kills.Ordeal(kills.Story("format2/sums", 0.02), tmp_path, victim)
+        assert ordeal.survive(tmp_path / "killed", seed=0, kills_a_stage=4)["killed"] >= 2
 
 
 def test_the_disk_as_it_is_before_any_rename_resumes(run, tmp_path, monkeypatch, shrink):
