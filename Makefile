@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := .tools/bin/uv
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-torch lint bench
 
 demo: .venv/ready
 	$(BIN)/sweep run demo
@@ -11,6 +11,10 @@ demo: .venv/ready
 
 test: .venv/ready
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+# PyTorch is large, so it stays out of .venv.
+test-torch: .venv/ready | .tools/torch
+	PYTHONPATH=$(CURDIR)/.tools/torch $(BIN)/pytest tests/plugins tests/test_docs.py -k "torch or learned"
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -24,6 +28,9 @@ bench: .venv/ready
 $(UV):
 	$(PYTHON) -m venv .tools
 	.tools/bin/pip install --quiet uv
+
+.tools/torch: | $(UV)
+	.tools/bin/pip install --quiet --target $@ torch==2.13.0
 
 .venv/ready: pyproject.toml uv.lock | $(UV)
 	$(UV) sync --quiet --frozen --all-groups --compile-bytecode --python $(PYTHON)

@@ -1,4 +1,4 @@
-"""Success probabilities of L0-regularized Babai detectors, swept over Dask into Zarr."""
+"""Error rates and success probabilities of MIMO and multi-user detectors, over Dask into Zarr."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING

@@ -11,6 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -40,14 +41,18 @@ def check_console(text):
         assert doctest.OutputChecker().check_output(expected, done.stdout, FLAGS), done.stdout
 
 
-@pytest.mark.parametrize(
-    "page",
-    [p for p in PAGES if re.search("```(pycon|console)", p.read_text())],
-    ids=lambda p: p.stem,
-)
+def can_run(page):
+    """The page that needs PyTorch runs under `make test-torch`."""
+    text = page.read_text()
+    has_examples = re.search("```(pycon|console)", text)
+    return has_examples and ("import torch" not in text or find_spec("torch"))
+
+
+@pytest.mark.parametrize("page", [*filter(can_run, PAGES)], ids=lambda page: page.stem)
 def test_examples(page, quickstart, tmp_path, monkeypatch):
     shutil.copytree(quickstart, tmp_path / quickstart.name)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "__main__"}
     for language, text in BLOCK.findall(page.read_text()):
         if file := re.match(r"# (\w+\.(toml|py))\n", text):
@@ -62,9 +67,8 @@ def test_examples(page, quickstart, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(
-        r"\]\((?!https:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())
-    ):
+    link = r'(?:\]\(|<img src=")(?!https:)([^)#"]*)#?([^)"]*)'
+    for file, anchor in re.findall(link, BLOCK.sub("", page.read_text())):
         target = page.parent / (file or page.name)
         assert target.exists(), target
         if anchor:

@@ -15,12 +15,13 @@ from typing import Annotated, NoReturn
 import typer
 
 from sweep import InputError, SweepError, __version__
-from sweep.cli import channels, reports, runs, stores
+from sweep.cli import own_matrices, reports, runs, stores
 from sweep.engine.signals import ENDING
 from sweep.system import HANG_UP
 
 app = typer.Typer(
-    help="Sweep the success probability of Babai detectors over Dask into a Zarr store.",
+    help="Error rates and exact success probabilities of MIMO and multi-user detectors, swept over "
+    "Dask into Zarr.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -35,8 +36,8 @@ for _command in (
     stores.verify,
     stores.merge,
     reports.paper,
-    channels.analyze,
-    channels.detect,
+    own_matrices.analyze,
+    own_matrices.detect,
     runs.workflows,
 ):
     app.command()(_command)

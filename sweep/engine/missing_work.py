@@ -132,7 +132,8 @@ def _gaps_in_sums(
         for matrices in parts:
             held, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
             have = np.where(anew, 0, held["trials"])
-            yield _Gap(matrices, asked & ~held["analysed"], have, goal(matrices), at_once=have == 0)
+            analyse = asked & ~held["analysed"]
+            yield _Gap(matrices, analyse=analyse, have=have, goal=goal(matrices), at_once=have == 0)
 
     return gaps(), anew
 

@@ -59,10 +59,8 @@ class Round:
                         self._save(_SUMMARY_SHARE * (now - saved))
                         saved = time.monotonic()
                     if now - told > _TICK:
-                        self.progress.workers, self.progress.waiting = (
-                            self._dispatcher.threads,
-                            tend(),
-                        )
+                        self.progress.workers = self._dispatcher.threads
+                        self.progress.waiting = tend()
                         observer.progress(self.progress)
                         told = now
                 deadline = time.monotonic() + 1

@@ -40,10 +40,8 @@ def stop_reasons(store: Readable) -> Array:
     reasons = np.full(store.layout.shape, "", object)
     for request in store.requests:
         counts, its = decide(store, request)
-        reasons, furthest = (
-            np.where(counts >= np.maximum(furthest, 1), its, reasons),
-            np.maximum(furthest, counts),
-        )
+        reasons = np.where(counts >= np.maximum(furthest, 1), its, reasons)
+        furthest = np.maximum(furthest, counts)
     return reasons
 
 

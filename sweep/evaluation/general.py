@@ -91,10 +91,8 @@ def _aimed_tally(
     )
     weights: Weights = import_module(f"sweep.model.rare.{solver.setting.aim}").aim(trials)
     answer = solver.answer(solver.hear(heard, origin, wanted), origin, draws.trials)
-    counts, trial_count = (
-        tally(prior, answer, heard.sent, wanted, wanted * weights.each),
-        wanted.sum(1),
-    )
+    counts = tally(prior, answer, heard.sent, wanted, wanted * weights.each)
+    trial_count = wanted.sum(axis=1)
     counts[:, TALLIED.index("exposure")] = weights.exposure * trial_count
     counts[:, TALLIED.index("cut_short")] += weights.is_cut_short * trial_count
     return counts

@@ -142,7 +142,8 @@ class Method:
             if slots > 1:
                 self.detector.check(self.alphabet, slots)
                 solver = Solver(self.strategy, self.setting._replace(slots=slots))
-            work, (setup, trial) = partial(_solve, solver, A, y), solver.seconds(m, n)
+            work = partial(_solve, solver, A, y)
+            setup, trial = solver.seconds(m, n)
         if setup + trial * trials < _QUICK or self.detector.plugin:
             return work(None)
         return interruptibly(work)

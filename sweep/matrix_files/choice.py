@@ -8,7 +8,15 @@ import numpy as np
 
 from sweep.errors import InputError, unknown
 from sweep.matrix_files import parts
-from sweep.matrix_files.contents import Cells, Contents, Item, Numbers, Other, Struct, dimensions
+from sweep.matrix_files.contents import (
+    CellArray,
+    Contents,
+    Item,
+    Numbers,
+    Other,
+    Struct,
+    dimensions,
+)
 
 _LISTED = 12
 
@@ -25,7 +33,7 @@ def choose(
     if contents == {}:
         raise InputError("the file holds no variables; save it again with the array in it")
     name, path, cells, rest = "", "", "", var
-    while isinstance(item, Struct | Cells):
+    while isinstance(item, Struct | CellArray):
         if isinstance(item, Struct):
             members = _with_joined_parts(item.load())
             key, rest = _member(members, path, rest, spelling)
@@ -129,7 +137,7 @@ def _best(items: Sequence[Item], is_top: bool) -> list[int]:
 def _arrays(item: Item, in_structs: bool) -> Iterator[Numbers]:
     if isinstance(item, Numbers):
         yield item
-    elif isinstance(item, Cells) and (in_structs or not item.of_structs):
+    elif isinstance(item, CellArray) and (in_structs or not item.of_structs):
         for inner in item.load():
             yield from _arrays(inner, in_structs) if in_structs or type(inner) is Numbers else ()
     elif isinstance(item, Struct) and in_structs:
@@ -141,7 +149,7 @@ def _describe(item: Item) -> str:
     match item:
         case Numbers():
             return dimensions(item.shape)
-        case Cells():
+        case CellArray():
             return "struct array" if item.of_structs else "cell array"
         case Struct():
             return "struct"

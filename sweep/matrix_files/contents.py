@@ -12,7 +12,7 @@ import numpy as np
 from sweep import limits
 from sweep.errors import InputError
 from sweep.matrix_files.fields import GLANCE, HEAD, Line
-from sweep.matrix_files.layout import Layout
+from sweep.matrix_files.stated import Stated
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Numbers:
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellArray:
     """A cell array. Its items come in MATLAB's order, column by column."""
 
     load: Callable[[], Sequence["Item"]]
@@ -45,7 +45,7 @@ class Other:
     kind: str
 
 
-Item = Numbers | Cells | Struct | Other
+Item = Numbers | CellArray | Struct | Other
 Contents = Item | dict[str, Item]  # a dict where the format gives its variables names
 
 
@@ -55,7 +55,7 @@ class Reading:
 
     length: int | None = None  # of an observation, or None for matrices
     transposed: bool = False
-    layout: Layout = field(default_factory=Layout)
+    layout: Stated = field(default_factory=Stated)
     ends_in_matrices: bool = False  # the file says that its last two axes are rows and columns
     notes: list[str] = field(default_factory=list)
     skipped: list[Line] = field(default_factory=list)

@@ -21,7 +21,7 @@ from sweep.matrix_files.fields import (
     split,
     words,
 )
-from sweep.matrix_files.layout import Layout
+from sweep.matrix_files.stated import Stated
 from sweep.matrix_files.table import Table
 
 _DELIMITERS = (";", "\t", ",", "|", "&", SPACES)  # the first wins a tie
@@ -104,7 +104,7 @@ class _Kinds:
     """Tells rows from headings, by the lines that are least likely to be headings."""
 
     def __init__(
-        self, head: Sequence[Line], declared: str | None, header: Sequence[Line], layout: Layout
+        self, head: Sequence[Line], declared: str | None, header: Sequence[Line], layout: Stated
     ) -> None:
         self._header = {line.number for line in header}
         self._first = head[0].number if layout.header_rows is not None else None

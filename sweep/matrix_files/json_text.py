@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.matrix_files import parts
-from sweep.matrix_files.contents import Cells, Contents, Item, Other, Struct, loaded
+from sweep.matrix_files.contents import CellArray, Contents, Item, Other, Struct, loaded
 from sweep.matrix_files.fields import numbers
 
 _REMARK = re.compile(r"^[ \t]*(#|//|```).*", re.MULTILINE)
@@ -61,5 +61,5 @@ def _item(tree: Any) -> Item:
         if array.dtype.kind in "bfc":
             return loaded(array)
     if isinstance(tree, list) and all(isinstance(one, dict) for one in tree):
-        return Cells(lambda: list(map(_item, tree)))
+        return CellArray(lambda: list(map(_item, tree)))
     return Other("text, missing values, or rows of unequal length")

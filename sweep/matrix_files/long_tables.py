@@ -9,8 +9,8 @@ import numpy as np
 from sweep.errors import InputError
 from sweep.matrix_files.contents import Reading
 from sweep.matrix_files.fields import number
-from sweep.matrix_files.labels import COLUMN_NAMES, ROW_NAMES
 from sweep.matrix_files.parts import tokens
+from sweep.matrix_files.table_labels import COLUMN_NAMES, ROW_NAMES
 
 
 class _Axis(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.matrix_files.contents import Cells, Item, Numbers, Other, Struct
+from sweep.matrix_files.contents import CellArray, Item, Numbers, Other, Struct
 from sweep.matrix_files.matlab_check import check_variable
 
 NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
@@ -72,11 +72,11 @@ def _variable(data: bytes, name: str, shape: tuple[int, ...], kind: str) -> Item
 
 def _container(load: Callable[[], Any], shape: tuple[int, ...], kind: str) -> Item:
     if kind == "cell":
-        return Cells(lambda: [_item(value) for value in load().ravel(order="F")])
+        return CellArray(lambda: [_item(value) for value in load().ravel(order="F")])
     if kind == "struct" and math.prod(shape) == 1:
         return Struct(lambda: _fields(load().flat[0]))
     if kind == "struct":
-        return Cells(lambda: [Struct(partial(_fields, one)) for one in load().ravel("F")], True)
+        return CellArray(lambda: [Struct(partial(_fields, one)) for one in load().ravel("F")], True)
     return Other(kind)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, install_command
-from sweep.matrix_files.contents import Cells, Item, Numbers, Other, Struct, check_size
+from sweep.matrix_files.contents import CellArray, Item, Numbers, Other, Struct, check_size
 from sweep.matrix_files.matlab import NUMERIC_CLASSES
 
 
@@ -38,7 +38,7 @@ def _item(file: Any, node: Any) -> Item:
         return Other("empty")
     if kind == "cell":
         check_size(node.shape)
-        return Cells(lambda: [_item(file, file[reference]) for reference in node[()].flat])
+        return CellArray(lambda: [_item(file, file[reference]) for reference in node[()].flat])
     if kind == "struct":
         return _struct(file, node)
     if kind not in NUMERIC_CLASSES:
@@ -63,7 +63,7 @@ def _struct(file: Any, group: Any) -> Item:
         fields = zip(*(group[name][()].flat for name in group), strict=True)
         return [element(dict(zip(group, references, strict=True))) for references in fields]
 
-    return Cells(load, True)
+    return CellArray(load, True)
 
 
 def _values(dataset: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from sweep.matrix_files.contents import Cells, Item, Numbers, Other, Struct
+from sweep.matrix_files.contents import CellArray, Item, Numbers, Other, Struct
 
 _START = re.compile(r"^(?=[#%] name: .*\n[#%] type: )", re.MULTILINE)
 _FIELD = re.compile(r"^[#%] (\w+): (.*)$", re.MULTILINE)
@@ -43,15 +43,15 @@ def _variable(block: str, following: Iterator[str]) -> tuple[str, Item]:
 
     if kind == "cell":
         items = [item for _, item in members(math.prod(shape))]
-        return name, Cells(lambda: items)
+        return name, CellArray(lambda: items)
     if kind.endswith("struct") or kind in ("class", "function handle"):
         found = dict(members(int(fields.get("length", 0))))
         if kind == "scalar struct":
             return name, Struct(lambda: found)
         if kind == "struct":  # each field is a cell array, with an item for each element
-            columns = [item.load() for item in found.values() if isinstance(item, Cells)]
+            columns = [item.load() for item in found.values() if isinstance(item, CellArray)]
             rows = [dict(zip(found, row, strict=True)) for row in zip(*columns, strict=True)]
-            return name, Cells(lambda: [Struct(row.copy) for row in rows], True)
+            return name, CellArray(lambda: [Struct(row.copy) for row in rows], True)
     if _NUMERIC.fullmatch(kind):
         return name, Numbers(shape, partial(_values, body, kind, shape, fields))
     return name, Other(kind)

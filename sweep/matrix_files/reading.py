@@ -12,7 +12,7 @@ from sweep.errors import InputError, unknown
 from sweep.matrix_files.choice import choose
 from sweep.matrix_files.contents import Reading, check_size, damage_reported, dimensions
 from sweep.matrix_files.formats import open_contents
-from sweep.matrix_files.layout import Layout
+from sweep.matrix_files.stated import Stated
 from sweep.matrix_files.text import opened
 from sweep.values import read_axes
 
@@ -36,10 +36,10 @@ def read_matrices(
     `var` names a variable or a struct's field, `cell` is an index into a cell array, and `axis`
     gives the axes that stack the matrices, as in 2 or "0,1"; both count from 0. `transpose` swaps
     the rows and columns of each matrix, without conjugating. `tell` gets one line on what was read.
-    `layout` holds the fields of a Layout.
+    `layout` holds the fields of a Stated.
     """
     axes = None if axis is None else read_axes(axis, "--axis")
-    reading = Reading(transposed=transpose, layout=Layout.read("--", **layout))
+    reading = Reading(transposed=transpose, layout=Stated.read("--", **layout))
     with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
         name, values = _read(file, var, cell, _MATRIX_OPTION, reading)
         stack = _stack(values, name or "the array", axes, reading)
@@ -67,7 +67,7 @@ def read_observations(
     """
     if layout is not None and layout not in _LAYOUTS:
         raise InputError(unknown("--y-layout", layout, _LAYOUTS))
-    reading = Reading(length, layout=Layout.read("--y-", **options))
+    reading = Reading(length, layout=Stated.read("--y-", **options))
     with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
         name, values = _read(file, var, cell, _OBSERVATION_OPTION, reading)
         y = np.ascontiguousarray(_observations(values, name or "the array", length, layout))
@@ -84,7 +84,7 @@ def read_points(
     **layout: Any,
 ) -> np.ndarray:
     """Read a constellation: a list of numbers, or a table with the columns Re and Im."""
-    reading = Reading(layout=Layout.read("", **layout))
+    reading = Reading(layout=Stated.read("", **layout))
     with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
         name, values = _read(file, var, None, _MATRIX_OPTION, reading)
         values = np.atleast_1d(values.squeeze())

@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError
-from sweep.matrix_files import labels, long_tables, parts
+from sweep.matrix_files import long_tables, parts, table_labels
 from sweep.matrix_files.contents import Reading, check_size
 from sweep.matrix_files.fields import (
     HEAD,
@@ -45,7 +45,7 @@ class Table:
         self.names, self.cells = names[self.margin :], [row[self.margin :] for row in cells]
         self.width = width - self.margin
         self.guesses_header = reading.layout.header_rows is None
-        self.corner = labels.corner(self.cells) if self.guesses_header else []
+        self.corner = table_labels.corner(self.cells) if self.guesses_header else []
         self._find_header()
         self._find_labels()
 
@@ -62,8 +62,10 @@ class Table:
         elif len(self.names) > self.width and self.head[0].text.rstrip().endswith(self.delimiter):
             self.width = len(self.names)  # the header names a last column, and it has no values
         elif len(self.names) == self.width - 1 and parts.pairs(self.names):
-            left = labels.column(self.cells, 0)  # a printed table has no name above its index
-            self.names[:0] = [""] * (labels.are_labels(left) or labels.counts(left, 0, 1))
+            left = table_labels.column(self.cells, 0)  # a printed table has no name above its index
+            self.names[:0] = [""] * (
+                table_labels.are_labels(left) or table_labels.counts(left, 0, 1)
+            )
         elif self.guesses_header and first and all(x.strip().lower() in ("i", "j") for x in first):
             raise InputError(
                 f"{self.head[0]} could be a header or imaginary entries; give "
@@ -76,7 +78,9 @@ class Table:
         is_sure = self.delimiter != SPACES  # else a title's words can pass for names
         given = self.reading.layout.index_columns
         if given is None:
-            found = labels.index_columns(self.cells, self.names, self.width, is_sure, self.reading)
+            found = table_labels.index_columns(
+                self.cells, self.names, self.width, is_sure, self.reading
+            )
             self.index = sorted({*found, *range(len(self.corner))})
         elif given < self.width:
             self.index = list(range(given))
@@ -93,30 +97,34 @@ class Table:
             return
         if not left:
             self._judge_first_column(doubted=[0, 1] if self.is_headed else [0])
-        elif not is_sure and labels.continues_labels(self.cells, left):
+        elif not is_sure and table_labels.continues_labels(self.cells, left):
             self.index.append(left)
 
     def _judge_first_row(self, left: int, doubted: list[int]) -> None:
         top, below = self.cells[0][left:], self.cells[1:]
-        has_index = len(top) > 1 and all(map(is_whole, labels.column(below, left)))
-        share = labels.whole_share(below, left + has_index)
+        has_index = len(top) > 1 and all(map(is_whole, table_labels.column(below, left)))
+        share = table_labels.whole_share(below, left + has_index)
         if len(top) == 1 or len(top) * len(below) < 3:
             share = 1  # too little to go by
         are_signs = {plainest(field).lstrip("+-") for row in below for field in row[left:]} == {"1"}
-        if (are_signs and not left and doubted and labels.counts(top, 0)) or labels.is_numbering(
+        if (
+            are_signs and not left and doubted and table_labels.counts(top, 0)
+        ) or table_labels.is_numbering(
             top, share, f"line {self.head[0].number}", doubted, self.reading
         ):
             self._skip_first_row()
 
     def _judge_first_column(self, doubted: list[int]) -> None:
-        labels.refuse_unnamed_indices(self.cells, self.head[0], self.reading)
+        table_labels.refuse_unnamed_indices(self.cells, self.head[0], self.reading)
         # Noise is never whole, so in observations the values tell more than their spellings.
-        cells = labels.by_value(self.cells) if self.reading.length else self.cells
-        labels.refuse_decimal_numbering(cells, self.reading)
-        fields, share = labels.column(cells, 0), labels.whole_share(cells, 1)
+        cells = table_labels.by_value(self.cells) if self.reading.length else self.cells
+        table_labels.refuse_decimal_numbering(cells, self.reading)
+        fields, share = table_labels.column(cells, 0), table_labels.whole_share(cells, 1)
         if len(fields) == 2 and (share >= 0.1 or (self.width == 2 and not self.reading.length)):
             return  # too little to go by
-        self.index += [0] * labels.is_numbering(fields, share, "column 1", doubted, self.reading)
+        self.index += [0] * table_labels.is_numbering(
+            fields, share, "column 1", doubted, self.reading
+        )
 
     def _skip_first_row(self) -> None:
         self.reading.skipped.append(self.head.pop(0))
@@ -141,9 +149,9 @@ class Table:
         values = values if layout.parts else self._joined(values, names, "column")
         if layout.index_columns is not None or layout.parts or layout.shape:
             return values
-        worded = [fields for fields in found if labels.are_labels(fields[:HEAD])]
+        worded = [fields for fields in found if table_labels.are_labels(fields[:HEAD])]
         if worded:
-            labels.refuse_summary(worded[0], self.reading)
+            table_labels.refuse_summary(worded[0], self.reading)
             self.reading.skipped_text += [" ".join(fields[:HEAD]) for fields in worded]
             by_row = [" ".join(label) for label in zip(*worded, strict=True)]
             joined = self._joined(values.T, by_row, "row").T
@@ -174,7 +182,9 @@ class Table:
 
     def _rows(self, found: list[list[str]]) -> Iterator[Sequence[complex]]:
         """The numbers of each row. Its labels are added to `found`."""
-        margin, width, marks = self.margin, self.width - len(self.index), _DecimalMarks()
+        margin = self.margin
+        width = self.width - len(self.index)
+        marks = _DecimalMarks()
         kept = [margin + k for k in range(self.width) if k not in self.index]
         is_long = False
         seen: list[set[str]] = [set(), set()] if self._could_list_one_matrix() else []
@@ -247,7 +257,7 @@ def _names(above: Line | None, delimiter: str, width: int) -> list[str]:
         return split(above.text, delimiter) if above else []
     text = above.text.rpartition(":")[2]
     for names in split(text, delimiter), text.replace(",", " ").split():
-        if len(names) == width and labels.are_names(names):
+        if len(names) == width and table_labels.are_names(names):
             return names
     return []
 

@@ -33,7 +33,10 @@ def analyse_each(
     """A matrix at a time, with its levels in the lanes."""
     count, m, n = A.shape
     log_sp, log_min_r = zeros((len(uses), count)), zeros((len(uses), count))
-    W, V, r, scratch = workspace(m, n), workspace(n, m), zeros((padded(n),)), zeros((padded(n),))
+    W = workspace(m, n)
+    V = workspace(n, m)
+    r = zeros((padded(n),))
+    scratch = zeros((padded(n),))
     links = zeros((LINK_ROWS, len(uses) + orders.shape[1]), np.int64)
     for b in range(count):
         link_cells(orders[b], uses, sequence, links)

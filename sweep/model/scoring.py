@@ -34,9 +34,7 @@ SCORED = (
     "misses",
 )
 TALLY = len(SCORED)
-SUCCESSES, SYMBOL_ERRORS, CUT_SHORT, ACTIVE, BIT_ERRORS, QAM_ERRORS, FALSE_ALARMS, MISSES = range(
-    TALLY
-)
+SUCCESSES, ACTIVE = SCORED.index("successes"), SCORED.index("active")
 
 
 @inline

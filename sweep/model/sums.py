@@ -109,7 +109,9 @@ class Sums:
         matrices = self.count("analysed" if name in ANALYTIC else "simulated").astype(float)
         known = (matrices > 0) & (name in ANALYTIC or self.count(f"with {k}") == matrices)
         matrices = np.where(known, matrices, np.nan)
-        own, shared, base = KK.over(K.times(K)), KD.over(K.times(D)), DD.over(D.times(D))
+        own = KK.over(K.times(K))
+        shared = KD.over(K.times(D))
+        base = DD.over(D.times(D))
         spread = own - 2 * shared + base
         spread = np.where(spread > 4e-15 * base, spread, 0.0)  # less is the squares' rounding
         return Rate(

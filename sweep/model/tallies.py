@@ -6,7 +6,6 @@ import numpy as np
 
 from sweep.model.alphabets.prior import Prior, nearest_listed
 from sweep.model.gram.problem import Answer
-from sweep.model.measures import COUNTS
 from sweep.model.scoring import SCORED, SUCCESSES, TALLY, lane_counts
 from sweep.numerics.arrays import Floats
 from sweep.numerics.jit import inline, kernel
@@ -26,7 +25,8 @@ from sweep.numerics.simd import (
     where,
 )
 
-TALLIED = (*SCORED, *(name for name in COUNTS if name not in SCORED))
+# All of COUNTS: those that follow from comparing an answer with x, and then the others.
+TALLIED = (*SCORED, "nodes", "failures", "exposure")
 _FAILURES, _COUNTS = TALLIED.index("failures"), len(TALLIED)
 
 
@@ -46,9 +46,8 @@ def tally(prior: Prior, answer: Answer, sent: Floats, wanted: Floats, weights: F
 def _add(tallies: Floats, counts: tuple[Vec, ...], weight: Vec) -> None:
     for i in range(TALLY):
         store(tallies, i, load(tallies, i) + where(weight != 0.0, weight * counts[i], 0.0))
-    store(
-        tallies, _FAILURES, load(tallies, _FAILURES) + where(counts[SUCCESSES] > 0.0, 0.0, weight)
-    )
+    failed = where(counts[SUCCESSES] > 0.0, 0.0, weight)
+    store(tallies, _FAILURES, load(tallies, _FAILURES) + failed)
 
 
 @kernel

@@ -187,7 +187,9 @@ def factors_from_inverses(P: Floats, tie: float) -> tuple[Floats, Ints]:
     bundles, _, n, parts, _ = P.shape
     factors, orders = empty((bundles, n, parts, n, LANES)), empty((bundles, n, LANES), np.int64)
     scratch = zeros((n, LANES)), zeros((parts, n, LANES)), zeros((parts, n, LANES))
-    T, order, no_ridge = zeros(factors.shape[1:]), zeros((n, LANES), np.int64), zeros((LANES,))
+    T = zeros(factors.shape[1:])
+    order = zeros((n, LANES), np.int64)
+    no_ridge = zeros((LANES,))
     for b in range(bundles):
         F = factors[b]
         for k in range(n):

@@ -123,5 +123,7 @@ def sum_products(terms: Floats, weights: Floats, pairs: Ints) -> Ints:
                 high, middle = high + floor(term), middle + floor(rest)
                 low += floor((rest - floor(rest)) * _RADIX)
             out[0, s, r] = _BIN_OF_ONE + top + scales[pairs[s, 0]] + scales[pairs[s, 1]]
-            out[1, s, r], out[2, s, r], out[3, s, r] = total(high), total(middle), total(low)
+            out[1, s, r] = total(high)
+            out[2, s, r] = total(middle)
+            out[3, s, r] = total(low)
     return out

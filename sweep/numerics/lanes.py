@@ -70,10 +70,8 @@ def set_adjoint_times(
             for i in range(first, rows[1]):
                 x, y = load(v, (0, i)), load(v, (1, i))
                 real, imaginary = load(a, (0, i)), load(a, (1, i))
-                one, two = (
-                    fma(imaginary, y, fma(real, x, one)),
-                    fma(-imaginary, x, fma(real, y, two)),
-                )
+                one = fma(imaginary, y, fma(real, x, one))
+                two = fma(-imaginary, x, fma(real, y, two))
                 real, imaginary = load(b, (0, i)), load(b, (1, i))
                 three = fma(imaginary, y, fma(real, x, three))
                 four = fma(-imaginary, x, fma(real, y, four))

@@ -39,7 +39,9 @@ class _VecModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vec, ir.VectorType(lane, LANES))
 
 
-_REAL, _WORD, _FLAG = _VecType(types.float64), _VecType(types.uint64), _VecType(types.boolean)
+_REAL = _VecType(types.float64)
+_WORD = _VecType(types.uint64)
+_FLAG = _VecType(types.boolean)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX, _SIZE = ir.IntType(32), ir.IntType(64)

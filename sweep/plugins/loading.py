@@ -19,8 +19,8 @@ import cloudpickle
 from sweep.errors import InputError
 from sweep.plugins import tensors
 from sweep.plugins.fingerprint import Fingerprint
+from sweep.plugins.opened_files import Reads
 from sweep.plugins.packing import pack
-from sweep.plugins.reading import Reads
 from sweep.plugins.released_fingerprint import earlier_digests
 from sweep.plugins.users_code import is_users, is_users_path
 

@@ -104,7 +104,8 @@ def _bends(curve: Rates, before: int, middle: float) -> list[float]:
     for neighbour in (before - 1, before + 2):
         if 0 <= neighbour < len(curve.db) and curve.sound[neighbour]:
             points = [before, before + 1, neighbour]
-            (x0, x1, x2), (y0, y1, y2) = curve.db[points], np.log(curve.value[points])
+            x0, x1, x2 = curve.db[points]
+            y0, y1, y2 = np.log(curve.value[points])
             slope = (y1 - y0) / (x1 - x0)
             curvature = ((y2 - y1) / (x2 - x1) - slope) / (x2 - x0)
             shift = curvature * (middle - x0) * (x1 - middle) / slope

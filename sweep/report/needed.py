@@ -60,7 +60,8 @@ def needed(cells: xr.Dataset, goal: Mapping[str, Any], key: str | None) -> tuple
     if values.isnull().all():
         raise InputError(f"{var} has no value here: {'; or '.join(why_absent(cells, var))}")
 
-    db, (below, above) = _decibels(swept, cells[swept].values), half_widths(cells, var)
+    db = _decibels(swept, cells[swept].values)
+    below, above = half_widths(cells, var)
     sound = (~doubtful(cells, var) & (values > 0)).values
     columns = values.values, values.values - below, values.values + above, sound
     dims, shape = grid_dims(cells)[:-1], values.shape[:-1]

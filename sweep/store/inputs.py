@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from sweep.errors import InputError
-from sweep.plugins.reading import file_digest
+from sweep.plugins.opened_files import file_digest
 
 
 class Input(NamedTuple):

@@ -44,9 +44,8 @@ def reliability(sums: Sums, box: CellGrid) -> tuple[Floats, Mask]:
     errors = sums.estimate("error_empirical")
     basis = Rate(*np.where(box.has_formula, analytic(sums), errors))
     few_matrices = basis.effective < np.minimum(ENOUGH, basis.matrices / 2)
-    few_errors = ~box.has_formula & (
-        np.rint(errors.rate * errors.chances / exposure(sums)) < ENOUGH
-    )
+    failed_trials = np.rint(errors.rate * errors.chances / exposure(sums))
+    few_errors = ~box.has_formula & (failed_trials < ENOUGH)
     return basis.effective, np.where(_has_all(basis, box), few_errors, few_matrices)
 
 

@@ -157,7 +157,9 @@ class Tally:
             found.setdefault(owner, {}).setdefault(kind, {})[key] = array
         for owner, layer in {"main": tally.main, "earlier": tally.earlier}.items():
             if parts := found.get(owner):
-                rest, real, whole = parts["matrices"], parts.get("real", {}), parts.get("whole", {})
+                rest = parts["matrices"]
+                real = parts.get("real", {})
+                whole = parts.get("whole", {})
                 held = np.rec.fromarrays([rest[name] for name in HOLDING.names or ()], HOLDING)
                 distinct = [row.tobytes() for row in held]
                 layer.sums = Sums(cells, real, whole, rest.get("weakest"))

@@ -12,7 +12,7 @@ from typing import Any
 
 from sweep import limits
 from sweep.errors import InputError, unknown
-from sweep.matrix_files.layout import OPTIONS
+from sweep.matrix_files.stated import OPTIONS
 from sweep.model.alphabets.alphabet import constellation
 from sweep.model.csi import CSI
 from sweep.model.detectors import DETECTORS, FIELD_NAMES

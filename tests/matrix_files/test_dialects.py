@@ -44,18 +44,25 @@ def test_a_random_matrix_reads_back(saved, name):
         np.testing.assert_array_equal(y, A.T, text, strict=True)
 
 
+# Labels that are just 1, 2 could as well be entries: the axis of that length, and the option.
+DOUBTFUL = {
+    "numbered columns": (1, "header_rows"),
+    "numbered rows": (0, "index_columns"),
+    "both numbered": (0, "index_columns"),
+}
+
+
 @pytest.mark.parametrize("name", DIALECTS)
-def test_a_narrow_matrix_reads_back_or_is_refused(saved, name):
-    rng, read = np.random.default_rng(1), 0
+def test_a_narrow_matrix_reads_back_if_need_be_with_the_option_that_is_named(saved, name):
+    rng, (axis, option) = np.random.default_rng(1), DOUBTFUL.get(name, (0, None))
     for shape in [(4, 2), (3, 2), (7, 2), (2, 3), (2, 5), (4, 4)]:
-        A = drawn(rng, name, shape)
-        try:
-            stack = read_matrices(saved(DIALECTS[name](A)))
-        except InputError:
-            continue
-        np.testing.assert_array_equal(stack, [A], DIALECTS[name](A), strict=True)
-        read += 1
-    assert read
+        A, options = drawn(rng, name, shape), {}
+        path = saved(DIALECTS[name](A))
+        if option and shape[axis] == 2:
+            with pytest.raises(InputError, match=f"give {option}=1"):
+                read_matrices(path)
+            options = {option: 1}
+        np.testing.assert_array_equal(read_matrices(path, **options), [A], strict=True)
 
 
 def test_whole_numbers_that_happen_to_count_are_entries(saved):

@@ -1,6 +1,7 @@
 """Options that state a file's layout, and so switch a guess off."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -63,8 +64,8 @@ def test_an_option_is_obeyed(saved, text, options, expected):
 )
 def test_an_option_that_does_not_fit_is_refused(cli, saved, options, message):
     flags = [x for key, value in options.items() for x in ("--" + key.replace("_", "-"), value)]
-    with pytest.raises(AssertionError, match=message):
-        cli("analyze", saved(table(COUNTING + 0.01)), *SETTING, *flags)
+    said = cli("analyze", saved(table(COUNTING + 0.01)), *SETTING, *flags, code=2)
+    assert re.search(message, said.err), said.err
 
 
 def test_a_remark_names_the_option_which_works_as_a_flag_and_in_a_workflow(cli, run, saved):

@@ -19,7 +19,6 @@ import xarray as xr
 
 import sweep
 from sweep.engine.status import status
-from sweep.model.scoring import SCORED
 from tests.support import detections, plain, snapshot
 
 AIMED, KEPT = {"detector": ["zf", "mmse-sic", "map"]}, {"detector": ["rb", "kbest(k=3)"]}
@@ -79,7 +78,7 @@ def test_the_general_path_counts_what_qr_counted(run, name, cells):
     """Also at condition numbers of 1e12 and more, on wide matrices and on faded ones."""
     run(f"{name}.toml", "fresh.zarr")
     old, new = (plain(store, "per_matrix").sel(cells) for store in (f"{name}.zarr", "fresh.zarr"))
-    for count in SCORED:
+    for count in old.drop_vars(["log_sp", "log_min_r", "change", "weight"], errors="ignore"):
         np.testing.assert_allclose(new[count], old[count], rtol=1e-3 * bool(cells), err_msg=count)
     assert old.symbol_errors.sum() > 0
 

@@ -38,10 +38,8 @@ def is_running(client: Client) -> bool:
 
 async def from_worker(client: Client, key: Any, worker: str) -> dict[Any, Any] | None:
     """A result by its key, straight from a worker. The public way cannot be given up."""
-    fetch, rpc = (
-        getattr(distributed.worker, "get_data_from_worker", None),
-        getattr(client, "rpc", None),
-    )
+    fetch = getattr(distributed.worker, "get_data_from_worker", None)
+    rpc = getattr(client, "rpc", None)
     return (await fetch(rpc, [key], worker)).get("data") if fetch and rpc else None
 
 

@@ -135,9 +135,8 @@ class _Reviver:
         for name, nanny in list(self._cluster.workers.items()):
             if name not in self._last_seen or nanny.is_alive():
                 self._last_seen[name] = now
-            elif now - self._last_seen[name] > _RESTART_SECONDS and forget_worker(
-                self._cluster, name
-            ):
+            is_lost = now - self._last_seen[name] > _RESTART_SECONDS
+            if is_lost and forget_worker(self._cluster, name):
                 del self._last_seen[name]
                 nanny.loop.add_callback(_drop, nanny)
                 self._cluster.scale(self._size)

@@ -34,11 +34,9 @@ def _on_grid(prior: Prior, c: Vec, variance: Vec) -> tuple[Vec, Vec, Vec]:
     for rank in range(int(2 * prior.M)):
         step = (2.0 * rank + 1 - 2 * prior.M) - nearest
         chance = _decay(rate * step * (2.0 * (c - nearest) - step))
-        mass, first, second = (
-            mass + chance,
-            fma(chance, step, first),
-            fma(chance * step, step, second),
-        )
+        mass = mass + chance
+        first = fma(chance, step, first)
+        second = fma(chance * step, step, second)
     first, odds = first / mass, splat(0.0)
     if prior.p < 1:
         odds = fma(rate * nearest, 2.0 * c - nearest, log(mass * (0.5 / prior.M)))
@@ -57,11 +55,9 @@ def _in_list(prior: Prior, c: Vec, d: Vec, one: Vec, two: Vec) -> tuple[Vec, Vec
     for i in range(len(points)):
         u, v = points[i, 0], points[i, 1]
         chance = _decay(fma(one * u, 2.0 * c - u, two * v * (2.0 * d - v)) - best)
-        mass, real, imaginary = (
-            mass + chance,
-            fma(chance, u - x, real),
-            fma(chance, v - y, imaginary),
-        )
+        mass = mass + chance
+        real = fma(chance, u - x, real)
+        imaginary = fma(chance, v - y, imaginary)
         real_square = fma(chance * (u - x), u - x, real_square)
         imaginary_square = fma(chance * (v - y), v - y, imaginary_square)
     real, imaginary = real / mass, imaginary / mass

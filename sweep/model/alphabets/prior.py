@@ -90,7 +90,10 @@ def nearest_symbol(size: Vec, top: float) -> Vec:
 @inline
 def nearest_listed(points: Floats, real: Vec, imaginary: Vec) -> tuple[Vec, Vec, Vec]:
     """The bit word and the two parts of the nearest point; on a tie, of the first."""
-    word, x, y, best = splat(0.0), splat(points[0, 0]), splat(points[0, 1]), splat(-math.inf)
+    word = splat(0.0)
+    x = splat(points[0, 0])
+    y = splat(points[0, 1])
+    best = splat(-math.inf)
     for i in range(len(points)):
         u, v = points[i, 0], points[i, 1]
         gain = fma(u, real, fma(v, imaginary, -0.5 * (u * u + v * v)))

@@ -43,7 +43,9 @@ def _dot(a: Floats, b: Floats) -> Vec:
 def _detect(
     prior: Prior, G: Floats, z: Floats, y: Floats, wanted: Floats, iterations: int, stop: Ints
 ) -> Floats:
-    (bundles, trials, _), (_, _, parts, n, _), slots = wanted.shape, z.shape, prior.slots
+    bundles, trials, _ = wanted.shape
+    _, _, parts, n, _ = z.shape
+    slots = prior.slots
     shape, by_user = (slots, parts, n, LANES), (slots, prior.parts, parts * n // prior.parts, LANES)
     answers, w, Gw, noise = zeros(z.shape), zeros(shape), zeros(shape), zeros(shape[1:])
     means, spreads, inverses = zeros(shape), zeros(shape), zeros((n, LANES))
@@ -68,14 +70,14 @@ def _detect(
                             store(w, place, fma(onsager, load(w, place), load(means, place)))
                     set_adjoint_times(G[b], (0, n), w[slot], (0, n), Gw[slot])
                 residual = fma(c, c * length - 2.0 * _dot(w, seen), _dot(w, Gw))
-                level = maximum(residual * share, prior.sigma * prior.sigma)
+                variance = maximum(residual * share, prior.sigma * prior.sigma)
                 for slot in range(slots):
                     for part in range(parts):
                         for k in range(n):
                             place, inverse = (slot, part, k), load(inverses, k)
                             pull = c * load(seen, place) - load(Gw, place)
                             store(centres, place, bounded(fma(pull, inverse, load(means, place))))
-                            store(noise, (part, k), minimum(level * inverse, _LARGEST))
+                            store(noise, (part, k), minimum(variance * inverse, _LARGEST))
                 users = centres.reshape(by_user), noise.reshape(by_user[1:])
                 if iteration == iterations - 1:
                     decide_all(prior, users[0], users[1])
@@ -90,5 +92,5 @@ def _detect(
                             onsager = fma(
                                 load(spreads, (slot, part, k)), load(G, (b, k, 0, k)), onsager
                             )
-                onsager *= share / level
+                onsager *= share / variance
     return answers

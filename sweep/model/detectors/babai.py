@@ -137,14 +137,15 @@ def babai(U: Floats, y: Floats, bars: Floats, rule: Rule, x: Floats) -> None:
         store(x, k, _decide(load(y, k) - _one_row(U, k, k + 1, x), entry(bars, k), top))
     for k in range(blocked - 4, -1, -4):
         a, b, c, d = _four_rows(U, k, k + 4, x)
-        a, b, c, d = load(y, k) - a, load(y, k + 1) - b, load(y, k + 2) - c, load(y, k + 3) - d
+        a = load(y, k) - a
+        b = load(y, k + 1) - b
+        c = load(y, k + 2) - c
+        d = load(y, k + 3) - d
         d = _decide(d, entry(bars, k + 3), top)
         store(x, k + 3, d)
-        a, b, c = (
-            _less(a, U, k, k + 3, d),
-            _less(b, U, k + 1, k + 3, d),
-            _less(c, U, k + 2, k + 3, d),
-        )
+        a = _less(a, U, k, k + 3, d)
+        b = _less(b, U, k + 1, k + 3, d)
+        c = _less(c, U, k + 2, k + 3, d)
         c = _decide(c, entry(bars, k + 2), top)
         store(x, k + 2, c)
         a, b = _less(a, U, k, k + 2, c), _less(b, U, k + 1, k + 2, c)

@@ -97,15 +97,10 @@ def _set_sites(prior: Prior, together: int, damping: float, floor: Vec, work: _W
             store(work.ridge, k, a)
             for e in range(k, entries, columns):
                 for slot in range(slots):
-                    pull = whole * load(work.means, (slot, e)) - cavity * load(
-                        work.centres, (slot, e)
-                    )
-                    old = load(work.pulls, (slot, e))
-                    store(
-                        work.pulls,
-                        (slot, e),
-                        where(step > 0.0, fma(damping, old, step * pull), old),
-                    )
+                    mean, centre = load(work.means, (slot, e)), load(work.centres, (slot, e))
+                    old, pull = load(work.pulls, (slot, e)), whole * mean - cavity * centre
+                    new = where(step > 0.0, fma(damping, old, step * pull), old)
+                    store(work.pulls, (slot, e), new)
 
 
 @routine
@@ -127,7 +122,9 @@ def _start(prior: Prior, G: Floats, work: _Work) -> Vec:
 def _detect(
     prior: Prior, G: Floats, z: Floats, wanted: Floats, method: tuple[int, int, float], stop: Ints
 ) -> Floats:
-    (bundles, trials, _), (_, columns, parts, _, _), slots = wanted.shape, G.shape, prior.slots
+    bundles, trials, _ = wanted.shape
+    _, columns, parts, _, _ = G.shape
+    slots = prior.slots
     (together, iterations, damping), entries = method, z.shape[2]
     x, work = zeros(z.shape), _new_work(slots, entries, columns)
     F, T, line = zeros(G.shape[1:]), zeros(G.shape[1:]), zeros((parts, columns, LANES))

@@ -128,7 +128,9 @@ def _detect(
     width: int,
     stop: Ints,
 ) -> Floats:
-    (bundles, trials, _), (_, _, parts, users, _), slots = wanted.shape, x.shape, prior.slots
+    bundles, trials, _ = wanted.shape
+    _, _, parts, users, _ = x.shape
+    slots = prior.slots
     tree, room = new_tree(prior, frames, users), survivors(width, slots, parts * users)
     root, nodes = zeros((slots, padded(parts * users))), zeros(wanted.shape)
     for place in range(bundles * LANES):

@@ -69,7 +69,10 @@ def _reduce(W: Floats, T: Floats, delta: float, stop: Ints) -> None:
 @kernel
 def _detect(prior: Prior, factors: Floats, x: Floats, delta: float, stop: Ints) -> None:
     bundles, vectors, _, n, _ = x.shape
-    W, T, u, top = workspace(n, n + vectors), workspace(n + 1, n), zeros((n,)), 2 * prior.M - 1
+    W = workspace(n, n + vectors)
+    T = workspace(n + 1, n)
+    u = zeros((n,))
+    top = 2 * prior.M - 1
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
         for i in range(n):

@@ -130,10 +130,8 @@ def _walk(
     """
     bound = best + _slack(trial, best) if best < math.inf else best
     while k < len(tree.weights):
-        parent, offers = (
-            walk.paths[k + 1],
-            (walk.offers[k, 0], walk.offers[k, 1], walk.offers[k, 2]),
-        )
+        parent = walk.paths[k + 1]
+        offers = (walk.offers[k, 0], walk.offers[k, 1], walk.offers[k, 2])
         choice, cost, offers = offer(tree, k, parent, offers)
         spent = walk.spent[k + 1] + cost
         if not spent < bound:
@@ -190,7 +188,9 @@ def _detect(
     stop: Ints,
 ) -> tuple[Floats, Floats]:
     (A, which, columns), (frames, factors, a) = channels, ridged
-    (bundles, trials, _), (_, _, parts, n, _), slots = wanted.shape, x.shape, prior.slots
+    bundles, trials, _ = wanted.shape
+    _, _, parts, n, _ = x.shape
+    slots = prior.slots
     tree, room = new_tree(prior, frames, n), survivors(_WIDTHS[-1], slots, parts * n)
     shape = slots, padded(parts * n)
     walk = _Walk(zeros((n + 1, *shape)), zeros((n + 1,)), zeros((n, 3)), zeros(shape))

@@ -41,10 +41,8 @@ def _subtract(factors: Floats, sent: Floats, x: Floats) -> None:
     for b in range(bundles):
         for v in range(vectors):
             for k in range(n):
-                (real, imaginary), later = (
-                    get(x[b, v], k),
-                    inner(factors[b, k], sent[b, v], k + 1, n),
-                )
+                real, imaginary = get(x[b, v], k)
+                later = inner(factors[b, k], sent[b, v], k + 1, n)
                 put(x[b, v], k, real - later[0], imaginary - later[1])
 
 

@@ -91,7 +91,9 @@ def take_lane(prior: Prior, count: int, F: Floats, lane: int, a: float, tree: Tr
     """Make it the tree of one lane's factor F and ridge a, with `count` frames."""
     parts, lam = tree.parts, prior.penalty * prior.sigma * prior.sigma
     most = 0.5 * a * prior.peak * prior.slots
-    tree.tolls[0], tree.tolls[1], tree.tolls[2] = max(lam, most), 0.5 * a, max(most - lam, 0.0)
+    tree.tolls[0] = max(lam, most)
+    tree.tolls[1] = 0.5 * a
+    tree.tolls[2] = max(most - lam, 0.0)
     for number in range(len(tree.prices)):
         energy = 0.0
         for coordinate in range(len(tree.frames)):

@@ -29,7 +29,10 @@ def _with_singular_values(left: Floats, values: Floats, right: Floats) -> Floats
     """U diag(values) V^T, where U and V are the Q factors of `left` and `right`."""
     count, n = len(left), len(values)
     out, order = np.zeros((count, n, n)), np.arange(n)
-    W, mirrors, U, V = workspace(n, n), workspace(n, n), workspace(n, n), workspace(n, n)
+    W = workspace(n, n)
+    mirrors = workspace(n, n)
+    U = workspace(n, n)
+    V = workspace(n, n)
     for b in range(count):
         triangularise(left[b], order, W, mirrors)
         orthonormal(W, mirrors, U)

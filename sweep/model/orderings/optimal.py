@@ -90,11 +90,9 @@ def optimal(R: Floats, parts: int, rules: Array) -> Ints:
     count, size, _ = R.shape
     n = size // parts
     orders = np.empty((count, len(rules), n), np.int64)
-    T, source, partial = (
-        np.zeros((size + 1, size + 1, size)),
-        np.empty(n, np.int64),
-        np.empty(n + 1),
-    )
+    T = np.zeros((size + 1, size + 1, size))
+    source = np.empty(n, np.int64)
+    partial = np.empty(n + 1)
     volume, least, last = np.empty(1 << n), np.empty(1 << n), np.empty(1 << n, np.uint8)
     lines = workspace(2, _SETS * n)
     for b in range(count):

@@ -32,7 +32,7 @@ _ROWS = 64  # of A, that go through the detector at once
 _EDGE, _DEPTH, _ROUNDING, _UNIFORMS = range(4)
 
 
-class Edges(NamedTuple):
+class Boundaries(NamedTuple):
     """A symbol is lost where its centre has moved along `normal` by over `half` + `tilt` bar."""
 
     symbol: Floats  # by edge: the real and the imaginary part
@@ -46,7 +46,8 @@ def aim(trials: Trials) -> Weights:
     """Change the trials so that they fail."""
     prior, sent, noise, channels = trials.prior, trials.sent, trials.noise, trials.channels
     edges = _edges(trials.alphabet, prior.p, prior.penalty > -math.inf)
-    (filters, variances), uniforms = _filters(trials), trials.uniforms(_UNIFORMS)
+    filters, variances = _filters(trials)
+    uniforms = trials.uniforms(_UNIFORMS)
     chosen, total = _choose(prior, edges, variances, uniforms, sent)
 
     def centres(sigma: float) -> Floats:
@@ -61,7 +62,7 @@ def aim(trials: Trials) -> Weights:
 
 
 @lru_cache(maxsize=64)
-def _edges(alphabet: Alphabet, p: float, can_be_silent: bool) -> Edges:
+def _edges(alphabet: Alphabet, p: float, can_be_silent: bool) -> Boundaries:
     parts, chances = symbols_of(alphabet, p)
     points, zero = parts[:, 0] + 1j * parts[:, 1], alphabet.size
     if alphabet.is_complex:
@@ -78,7 +79,7 @@ def _edges(alphabet: Alphabet, p: float, can_be_silent: bool) -> Edges:
     length = np.abs(steps)
     normal = np.stack([steps.real, steps.imag], axis=1) / length[:, None]
     tilt = (1.0 * (own == zero) - (rival == zero)) / length
-    return Edges(parts[own], normal, length / 2, tilt, chances[own])
+    return Boundaries(parts[own], normal, length / 2, tilt, chances[own])
 
 
 def _filters(trials: Trials) -> tuple[Floats, Floats]:
@@ -98,7 +99,7 @@ def _filters(trials: Trials) -> tuple[Floats, Floats]:
 
 
 @inline
-def _distance(prior: Prior, edges: Edges, e: int, variance: float) -> float:
+def _distance(prior: Prior, edges: Boundaries, e: int, variance: float) -> float:
     bar = variance * prior.sigma * prior.sigma * prior.penalty if prior.penalty else 0.0
     return edges.half[e] + edges.tilt[e] * bar if edges.tilt[e] else edges.half[e]  # type: ignore[no-any-return]
 
@@ -109,7 +110,7 @@ def _tail(distance: float, deviation: float) -> float:
 
 
 @inline
-def _along(edges: Edges, e: int, vector: Floats, user: int, i: int) -> float:
+def _along(edges: Boundaries, e: int, vector: Floats, user: int, i: int) -> float:
     """How far lane i of a user's number reaches along an edge's normal."""
     real = edges.normal[e, 0] * vector[0, user, i]
     return real + edges.normal[e, 1] * vector[1, user, i] if len(vector) == 2 else real  # type: ignore[no-any-return]
@@ -117,7 +118,7 @@ def _along(edges: Edges, e: int, vector: Floats, user: int, i: int) -> float:
 
 @kernel
 def _choose(
-    prior: Prior, edges: Edges, variances: Floats, uniforms: Floats, sent: Floats
+    prior: Prior, edges: Boundaries, variances: Floats, uniforms: Floats, sent: Floats
 ) -> tuple[Ints, Floats]:
     """Give each trial a user and an edge, as one number or -1, and that edge's symbol. Also T."""
     (bundles, trials, parts, users, _), count = sent.shape, len(edges.half)
@@ -146,7 +147,7 @@ def _choose(
 @kernel
 def _push(
     prior: Prior,
-    edges: Edges,
+    edges: Boundaries,
     detector: tuple[Floats, Floats],
     chosen: Ints,
     bias: Floats,
@@ -183,7 +184,7 @@ def _push(
 @kernel
 def _weigh(
     prior: Prior,
-    edges: Edges,
+    edges: Boundaries,
     by_channel: tuple[Floats, Floats, Floats],
     chosen: Ints,
     by_trial: tuple[Floats, Floats, Floats],
@@ -202,25 +203,19 @@ def _weigh(
                 continue
             crossed = 0.0
             for user in range(users):
-                real, imaginary = (
-                    sent[b, t, 0, user, i],
-                    sent[b, t, parts - 1, user, i] * (parts - 1),
-                )
+                real = sent[b, t, 0, user, i]
+                imaginary = sent[b, t, parts - 1, user, i] * (parts - 1)
                 variance = variances[b, user, i]
                 for e in range(count):
                     if edges.symbol[e, 0] != real or edges.symbol[e, 1] != imaginary:
                         continue
-                    distance, is_chosen = _distance(prior, edges, e, variance), user * count + e
-                    if (
-                        _along(edges, e, moved[b, t], user, i) > distance
-                        or is_chosen == chosen[b, t, i]
-                    ):
+                    distance = _distance(prior, edges, e, variance)
+                    is_chosen = user * count + e == chosen[b, t, i]
+                    if is_chosen or _along(edges, e, moved[b, t], user, i) > distance:
                         gap = distance - _along(edges, e, bias[b, t], user, i)
+                        assumed = _tail(distance, prior.sigma * math.sqrt(variance))
                         truly = _tail(gap, prior.sigma * lengths[b, user, i])
-                        crossed += _tail(distance, prior.sigma * math.sqrt(variance)) / max(
-                            truly, 1e-305
-                        )
-            weights[b, t, i] = in_steps(
-                total[b, i] / crossed, total[b, i], uniforms[b, t, _ROUNDING, i]
-            )
+                        crossed += assumed / max(truly, 1e-305)
+            weight = total[b, i] / crossed
+            weights[b, t, i] = in_steps(weight, total[b, i], uniforms[b, t, _ROUNDING, i])
     return weights, exposure

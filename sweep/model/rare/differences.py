@@ -42,10 +42,8 @@ def aim(trials: Trials) -> Weights:
     if "triangles" not in channels.kept:
         channels.kept["triangles"] = triangles_of(channels.with_parts(prior.parts).matrices())
     stacks = channels.A, channels.kept["triangles"], channels.which
-    uniforms, steps = (
-        trials.uniforms(_SYMBOLS + trials.sent.shape[3]),
-        steps_of(trials.alphabet, prior.p),
-    )
+    uniforms = trials.uniforms(_SYMBOLS + trials.sent.shape[3])
+    steps = steps_of(trials.alphabet, prior.p)
     return Weights(*_aim(prior, steps, stacks, uniforms, trials.sent, trials.noise))
 
 
@@ -129,14 +127,15 @@ def _aim(
     sent: Floats,
     noise: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    (matrices, triangles, which), (bundles, trials, parts, users, _) = stacks, sent.shape
+    matrices, triangles, which = stacks
+    bundles, trials, parts, users, _ = sent.shape
     found = room_for(_LISTED + 4 * parts * users, users, parts)
-    weights, exposure, cut = zeros((bundles, trials, LANES)), zeros(which.shape), zeros(which.shape)
-    terms, symbols, pulls = (
-        zeros(found.costs.shape),
-        zeros((users,), np.int64),
-        zeros((parts * users,)),
-    )
+    weights = zeros((bundles, trials, LANES))
+    exposure = zeros(which.shape)
+    cut = zeros(which.shape)
+    terms = zeros(found.costs.shape)
+    symbols = zeros((users,), np.int64)
+    pulls = zeros((parts * users,))
     listed, count, is_cut, B = -1, 0, False, 0.0
     for place in range(bundles * LANES):
         b, i = divmod(place, LANES)

@@ -74,16 +74,16 @@ def ladder_of(alphabet: Alphabet, p: float, users: int, rows: int) -> Ladder | N
         nodes = sum(pairs(counts[k], square, degrees) for k, degrees in depths)
         return nodes < _NODES and pairs(counts[users], square) < _PAIRS
 
-    def square_at(level: float) -> float:
+    def square_at(height: float) -> float:
         ends = 2 * math.log(_SHORTEST), math.log(1e3 * rows * len(totals))
-        if pairs(ways[users], math.exp(ends[0])) > level:
+        if pairs(ways[users], math.exp(ends[0])) > height:
             return 0.0
-        found = brentq(lambda x: pairs(ways[users], math.exp(x)) - level, *ends, xtol=1e-4)
+        found = brentq(lambda x: pairs(ways[users], math.exp(x)) - height, *ends, xtol=1e-4)
         return float(np.float32(math.exp(found)))
 
     top = min(_LIKELIEST, ways[users, 1:].sum() / 4)
-    levels = top * 0.5 ** np.arange(math.ceil(math.log2(top / _RAREST)) + 1)
-    squares = [square for square in map(square_at, levels) if square]
+    heights = top * 0.5 ** np.arange(math.ceil(math.log2(top / _RAREST)) + 1)
+    squares = [square for square in map(square_at, heights) if square]
     while squares and not is_affordable(squares[0]):
         squares.pop(0)
     if not squares or pairs(ways[users], squares[0]) < _USEFUL * min(top, 1.0):
@@ -126,7 +126,9 @@ def _choose(ladder: Ladder, key: int, indices: Ints) -> tuple[Floats, Array, Flo
     """For each matrix its uniforms, a difference, its rung's square, and its total size."""
     count, users, steps = len(indices), len(ladder.ways) - 1, ladder.steps
     u, d = workspace(count, _STEPS + users), zeros((count, users), np.complex128)
-    squares, totals, shares = zeros((count,)), zeros((count,)), zeros((len(ladder.sizes),))
+    squares = zeros((count,))
+    totals = zeros((count,))
+    shares = zeros((len(ladder.sizes),))
     for b in range(count):
         uniforms(key, _PURPOSE, indices[b], 0, u[b : b + 1])
         rung = int(u[b, _RUNG] * len(ladder.squares))
@@ -182,11 +184,9 @@ def _weights(ladder: Ladder, R: Floats, is_faded: Array) -> Floats:
         for d in range(count):
             length, size, toll = 0.0, 0, 0.0
             for step in found.steps[d]:
-                length, size, toll = (
-                    length + lengths[step],
-                    size + ladder.sizes[step],
-                    toll + steps.tolls[step],
-                )
+                length = length + lengths[step]
+                size = size + ladder.sizes[step]
+                toll = toll + steps.tolls[step]
             for rung in range(rungs - 1, -1, -1):
                 if found.costs[d] * size / length >= ladder.squares[rung]:
                     break

@@ -203,7 +203,10 @@ def _simulate(
     """Cells take turns as in `by_order`, and share the factorisation while their order stays."""
     count, m, n = A.shape
     counts, levels = np.zeros((TALLY, len(uses), count)), np.zeros(n, np.int64)
-    R, V, sent, x = workspace(m, n), workspace(n, m), workspace(n, LANES), workspace(n, LANES)
+    R = workspace(m, n)
+    V = workspace(n, m)
+    sent = workspace(n, LANES)
+    x = workspace(n, LANES)
     table, shares = workspace(_ROWS, n), np.zeros(_WAYS * n)
     tiles, rows = min(_HELD // n, last - first) // LANES + 1, 2 * n + _CHOICES
     drawn = workspace(tiles * rows, LANES).reshape((tiles, rows, LANES))

@@ -72,12 +72,10 @@ def simulate_few(
     V, G, v = zeros((n, m, LANES)), zeros((n, m, LANES)), zeros((trials, m, LANES))
     u, noise = zeros((trials, n, LANES)), zeros((trials, n, LANES))
     sent, clean = zeros((trials, n, LANES)), zeros((trials, n, LANES))
-    bars, y, x, columns = (
-        zeros((n, LANES)),
-        zeros((n, LANES)),
-        zeros((n, LANES)),
-        zeros((n,), np.int64),
-    )
+    bars = zeros((n, LANES))
+    y = zeros((n, LANES))
+    x = zeros((n, LANES))
+    columns = zeros((n,), np.int64)
     for j in range(n):
         columns[j] = j
     for b in range(0, count, LANES):

@@ -50,7 +50,11 @@ _ZERO, _SYMBOL, _CALM, _RANKS, SCRATCH_ROWS = range(5)
 
 @inline
 def _is_accurate(U: Floats, r: Floats, top: float) -> bool:
-    """Whether U x, less U x, is within _ROUNDING of 0 for any x, and no z_k^2 can overflow."""
+    """Whether screening is safe on this matrix.
+
+    Detection subtracts from y the very terms U_kj x_j that sending added. The rounding of both must
+    move no centre by more than _ROUNDING, whatever x is, and no z_k^2 may overflow.
+    """
     n, accurate = len(U), True
     for k in range(n):
         size = 0.0
@@ -116,7 +120,10 @@ def _sort(batch: Floats, ranks: Floats, places: Ints, chosen: Floats) -> None:
         if rank:
             place = entry(places, rank - 1)
             places[rank - 1] = place + 1
-            tile, lane, new_tile, new_lane = t // LANES, t % LANES, place // LANES, place % LANES
+            tile = t // LANES
+            lane = t % LANES
+            new_tile = place // LANES
+            new_lane = place % LANES
             for k in range(batch.shape[2]):
                 chosen[NOISE, new_tile, k, new_lane] = entry(batch, (NOISE, tile, k, lane))
                 chosen[SENT, new_tile, k, new_lane] = entry(batch, (SENT, tile, k, lane))
@@ -140,7 +147,9 @@ def screen(
     answer is False, nothing is copied, and all trials count as exposed.
     """
     top, bounds, ranks = 2 * rules[cells[0]].M - 1, scratch[:_RANKS], scratch[_RANKS]
-    ordinary, pays, detections = _set_bounds(r, rules, cells, bounds), _is_accurate(U, r, top), 0.0
+    ordinary = _set_bounds(r, rules, cells, bounds)
+    pays = _is_accurate(U, r, top)
+    detections = 0.0
     for i in range(len(cells)):
         exposed[i] = 0
     first = 0

@@ -59,10 +59,8 @@ def reproduce(folder: Path, opener: Opener, observer: Observer) -> Report:
             complete(study, folder / f"{name}.zarr", shared, observer).raise_failures()
             if name == "theory":
                 figures = aside.map(partial(_draw, _read(folder, requests, name), folder), _TYPES)
-    sections, path = (
-        _sections(partial(_read, folder, requests), list(figures)),
-        folder / "report.md",
-    )
+    sections = _sections(partial(_read, folder, requests), list(figures))
+    path = folder / "report.md"
     path.write_text(document.document(sections), encoding="utf-8")
     wrong = [f"Disagrees: {line}" for line in document.listing(sections, "DISAGREES")]
     summary = "\n".join([typesetting.terminal(document.tally(sections)), *wrong])

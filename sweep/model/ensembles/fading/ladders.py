@@ -20,17 +20,17 @@ def ladder(k: int, least: float) -> Floats:
 
 
 @inline
-def log_ratio(square: float, k: int, scales: Floats, level: int) -> float:
+def log_ratio(square: float, k: int, scales: Floats, rung: int) -> float:
     """ln of the density of a scaled chi variable over that of a plain one, at sqrt(square)."""
-    return (level + 1) * math.sqrt(k) - 0.5 * square * (1 / scales[level] ** 2 - 1)  # type: ignore[no-any-return]
+    return (rung + 1) * math.sqrt(k) - 0.5 * square * (1 / scales[rung] ** 2 - 1)  # type: ignore[no-any-return]
 
 
 @inline
 def mean_ratio(square: float, k: int, scales: Floats) -> float:
     """That ratio, averaged over the ladder. Once it is below 1, it only falls."""
     ratios = 0.0
-    for level in range(len(scales)):
-        exponent = log_ratio(square, k, scales, level)
+    for rung in range(len(scales)):
+        exponent = log_ratio(square, k, scales, rung)
         if exponent < _NEGLIGIBLE:
             break
         ratios += math.exp(exponent)

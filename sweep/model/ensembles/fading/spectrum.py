@@ -115,11 +115,11 @@ def _value_ratio(squares: Floats, parts: int, k: int, scales: Floats) -> float:
     The real model of a complex matrix has each value twice.
     """
     ratios = 0.0
-    for level in range(len(scales)):
-        before = squares[0] / scales[level] ** 2
+    for rung in range(len(scales)):
+        before = squares[0] / scales[rung] ** 2
         if before >= squares[parts]:  # it would not have been the smallest
             break
-        ratio = math.exp(log_ratio(squares[0], k, scales, level))
+        ratio = math.exp(log_ratio(squares[0], k, scales, rung))
         for i in range(parts, len(squares)):
             ratio *= (squares[i] - before) / (squares[i] - squares[0])
         ratios += ratio

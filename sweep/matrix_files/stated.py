@@ -34,7 +34,7 @@ OPTIONS: Arguments = {
 }
 
 
-class Layout(NamedTuple):
+class Stated(NamedTuple):
     """Each option that is given switches off the guess at that thing."""
 
     header_rows: int | None = None
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     shape: str | None = None
 
     @classmethod
-    def read(cls, flag: str, **given: Any) -> "Layout":
+    def read(cls, flag: str, **given: Any) -> "Stated":
         """From options as they were typed. `flag` starts their names on the command line."""
         names = {key: flag + key.replace("_", "-") for key in given}
         return cls(**{k: OPTIONS[k][0](x, names[k]) for k, x in given.items() if x is not None})
