@@ -38,7 +38,10 @@ def record(writer: Writer, job: Job, result: Result) -> bool:
         else:
             gained = sums_alone(box, job.cells, new, job.analyse, trials)
         tally.main.sums.add(gained, job.cells)
+    was_outdated = layout.per_matrix and box.is_rare and tally.main.coverage.has("outdated")
     tally.note(job.cells, job.matrices, job.analyse, trials.stop)
+    if np.any(was_outdated) and (was_outdated & ~tally.main.coverage.has("outdated")).any():
+        writer.sum_anew(job.box)
     return True
 
 

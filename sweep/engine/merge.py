@@ -44,4 +44,6 @@ def merge(sources: Sequence[Path], target: Path, observer: Observer) -> None:
 
 
 def _has_outdated(store: Stored) -> bool:
-    return any(store.tally(box).shown.coverage.has("outdated") for box in store.layout.boxes())
+    return any(
+        store.tally(box).shown.coverage.has("outdated").any() for box in store.layout.boxes()
+    )

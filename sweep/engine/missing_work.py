@@ -60,7 +60,7 @@ def survey(
         if not (wanted.any() or mended.any()):
             continue
         tally, last = store.tally(box), dict[tuple[object, ...], int]()
-        work.has_outdated |= tally.shown.coverage.has("outdated")
+        work.has_outdated |= bool(tally.shown.coverage.has("outdated").any())
         if layout.per_matrix:
             gaps = _gaps_in_values(tally, wanted, trials, mended, mended & recount)
         else:

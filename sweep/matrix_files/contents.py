@@ -66,13 +66,11 @@ class Reading:
     def option(self, name: str, value: object) -> str:
         """How to give an option of the layout."""
         flag = name.replace("_", "-")
-        return f"--y-{flag} {value}" if self.length else f"{name}={value} (--{flag} {value})"
+        return f"--y-{flag} {value}" if self.length else f"{name}={value} or --{flag} {value}"
 
     def guessed(self, remark: str, name: str, otherwise: object) -> None:
         """Say what was taken how, and which option says otherwise."""
-        self.notes.append(
-            f"{remark} (if not, give {self.option(name, otherwise).partition(' (')[0]})"
-        )
+        self.notes.append(f"{remark} (if not, give {self.option(name, otherwise)})")
 
     def check_limits(self, rows: int, width: int, line: int) -> None:
         """Refuse a table of text as soon as it has grown past anything that could be used."""
@@ -103,9 +101,7 @@ class Reading:
         for count, what in (len(lines) - 3, "more line"), (self.comments, "comment"):
             skipped += [f"{count} {what}{'s' * (count > 1)}"] * (count > 0)
         if lines and self.layout.header_rows is None and self.is_delimited:
-            skipped[-1] += (
-                f" (if not a header, give {self.option('header_rows', 0).partition(' (')[0]})"
-            )
+            skipped[-1] += f" (if not a header, give {self.option('header_rows', 0)})"
         return [f"skipped {', '.join(skipped)}"] * bool(skipped) + [*dict.fromkeys(self.notes)][:6]
 
 

@@ -40,6 +40,10 @@ def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
     if declared:
         head.remove(content.pop(0))
     header, content = content[: layout.header_rows or 0], content[layout.header_rows or 0 :]
+    if header and not content:
+        raise InputError(
+            f"with {reading.option('header_rows', layout.header_rows)}, no row is left"
+        )
     if not content:
         raise InputError("the file holds no numbers; save it again with its values")
     kinds = _Kinds(content[:HEAD], declared[1] if declared else None, header, layout)

@@ -86,7 +86,8 @@ class Table:
             self.index = list(range(given))
         else:
             raise InputError(
-                f"the table has {self.width} columns, so {given} labels leave no entry"
+                f"with {self.reading.option('index_columns', given)}, none of the table's "
+                f"{self.width} columns is left"
             )
         left = len(self.index)
         if self.index != list(range(left)) or parts.pairs(self.names) or len(self.cells) < 2:

@@ -185,8 +185,8 @@ def refuse_unnamed_indices(rows: Rows, first: Line, reading: Reading) -> None:
             raise InputError(
                 f"from {first} the first two columns could be entries or the places of entries; "
                 f"for entries, give {reading.option('index_columns', 0)}; for places that run row "
-                f"by row, give 2 and the {reading.option('shape', '8x4')}; and for others, head "
-                "the table with row,col,value or row,col,real,imag"
+                f"by row, make that 2 and give the shape, as in {reading.option('shape', '8x4')}; "
+                "and for others, head the table with row,col,value or row,col,real,imag"
             )
 
 

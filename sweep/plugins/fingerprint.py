@@ -86,6 +86,8 @@ class Fingerprint:
             return sorted(map(self._digest, thing))
         if (kind is np.ndarray or isinstance(thing, np.generic)) and not thing.dtype.hasobject:
             return str(thing.dtype), thing.shape, _without_padding(thing)
+        if isinstance(thing, np.ma.MaskedArray):
+            _ = thing.fill_value  # which is unset in its pickle until someone has asked for it
         if tensors.is_tensor(thing):  # its pickle holds the address of its memory
             return str(thing.dtype), tensors.as_array(thing)
         # Every SciPy distribution holds NumPy's global generator, which moves on.

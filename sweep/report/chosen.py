@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +13,7 @@ from sweep.model.detectors import detector_of
 from sweep.model.ensembles import ENSEMBLES
 from sweep.numerics.arrays import Array, Mask
 from sweep.report.selection import read_names, select
-from sweep.store.description import describe
+from sweep.store.description import grids_of
 from sweep.store.results import open_for_report
 from sweep.store.summary import ENOUGH
 from sweep.workflow.axes import LABEL_DIMS, dims_of, with_role
@@ -61,13 +60,6 @@ def load(
         inapplicable=(dims, obstacle != ""),
         has_formula=(dims, grids.gather(lambda one: one.has_formula)),
     )
-
-
-def grids_of(cells: xr.Dataset) -> tuple[Grids, list[Request]]:
-    """What some cells of a summary are, and the workflows of its store, if it still has those."""
-    requests = describe(cells.attrs, Path("the store"))[1] if "layout" in cells.attrs else []
-    axes = {dim: cells[dim].values.tolist() for dim in dims_of(cells)}
-    return Grids(axes, requests), requests
 
 
 def _obstacle(cells: CellGrid) -> Array:

@@ -102,7 +102,7 @@ def _whole_curves(cells: xr.Dataset, swept: str) -> xr.Dataset:
     states["has_formula"] = cells.has_formula.variable.all(swept)
     waiting = cells.asked & ~cells.inapplicable & (cells.matrices_done == 0)
     unfinished = (cells.unfinished | waiting).variable.any(swept) & (curves.matrices_done > 0).data
-    return curves.assign_coords(states, unfinished=unfinished, flagged=unfinished & False)
+    return curves.assign_coords(states | {"unfinished": unfinished, "flagged": unfinished & False})
 
 
 def _read_goal(goal: Mapping[str, Any]) -> tuple[str, float]:

@@ -16,8 +16,8 @@ from scipy.special import stdtrit
 
 from sweep.model.measures import CHANCES, MEASURES, Measure
 from sweep.numerics.arrays import Floats, Ints, Mask
-from sweep.report.chosen import grids_of
 from sweep.report.quantities import PROBABILITIES, analytic, variable
+from sweep.store.description import grids_of
 from sweep.store.results import open_results
 from sweep.store.variables import array_name
 from sweep.workflow.axes import METHODS, dims_of

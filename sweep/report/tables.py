@@ -74,9 +74,9 @@ def brief(results: xr.Dataset) -> str:
     shown, total = len(table.rows) * (len(table.header) - table.stubs), cells.unfinished.size
     command = "sweep show" + f" --var {var}" * (var != "sp")
     more = [f"These are {shown:,} of {total:,} cells: `{command}` prints all, or those you --sel."]
-    title = [
-        part for line in table.title for part in textwrap.wrap(line, _BRIEF_WIDTH, max_lines=2)
-    ]
+    glued = (line.replace(" = ", "\0=\0") for line in table.title)  # no line ends inside a = b
+    wrapped = (part for line in glued for part in textwrap.wrap(line, _BRIEF_WIDTH, max_lines=2))
+    title = [part.replace("\0", " ") for part in wrapped]
     notes = _notes(cells, var)
     if count := _rough(cells, var):
         notes.append(f"Few errors were seen (cells: {count:,}): `{command}` has their limits.")

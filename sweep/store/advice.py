@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.model.ensembles import ENSEMBLES
+from sweep.store.description import grids_of
 from sweep.store.summary import ENOUGH
 from sweep.workflow.labels import parse_label
 
@@ -23,6 +24,10 @@ def unreliable_advice(dataset: xr.Dataset) -> str | None:
     helped = xr.apply_ufunc(np.vectorize(_can_fade), kinds, *sizes)
     helped = helped & ~(sp < 0.5) & (dataset.attrs.get("sampling") != "rare")
     given = xr.Variable(kinds.dims, np.vectorize(_is_given)(kinds.values))
+    if dataset.attrs.get("sampling") == "rare":  # aimed trials fail often, however small the rate
+        grids = grids_of(dataset)[0]
+        aimed = xr.Variable(grids.dims, grids.gather(lambda cells: cells.is_aimed))
+        few_errors = few_errors & (given | ~aimed)
     more = "`trials`" if (given | ~(flagged & few_errors)).all() else "`matrices` or `trials`"
     causes = {
         "too few errors were seen": (few_errors, more),

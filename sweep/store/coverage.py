@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.numerics.arrays import Array, Ints
+from sweep.numerics.arrays import Array, Ints, Mask
 
 HOLDING = np.dtype(
     [
@@ -44,9 +44,10 @@ class Coverage:
         """What each cell has of one matrix."""
         return np.frombuffer(self.holdings[bisect_right(self.edges, matrix) - 1], HOLDING)
 
-    def has(self, flag: str) -> bool:
-        """Whether any holding has this flag."""
-        return any(np.frombuffer(one, HOLDING)[flag].any() for one in set(self.holdings))
+    def has(self, flag: str) -> Mask:
+        """The cells that have this flag on any matrix."""
+        held = [np.frombuffer(one, HOLDING)[flag] for one in set(self.holdings)]
+        return np.asarray(np.any(held, axis=0))
 
     def set(self, matrices: range, cells: Ints | slice, **fields: Any) -> None:
         """Change some fields, in some cells and on some matrices."""

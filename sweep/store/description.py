@@ -7,7 +7,7 @@ from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,6 +34,9 @@ from sweep.store.variables import (
 from sweep.workflow.axes import dims_of, level_dims
 from sweep.workflow.cell_grid import Grids
 from sweep.workflow.recorded import Request
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def attributes(layout: Layout, requests: Sequence[Request]) -> dict[str, Any]:
@@ -98,6 +101,13 @@ def describe(attrs: Mapping[str, Any], path: Path) -> tuple[Layout, list[Request
         f"{path} has {', '.join(unknown)}, which babai-sweep {__version__} does not know: upgrade "
         "babai-sweep"
     )
+
+
+def grids_of(cells: "xr.Dataset") -> tuple[Grids, list[Request]]:
+    """What some cells of a summary are, and the workflows of its store, if it still has those."""
+    requests = describe(cells.attrs, Path("the store"))[1] if "layout" in cells.attrs else []
+    axes = {dim: cells[dim].values.tolist() for dim in dims_of(cells)}
+    return Grids(axes, requests), requests
 
 
 def coordinates(layout: Layout, requests: Sequence[Request]) -> dict[str, Array]:

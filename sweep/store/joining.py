@@ -34,8 +34,9 @@ def join_tallies(ours: Tally, theirs: Tally) -> Tally:
     """
     cells = ours.main.sums.cells
     a, b, joined = ours.shown, theirs.shown, Tally.empty(cells)
+    is_outdated = a.coverage.has("outdated") | b.coverage.has("outdated")
     for name, rate in (("analysed", "error_theory"), ("trials", "ser")):
-        same = _holds(a, b, name) & _holds(b, a, name) & ~_any(a, "outdated") & ~_any(b, "outdated")
+        same = _holds(a, b, name) & _holds(b, a, name) & ~is_outdated
         for cell in np.flatnonzero(same & _differ(a.sums, b.sums, rate)):
             raise Clash(_OTHER_SAMPLES, int(cell))
 
@@ -46,7 +47,7 @@ def join_tallies(ours: Tally, theirs: Tally) -> Tally:
 
     apart = _are_apart(a, b, "trials") & ~(ours.catching_up | theirs.catching_up)
     take = _holds(b, a, "trials") & _holds(b, ours.main, "trials")
-    keep = _holds(a, b, "trials") & ~(take & _any(a, "outdated"))
+    keep = _holds(a, b, "trials") & ~(take & a.coverage.has("outdated"))
     _check_nested(apart | keep | take)
     for tally, chosen in ((ours, apart | keep), (theirs, apart | ~keep)):
         joined.add_trials(tally, np.flatnonzero(chosen), np.flatnonzero(chosen))
@@ -67,10 +68,6 @@ def _holds(a: Layer, b: Layer, field: str) -> Mask:
 
 def _are_apart(a: Layer, b: Layer, field: str) -> Mask:
     return np.asarray(~_side_by_side(a, b, field).all(axis=1).any(axis=0))
-
-
-def _any(layer: Layer, flag: str) -> Mask:
-    return np.asarray(_side_by_side(layer, layer, flag).any(axis=(0, 1)))
 
 
 def _check_nested(fine: Mask) -> None:

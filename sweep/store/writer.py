@@ -154,6 +154,20 @@ class Writer:
             self._open[block] = self._unless_damaged(self.store.block(block))
         return self._open[block]
 
+    def sum_anew(self, box: Box) -> None:
+        """Take a box's sums from its blocks, once some counts have given way to smaller ones.
+
+        A sum has no digits for terms far below the largest that it ever held.
+        """
+        cells, layout = self.store.cells(box), self.store.layout
+        fresh = Tally.empty(layout.box_cells)
+        for number in layout.spans(range(layout.matrices)):
+            block = box, number
+            values = self._open.get(block) or cells.decode(self._encoded.get(block, {}))
+            if values := values or self._unless_damaged(self.store.block(block)):
+                fresh.add_block(cells, number, values)
+        self.tally(box).main.sums = fresh.main.sums
+
     @property
     def unsaved_bytes(self) -> int:
         """The size of what waits for `save`."""

@@ -126,10 +126,9 @@ def _on_rare_sampling(
     others = _detectors((x, ~(x.is_aimed | x.only_failing) & x.is_possible) for x in grids)
     if request.trials and others:
         cells = [f"some cells of {label}" if label in aimed else label for label in others]
-        yield (
-            f"The trials of {_listed(aimed)} are aimed at errors. " * bool(aimed)
-            + f"Those of {_listed(cells)} stay plain, and show only errors that are common."
-        )
+        if aimed:
+            yield f"The trials of {_listed(aimed)} are aimed at errors."
+        yield f"The trials of {_listed(cells)} stay plain, and show only errors that are common."
     for cells_of_one, source in zip(grids, sources, strict=True):
         yield from _on_matrices_for_map(cells_of_one, source)
 

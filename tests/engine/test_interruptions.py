@@ -146,7 +146,10 @@ def test_seeded_kills_of_the_driver_lose_nothing(run, tmp_path, story):
 def test_kills_during_the_migration_from_format_2_lose_nothing(tmp_path):
     with kills.victims(tmp_path) as victim:
         ordeal = kills.Ordeal(kills.Story("format2/sums", 0.02), tmp_path, victim)
-        assert ordeal.survive(tmp_path / "killed", seed=0, kills_a_stage=4)["killed"] >= 2
+        killed = seed = 0
+        while killed < 3:  # a run can end before the moment that was drawn
+            seed += 1
+            killed += ordeal.survive(tmp_path / str(seed), seed, kills_a_stage=4)["killed"]
 
 
 def test_the_disk_as_it_is_before_any_rename_resumes(run, tmp_path, monkeypatch, shrink):

@@ -60,6 +60,7 @@ def test_babai_points_are_those_of_the_tuned_kernels(rx, tx, strategy):
     np.testing.assert_allclose(*(np.exp(one.pop("log_min_r")) for one in (found, expected)), 1e-6)
     for values in (found, expected):  # the SPs of the faded ones have fewer digits than a tie
         values["change"] = values["change"][:, :13]
+        del values["failures"]  # which only aimed trials have
     np.testing.assert_equal(found, expected)
 
 

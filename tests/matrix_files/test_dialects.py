@@ -169,7 +169,10 @@ def test_text_with_one_meaning(saved, text, expected):
         ("H = 0.5 * [1 2\n3 4\n5 6\n]", "not evaluated"),
         ("H = -[1 2; 3 4]", "not evaluated"),
         ("H = [1 2; 3 4];\nH = H / 2;", "not evaluated"),
-        ("[[[1, 2], [3, 4]], [[5, 6], [7, 8]]]", "If an axis holds real and imaginary parts"),
+        (
+            "[[[1, 2], [3, 4]], [[5, 6], [7, 8]]]",
+            "imaginary parts, give parts=pairs",
+        ),
         ('{"H": [[1, 2]', "not valid"),
         (MARKET + "real general\n2 2 2\n1 1 5\n", "2 entries, but 1 follow"),
         (MARKET + "real general\n2 2 1\n1 1 1,5\n", "line 3 .* plain numbers"),
@@ -213,12 +216,14 @@ def test_one_line_says_what_was_read_and_skipped(saved):
     read_matrices(path, transpose=True, tell=said.append)
     read_observations(path, length=2, tell=said.append)
     remarks = (
-        "skipped line 2 ('Uplink'), line 3 ('id,re,im'), 1 comment; took column 1 as labels; "
-        "joined the columns of real and imaginary parts."
+        "skipped line 2 ('Uplink'), line 3 ('id,re,im'), 1 comment (if not a header, give {}); "
+        "took column 1 as labels (if not, give {}); joined the columns of real and imaginary parts."
     )
+    options = "header_rows=0 or --header-rows 0", "index_columns=0 or --index-columns 0"
     assert said == [
-        f"Read {path}: 1 complex 1 x 2 matrix (transposed); {remarks}",
-        f"Read {path}: 1 complex observation of length 2; {remarks}",
+        f"Read {path}: 1 complex 1 x 2 matrix (transposed); " + remarks.format(*options),
+        f"Read {path}: 1 complex observation of length 2; "
+        + remarks.format("--y-header-rows 0", "--y-index-columns 0"),
     ]
     for text, remark in [("[[3 1]\n[1 4]\n]", "basis vectors"), (f"{BODY}\n{BODY}", "groups of 4")]:
         read_matrices(saved(text), tell=said.append)

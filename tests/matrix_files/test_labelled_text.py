@@ -128,7 +128,7 @@ REFUSED = [
     (pd.DataFrame(A).to_json(), "orient='values'"),
     (pd.DataFrame(A).to_json(orient="records"), "orient='values'"),
     (pd.DataFrame(A).to_json(orient="split"), "for instance with var=data"),
-    (",0.5,1.5,2.5\n" + labelled(A, lambda k: k / 8), "delete it and any columns of labels"),
+    (",0.5,1.5,2.5\n" + labelled(A, lambda k: k / 8), "a title or a header, give header_rows=1"),
 ]
 
 
@@ -169,6 +169,7 @@ def test_one_number_spelled_differently_makes_them_entries(saved):
     for values in places, places + 0.0, numbered(A):
         text = table(values)
         old, new = ("0", "0.0") if values.dtype.kind == "i" else ("0.0", "0")
-        with pytest.raises(InputError, match=f"write its {old} as {new}$"):
+        with pytest.raises(InputError, match="index_columns="):
             read_matrices(saved(text))
+        np.testing.assert_array_equal(read_matrices(saved(text), index_columns=0), [values])
         np.testing.assert_array_equal(read_matrices(saved(text.replace(old, new, 1))), [values])

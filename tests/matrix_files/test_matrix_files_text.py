@@ -148,13 +148,13 @@ def test_plain_data_and_the_remedies_for_ambiguity(read, text, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0,1\n" + CLEAN, r"line 1 \(0, 1\) could be entries or .*header=False.*0\.0"),
+        ("0,1\n" + CLEAN, r"line 1 \(0, 1\) could be entries or .*header_rows=1"),
         ("Title\n0,1\n" + CLEAN, "line 2 .* could be entries"),
         ("0\n1.5\n2.5\n", "line 1 .* could be entries"),
-        ("k,a\n1,5\n2,5\n3,5\n", r"column 1 .* could be entries.*1\.0"),
-        ("0,5\n1,5\n2,5\n", r"column 1 .* could be entries.*0\.0"),
+        ("k,a\n1,5\n2,5\n3,5\n", r"column 1 .* could be entries.*index_columns=1"),
+        ("0,5\n1,5\n2,5\n", r"column 1 .* could be entries.*index_columns=1"),
         ("i,j\n1,2\n", "could be a header or imaginary"),
-        ("0,125\n1,5\n", "line 1: '0,125' could be two numbers.*sep=;"),
+        ("0,125\n1,5\n", "line 1: '0,125' could be two numbers.*shape="),
         ("1,234\t2\n", "decimals or thousands"),
         ("1,5;2\n1.234;2\n", "line 1 has a comma.*line 2 has a point"),
         ("1 -2i\n3 -4i\n", "line 1: '-2i' could be"),

@@ -162,6 +162,7 @@ def test_at_the_limits(p, M, detector):
 @pytest.mark.parametrize("detector", ["map(nodes=1e9)", "kbest(k=65536)"])
 @pytest.mark.timeout(120)
 def test_ctrl_c_ends_a_search_that_would_take_hours(detector):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # importing dask-jobqueue takes it
     A, _, y = case(30, 60, 4, 0.9, 3.0, trials=20_000)
     detect(A[:2, :2], y[0, :2], 4, 0.9, 3.0, detector)
     before = set(threading.enumerate())

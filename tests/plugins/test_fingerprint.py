@@ -190,8 +190,8 @@ def test_the_digest_of_format_1_keeps_its_bits(load):
         12: "ea1c2def37e221b24be884aba4a6e220",
         13: "13ff4e90a31b58049e7ceb24df0dd0cb",
     }
-    assert plugin.released_fingerprint == released[sys.version_info[1]]
-    assert plugin.released_blind_to == "maximum"
+    if digest := released.get(sys.version_info[1]):  # no later Python could write that format
+        assert plugin.earlier[digest] == "maximum"
     assert not ReleasedFingerprint(defined("def mine(A, k=2): return abs(A) * k")).blind_to
 
 

@@ -91,7 +91,7 @@ class Scaled:
         return scaled(A, y, self.gain)
 
 
-@pytest.mark.parametrize("make", [Scaled, lambda gain: partial(scaled, gain=gain)])
+@pytest.mark.parametrize("make", [Scaled, lambda gain: partial(scaled, gain=np.full((1, 1), gain))])
 def test_a_callable_object_runs_resumes_and_is_known_by_its_state(run, make):
     found, expected = run(bpsk(make(1.0)), "a.zarr"), run(bpsk("trained:signs"))
     np.testing.assert_array_equal(found.ber, expected.ber)

@@ -72,7 +72,9 @@ def test_any_dimensions_share_the_axes_and_their_curves_differ_in_grey(compared)
     figure = sweep.plot(compared, var="ser", sel=detectors, curves="detector,matrix_type")
     (axes,) = figure.axes
     curves = [line for line in axes.lines if len(line.get_xdata()) == 2]
-    looks = {(to_hex(c.get_color()), c.get_marker(), c.get_linestyle()) for c in curves}
+    looks = {
+        (to_hex(c.get_color()), c.get_marker(), c.get_fillstyle(), c.get_mfc()) for c in curves
+    }
     assert len(looks) >= 9
     assert_text_fits(figure)
 
@@ -117,3 +119,9 @@ def test_a_fresh_notebook_kernel_shows_the_picture(diversity, tmp_path):
         kernel.stop_channels()
         manager.shutdown_kernel(now=True)
     assert sum("image/png" in message["content"].get("data", {}) for message in shown) == 1
+
+
+def test_a_title_counts_antennas(run):
+    figure = sweep.plot(trusted(run(users(tx=2, rx=3))), var="ser")
+    titles = [text.get_text() for text in figure.texts] + [x.get_title() for x in figure.axes]
+    assert any(title.startswith("3 \N{MULTIPLICATION SIGN} 2 Rayleigh") for title in titles)

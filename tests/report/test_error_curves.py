@@ -49,7 +49,7 @@ def test_a_detector_that_takes_no_order_is_drawn_once(mimo, strategies, curves):
     assert [len(marks(axes, "points")) for axes in figure.axes] == curves
     assert legend(figure).count("ZF") == 1
     for axes in figure.axes:
-        looks = {(c.get_color(), c.get_linestyle()) for c in marks(axes, "points")}
+        looks = {(c.get_marker(), c.get_fillstyle(), c.get_mfc()) for c in marks(axes, "points")}
         assert len(looks) == len(marks(axes, "points"))
 
 
@@ -99,7 +99,7 @@ def test_at_one_snr_the_detectors_take_the_x_axis(mimo):
             1,
             "9 \N{MULTIPLICATION SIGN} 6 correlated, $r$ = 0.5, 4-PAM",
         ),
-        ("mine:draw(m=3)", 2, 1, "draw (m=3), 6 transmit antennas, $M$ = 2, $p$ = 1"),
+        ("mine:draw(m=3)", 2, 1, "draw (m=3), n = 6, $M$ = 2, $p$ = 1"),
     ],
 )
 def test_titles_say_what_the_system_is(results, label, M, p, title):

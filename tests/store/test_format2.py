@@ -25,7 +25,7 @@ AIMED, KEPT = {"detector": ["zf", "mmse-sic", "map"]}, {"detector": ["rb", "kbes
 
 
 @pytest.fixture(autouse=True)
-def released(tmp_path, monkeypatch):
+def released(cli, tmp_path, monkeypatch):
     for name in ("format2.zip", "format2_finished.zip"):
         (folder := tmp_path / Path(name).stem).mkdir()
         with zipfile.ZipFile(Path(__file__).with_name(name)) as archive:

@@ -59,3 +59,10 @@ def test_the_upper_limit_of_a_flagged_cell_allows_for_a_matrix_that_was_not_draw
 def test_the_advice_fits_the_cause(run, keys, advice):
     with pytest.warns(RuntimeWarning, match=advice):
         run(workflow(**{"strategy": "none", "detector": "kbest(k=1)", "matrices": 100} | keys))
+
+
+@pytest.mark.parametrize(("detector", "cause"), [("zf", "faded matrices"), ("kbest", "few errors")])
+def test_the_advice_for_a_flagged_cell_fits_its_cause(run, detector, cause):
+    keys = workflow(sigma=1e-6, strategy="none", detector=detector, matrices=60, sampling="rare")
+    with pytest.warns(RuntimeWarning, match=cause):
+        run(keys)

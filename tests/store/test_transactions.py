@@ -40,6 +40,10 @@ def pause_at(patch, step, action, only=lambda path: True):
     return results
 
 
+def chunks_in(folder):
+    return {key: folder.read(key) for key in folder.ledger if not key.startswith(".sweep")}
+
+
 def write(path, name, commits):
     """Commit files that turn over, as in growing. Returns the acknowledged states, by number."""
     folder, states = Folder(path, durable=False, for_writing=True), {}
@@ -71,7 +75,7 @@ def test_a_writer_paused_at_any_call_never_harms_one_that_overtakes_it(tmp_path,
         assert len(states) == 3 or refused
         latest = (states | theirs)[len(states) + len(theirs)]
         folder = Folder(path)
-        assert {key: folder.read(key) for key in folder.ledger} == latest
+        assert chunks_in(folder) == latest
         assert {str(x.relative_to(path)) for x in path.glob("ser/**/*") if x.is_file()} == {*latest}
     assert step > 60
 
@@ -92,14 +96,15 @@ def test_without_flock_one_of_two_runs_is_refused_and_nothing_is_lost(run, tmp_p
 
 def test_a_long_history_is_kept_as_a_short_chain_of_records(tmp_path, monkeypatch):
     monkeypatch.setattr(transactions, "_SMALL", 2)
-    folder, files = Folder(tmp_path, durable=False), {}
+    folder, files, lengths = Folder(tmp_path, durable=False), {}, []
     for turn in range(60):
         new = {f"ser/c.{(7 * turn + i) % 20}": seal(b"%d" % turn) for i in range(2)}
         folder.commit(new.items())
         files |= new
         reader = Folder(tmp_path)
-        assert {key: reader.read(key) for key in reader.ledger} == files
-    assert 1 < len(list((tmp_path / ".sweep/commits").iterdir())) <= 10
+        assert chunks_in(reader) == files
+        lengths.append(len(list((tmp_path / ".sweep/commits").iterdir())))
+    assert 1 < max(lengths) <= 12
 
 
 @pytest.fixture(scope="module")

@@ -55,7 +55,8 @@ def split(drawn: xr.Dataset, dim: str, name: str) -> xr.Dataset:
     taken, exists = drawn.drop_vars(dim).isel({dim: index}), index >= 0
     layers = {k: x & exists if x.dtype == bool else x.where(exists) for k, x in taken.items()}
     coords = {dim: np.array(list(sources), object), ARGUMENT: axis, "asked": taken.asked & exists}
-    return taken.assign(layers).assign_coords(coords, level=(dim, [x in level for x in sources]))
+    is_level = dim, [label in level for label in sources]
+    return taken.assign(layers).assign_coords(coords | {"level": is_level})
 
 
 def _family(label: str, name: str, taken: set[str]) -> str:

@@ -190,8 +190,8 @@ def _value(cells: xr.Dataset, name: str, value: float) -> str:
 
 def _size(cells: xr.Dataset, here: xr.Dataset) -> list[Phrase]:
     """Rows by columns, or whichever of the two is fixed. Complex entries count once."""
-    each = 1 + (bool(here.is_complex.all()) and "M" in here.coords)
-    sides = {"rows": here.rows, "columns": here["tx" if "tx" in here.coords else "n"]}
+    each = 2 if here.is_complex.all() else 1
+    sides = {"rows": here.rows, "columns": here.columns}
     counts = {side: np.unique(values) // each for side, values in sides.items()}
     fixed = {side: values[0] for side, values in counts.items() if len(values) == 1}
     if len(fixed) == 2:
