@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from sweep.model.ensembles import ENSEMBLES
-from sweep.model.measures import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import Values
 from sweep.store.layout import Block, Box
@@ -89,27 +88,22 @@ def _facts(ensemble: dict[str, Any], seed: int) -> dict[str, Any]:
 class Format2(Stored):
     """It has seven axes, and its tallies pack what a cell holds into one integer."""
 
-    def _recorded_tally(self, box: Box) -> Tally:
-        if not (data := self._read(self.layout.tally_key(box))):
-            return Tally.empty(self.layout.box_cells)
-        cells, arrays = self.cells(box), read_arrays(data)
-        essential = (name for name, row in COUNTS.items() if row.is_essential)
-        lacking = [cells.defines(name) for name in essential if name not in _COUNTS_2]
-        is_outdated = np.any(lacking, axis=0)
+    def _tally_arrays(self, data: bytes) -> dict[str, Array]:
+        arrays = read_arrays(data)
         for name in [name for name in arrays if name.endswith("/levels")]:
             trials, flags = np.divmod(arrays.pop(name), 8)
             fields = {
                 "trials": trials,
                 "analysed": flags & 1 > 0,
                 "uncompared": flags & 2 > 0,
-                "outdated": (flags & 4 > 0) | is_outdated & (trials > 0),
+                "outdated": flags & 4 > 0,
             }
             arrays |= {name.replace("levels", field): x for field, x in fields.items()}
         for name in [name for name in arrays if name.startswith("partial/")]:
-            matrix, rows = name.rpartition("/")[2], arrays.pop(name) * ~is_outdated
+            matrix, rows = name.rpartition("/")[2], arrays.pop(name)
             named = zip(("trials", *_COUNTS_2), rows, strict=True)
             arrays |= {f"partial/{matrix}/{count}": values for count, values in named}
-        return Tally.of(arrays, self.layout.box_cells)
+        return arrays
 
 
 class Format1(Stored):

@@ -12,6 +12,7 @@ import numpy as np
 
 from sweep import system
 from sweep.errors import InputError
+from sweep.model.measures import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import BoxCells, Chunks, Values
 from sweep.store.checksums import PRIVATE
@@ -168,9 +169,17 @@ class Stored(Readable):
     def _as_stored(self, name: str) -> Variable:
         return SUMMARY[name]
 
+    def _tally_arrays(self, data: bytes) -> dict[str, Array]:
+        return read_arrays(data)
+
     def _recorded_tally(self, box: Box) -> Tally:
+        """Trials are outdated if they have an essential count that the store knows nothing of."""
         data = self._read(self.layout.tally_key(box))
-        return Tally.of(read_arrays(data) if data else {}, self.layout.box_cells)
+        tally = Tally.of(self._tally_arrays(data) if data else {}, self.layout.box_cells)
+        for name, row in COUNTS.items():
+            if data and row.is_essential and name not in self.layout.arrays:
+                tally.outdate(self.cells(box).defines(name))
+        return tally
 
     def _rebuilt_tally(self, box: Box) -> Tally:
         tally = Tally.empty(self.layout.box_cells)

@@ -124,6 +124,15 @@ class Tally:
         self.earlier.add_trials(self.main, first_time, first_time)
         self.main.drop_trials(cells)
 
+    def outdate(self, cells: Mask) -> None:
+        """Mark the trials of some cells as to be simulated again."""
+        for layer in (self.main, self.earlier):
+            for matrices in stretches([layer.coverage]):
+                tried = np.flatnonzero(cells & (layer.trials(matrices) > 0))
+                layer.coverage.set(matrices, tried, outdated=True)
+        for counts in self.partial.values():
+            counts["trials"][cells] = 0
+
     def add_block(self, box: BoxCells, number: int, block: Values) -> None:
         """Take in the values of a block that it does not have yet."""
         held: Values = {}
