@@ -24,7 +24,7 @@ from sweep.store.variables import ZSTD_LEVEL
 from sweep.workflow.settings import LoadedDetector, Strategy
 from sweep.workflow.sources import Source
 
-_BATCH_NUMBERS = 2**20  # in the matrices and orders held at once
+_BATCH_NUMBERS = 2**21  # in the matrices and orders held at once
 
 
 class Result(NamedTuple):

@@ -16,13 +16,13 @@ from sweep.model.probability import TIE
 from sweep.model.rules import RULE
 from sweep.model.scoring import SCORED
 from sweep.model.simulation.failing import simulate_failing
-from sweep.model.simulation.transmission import HELD
 from sweep.model.tallies import TALLIED
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.plugins.calls import Origin
 from sweep.workflow.settings import Setting, Strategy, unpermuted
 
 Served = list[tuple[Solver, list[int]]]  # solvers, each with the cells that it serves
+_HELD = 2**19  # numbers in one array of factors: enough to pay for the calls from Python
 
 
 class Cells:
@@ -69,7 +69,8 @@ class Cells:
         With `failing`, they are drawn given that they fail, or aimed at errors, where they can be.
         """
         origin, shape = Origin(key, first, source_label), (len(self.rules), len(A))
-        found = dict(zip(TALLIED, np.zeros((len(TALLIED), *shape)), strict=True)) if trials else {}
+        tallies = np.zeros((len(TALLIED) if trials else 0, *shape))
+        found = dict(zip(TALLIED, tallies, strict=False))
         if analyse:  # without full rank the smallest r_kk is 0, and nothing has an SP
             found["log_sp"] = np.full(shape, np.nan)
             found["log_min_r"] = np.full(shape, -np.inf, np.float32)
@@ -81,7 +82,7 @@ class Cells:
             self._by_tuned_kernels(A, origin, trials, found, analyse and full_rank, failing)
         served = (self._all_solvers if all_general else self.solvers) if trials else []
         analyses = all_general and analyse and full_rank
-        most = HELD * parts // (A.shape[2] * (A.shape[1] // 4 + A.shape[2] + 8))
+        most = _HELD * parts // (A.shape[2] * (A.shape[1] // 4 + A.shape[2] + 8))
         for part, copies in spread(len(A), most, len(trials)) if served or analyses else ():
             channels, here = Channels(A[part], parts, copies), origin.plus(part.start)
             mine = {name: values[:, part] for name, values in found.items()}
@@ -91,10 +92,8 @@ class Cells:
                 counts = general.simulate(
                     [solver for solver, _ in served], channels, here, trials, failing
                 )
-                cells = [c for _, its in served for c in its]
-                rows = [i for i, (_, its) in enumerate(served) for _ in its]
-                for name, values in zip(TALLIED, counts, strict=True):
-                    mine[name][cells] = values[rows]
+                for i, (_, its) in enumerate(served):
+                    tallies[:, its, part] = counts[:, i, None]
         return found
 
     @cached_property

@@ -32,7 +32,7 @@ def simulate(
     solvers: Sequence[Solver], channels: Channels, origin: Origin, trials: range, rare: bool
 ) -> Floats:
     """Each of TALLIED over these trials, by solver and channel."""
-    counts = np.zeros((len(solvers), channels.bundles, len(TALLIED), LANES))
+    counts = np.zeros((len(TALLIED), len(solvers), channels.bundles, LANES))
     m, n = channels.m, channels.n
     depth = depth_of(m, n, max(solver.prior.slots for solver in solvers))
     size = max(1, depth // channels.bundles, min(depth, 2 * n)) * channels.copies
@@ -42,8 +42,8 @@ def simulate(
             draws = Draws(channels, origin.key, origin.first, batch)
             found = _tallies([solvers[i] for i in chosen], draws, origin, draws.among(trials), rare)
             for i, more in zip(chosen, found, strict=True):
-                counts[i] += more
-    by_lane = counts.transpose(2, 0, 1, 3).reshape(len(TALLIED), len(solvers), -1)
+                counts[:, i] += more.swapaxes(0, 1)
+    by_lane = counts.reshape(len(TALLIED), len(solvers), -1)
     count, copies = channels.count, channels.copies
     if copies == 1:
         return by_lane[:, :, :count]

@@ -10,11 +10,22 @@ An order has the axes (bundle, place, lane). Since each lane has its own, a matr
 permuted comes `unbundled`, with the axes (bundle, lane, column, part, row).
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from sweep.numerics.arrays import Floats, Ints
-from sweep.numerics.jit import inline, kernel, routine
-from sweep.numerics.lanes import GROUP, Number, add_multiple, get, inner, put, set_adjoint_times
+from sweep.numerics.jit import allocating, inline, kernel, routine
+from sweep.numerics.lanes import (
+    GROUP,
+    Number,
+    add_multiple,
+    get,
+    inner,
+    put,
+    set_adjoint_times,
+    set_gram,
+)
 from sweep.numerics.memory import empty, zeros
 from sweep.numerics.simd import (
     LANES,
@@ -34,6 +45,8 @@ from sweep.numerics.simd import (
 # The most by which a factor from G may magnify rounding. It leaves r_kk^2 twelve digits, which is
 # enough to tell the ties between columns.
 _MAGNIFICATION = 1e4
+
+Scratch: TypeAlias = tuple[Floats, Floats, Floats]  # a real vector, and two with all their parts
 
 
 @inline
@@ -66,7 +79,7 @@ def _bring_smallest(j: int, tie: float, left: Floats, order: Ints, F: Floats) ->
                 set_entry(theirs, (row, i), kept)
 
 
-@inline
+@routine
 def _mirror(F: Floats) -> None:
     for j in range(len(F)):
         for k in range(j + 1, len(F)):
@@ -92,21 +105,48 @@ def _is_trusted(F: Floats, sizes: Floats, u: Floats) -> Vec:
     return trusted
 
 
+@allocating
+def _new_scratch(n: int, parts: int) -> Scratch:
+    return zeros((n, LANES)), zeros((parts, n, LANES)), zeros((parts, n, LANES))
+
+
+@routine
+def _set_ridged_factor(G: Floats, a: Vec, R: Floats, scratch: Scratch) -> Vec:
+    """The upper triangle of R <- that of G + a I. Returns 1 where it kept its digits."""
+    left, ridge, line = scratch[0], scratch[1][0], scratch[2]
+    for k in range(len(G)):
+        store(ridge, k, a)
+    set_factor(G, ridge, R, left, line)
+    for k in range(len(G)):
+        store(left, k, load(G, (k, 0, k)) + a)
+    return _is_trusted(R, left, line)
+
+
 @kernel
 def cholesky(G: Floats, a: Floats) -> tuple[Floats, Floats]:
     """The factors of G + a I, and by bundle and lane 1 where they kept their digits."""
     bundles, n, parts, _, _ = G.shape
     factors, trusted = empty(G.shape), zeros((bundles, LANES))
-    ridge, left, line = zeros((n, LANES)), zeros((n, LANES)), zeros((parts, n, LANES))
+    scratch = _new_scratch(n, parts)
     for b in range(bundles):
-        for k in range(n):
-            store(ridge, k, load(a, b))
-        set_factor(G[b], ridge, factors[b], left, line)
+        store(trusted, b, _set_ridged_factor(G[b], load(a, b), factors[b], scratch))
         _mirror(factors[b])
-        for k in range(n):
-            store(left, k, load(G, (b, k, 0, k)) + load(a, b))
-        store(trusted, b, _is_trusted(factors[b], left, line))
     return factors, trusted
+
+
+@routine
+def _unbundle(G: Floats, out: Floats) -> None:
+    """For one bundle. If `out` has twice as many columns, it gets the real model."""
+    n, parts = len(G), G.shape[1]
+    for k in range(n):
+        for i in range(LANES):
+            column = out[i, k]
+            for part in range(parts):
+                for j in range(n):
+                    set_entry(column, (part, j), entry(G, (k, part, j, i)))
+            for j in range(n if out.shape[1] > n else 0):
+                set_entry(out, (i, n + k, 0, j), -entry(column, (1, j)))
+                set_entry(out, (i, n + k, 1, j), entry(column, (0, j)))
 
 
 @kernel
@@ -116,15 +156,7 @@ def unbundled(G: Floats, as_real: bool) -> Floats:
     copies = 2 if as_real else 1
     out = empty((bundles, LANES, copies * n, parts, n))
     for b in range(bundles):
-        for k in range(n):
-            for i in range(LANES):
-                column, twin = out[b, i, k], out[b, i, (copies - 1) * n + k]
-                for part in range(parts):
-                    for j in range(n):
-                        set_entry(column, (part, j), entry(G, (b, k, part, j, i)))
-                for j in range(n * (copies - 1)):
-                    set_entry(twin, (0, j), -entry(column, (1, j)))
-                    set_entry(twin, (1, j), entry(column, (0, j)))
+        _unbundle(G[b], out[b])
     return out.reshape((bundles, LANES, copies * n, parts // copies, copies * n))
 
 
@@ -149,7 +181,7 @@ def _gather_column(G: Floats, order: Ints, j: int, out: Floats) -> None:
 
 @routine
 def _set_permuted_factor(
-    G: Floats, a: Floats, order: Ints, tie: float, F: Floats, scratch: tuple[Floats, Floats, Floats]
+    G: Floats, a: Floats, order: Ints, tie: float, F: Floats, scratch: Scratch
 ) -> None:
     left, column, line = scratch
     _set_squares(G, a, order, left)
@@ -169,42 +201,50 @@ def permuted_cholesky(G: Floats, a: Floats, orders: Ints, tie: float) -> tuple[F
     """
     bundles, _, n, parts, _ = G.shape
     factors, trusted = empty((bundles, n, parts, n, LANES)), zeros((bundles, LANES))
-    scratch = zeros((n, LANES)), zeros((parts, n, LANES)), zeros((parts, n, LANES))
+    scratch = _new_scratch(n, parts)
     for b in range(bundles):
         _set_permuted_factor(G[b], a[b], orders[b], tie, factors[b], scratch)
-        _mirror(factors[b])
         _set_squares(G[b], a[b], orders[b], scratch[0])
         store(trusted, b, _is_trusted(factors[b], scratch[0], scratch[1]))
+        _mirror(factors[b])
     return factors, trusted
 
 
 @kernel
-def factors_from_inverses(P: Floats, tie: float) -> tuple[Floats, Ints]:
-    """The factors of an `unbundled` P^-1, and orders that give the last places the largest r_kk.
+def vblast_cholesky(G: Floats, a: Floats, as_real: bool, tie: float) -> tuple[Ints, Floats, Floats]:
+    """Orders that give the last places the largest r_kk, and `cholesky` in those orders.
 
-    Cholesky's process on P, with the smallest pivot first, gives R^-H with its places reversed.
+    Cholesky's process on P = (G + a I)^-1, with the smallest pivot first, gives R^-H with its
+    places reversed. With `as_real`, the columns of a complex G's real model are ordered.
     """
-    bundles, _, n, parts, _ = P.shape
-    factors, orders = empty((bundles, n, parts, n, LANES)), empty((bundles, n, LANES), np.int64)
-    scratch = zeros((n, LANES)), zeros((parts, n, LANES)), zeros((parts, n, LANES))
-    T = zeros(factors.shape[1:])
-    order = zeros((n, LANES), np.int64)
-    no_ridge = zeros((LANES,))
+    bundles, columns, own_parts, _, _ = G.shape
+    n, parts = (2 * columns, 1) if as_real else (columns, own_parts)
+    factors, trusted = empty((bundles, n, parts, n, LANES)), zeros((bundles, LANES))
+    orders, order = empty((bundles, n, LANES), np.int64), zeros((n, LANES), np.int64)
+    # A bundle goes through all the steps while its few matrices are in the nearest cache.
+    R, T = zeros(factors.shape[1:]), zeros(factors.shape[1:])
+    own_R = zeros(G.shape[1:]) if as_real else R.reshape(G.shape[1:])
+    own_T = zeros(G.shape[1:]) if as_real else T.reshape(G.shape[1:])
+    own_scratch, scratch = _new_scratch(columns, own_parts), _new_scratch(n, parts)
+    P, no_ridge = zeros((LANES, n, own_parts, columns)), zeros((LANES,))
     for b in range(bundles):
-        F = factors[b]
+        store(trusted, b, _set_ridged_factor(G[b], load(a, b), own_R, own_scratch))
+        set_inverse(own_R, own_T, own_scratch[0], own_scratch[1])
+        set_gram(own_T, True, own_R)
+        _unbundle(own_R, P)
         for k in range(n):
             for i in range(LANES):
                 order[k, i] = n - 1 - k
-        _set_permuted_factor(P[b], no_ridge, order, -tie, F, scratch)
-        set_inverse(F, T, scratch[0], scratch[1])
+        _set_permuted_factor(P.reshape((LANES, n, parts, n)), no_ridge, order, -tie, R, scratch)
+        set_inverse(R, T, scratch[0], scratch[1])
         for k in range(n):
             for i in range(LANES):
                 orders[b, k, i] = order[n - 1 - k, i]
             for j in range(k + 1):
                 real, imaginary = get(T[n - 1 - k], n - 1 - j)
-                put(F[k], j, real, imaginary)
-        _mirror(F)
-    return factors, orders
+                put(factors[b, k], j, real, imaginary)
+        _mirror(factors[b])
+    return orders, factors, trusted
 
 
 @routine
@@ -324,14 +364,14 @@ def apply_inverse(F: Floats, T: Floats, vector: Floats, line: Floats) -> None:
 
 
 @kernel
-def invert_factors(factors: Floats, keep: bool) -> tuple[Floats, Floats]:
-    """`set_inverse` for each bundle. Unless T is to be kept, they all use the same memory."""
+def inverse_diagonals(factors: Floats) -> Floats:
+    """The diagonal of (R^H R)^-1, by bundle, place and lane."""
     bundles, n, parts, _, _ = factors.shape
-    T = zeros((bundles if keep else 1, n, parts, n, LANES))
-    variances, line = zeros((bundles, n, LANES)), zeros((parts, n, LANES))
+    T, line = zeros(factors.shape[1:]), zeros((parts, n, LANES))
+    variances = zeros((bundles, n, LANES))
     for b in range(bundles):
-        set_inverse(factors[b], T[b if keep else 0], variances[b], line)
-    return T, variances
+        set_inverse(factors[b], T, variances[b], line)
+    return variances
 
 
 @kernel

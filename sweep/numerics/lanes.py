@@ -125,18 +125,25 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     return out
 
 
+@routine
+def set_gram(M: Floats, lower: bool, G: Floats) -> None:
+    """G <- M^H M. With `lower`, M is zero above its diagonal."""
+    columns, parts, rows, _ = M.shape
+    width = 4 // parts
+    for first in range(0, columns, width):  # a few columns stay near, while the others pass by
+        for j in range(first, columns):
+            span = first, min(first + width, j + 1)
+            set_adjoint_times(M, span, M[j], (j if lower else 0, rows), G[j], False)
+            for k in range(span[0], span[1]):
+                real, imaginary = get(G[j], k)
+                put(G[k], j, real, -imaginary)
+
+
 @kernel
-def gram(matrices: Floats, lower: bool) -> Floats:
-    """M^H M for each bundle. With `lower`, M is zero above its diagonal."""
-    bundles, columns, parts, rows, _ = matrices.shape
+def gram(matrices: Floats) -> Floats:
+    """M^H M for each bundle."""
+    bundles, columns, parts, _, _ = matrices.shape
     out = empty((bundles, columns, parts, columns, LANES))
     for b in range(bundles):
-        M, G, width = matrices[b], out[b], 4 // parts
-        for first in range(0, columns, width):  # a few columns stay near, while the others pass by
-            for j in range(first, columns):
-                span = first, min(first + width, j + 1)
-                set_adjoint_times(M, span, M[j], (j if lower else 0, rows), G[j])
-                for k in range(span[0], span[1]):
-                    real, imaginary = get(G[j], k)
-                    put(G[k], j, real, -imaginary)
+        set_gram(matrices[b], False, out[b])
     return out

@@ -64,27 +64,40 @@ def _words(numbers: Vec) -> Vec:
     return to_bits(numbers + 2.0**52) & 0xFFFFFFFFFF
 
 
+@inline
+def _to_normals(out: Floats, place: int, last: Vec) -> None:
+    """Box and Muller's transform of pairs of rows. `last` is the partner of a row that has none.
+
+    Each step has a loop of its own, short enough for the processor to overlap several turns.
+    """
+    for row in range(0, len(out), 2):
+        store(out, (row, place), sqrt(-2.0 * log(1.0 - load(out, (row, place)))))
+    for row in range(0, len(out), 2):
+        partner = min(row + 1, len(out) - 1)
+        radius, turn = load(out, (row, place)), load(out, (partner, place))
+        cosine, sine = circle((turn if partner > row else last) - 0.5)
+        store(out, (partner, place), radius * sine)
+        store(out, (row, place), radius * cosine)
+
+
 @routine
 def _fill(
     key: int, purpose: int, matrices: Vec, columns: Vec, step: int, normal: bool, out: Floats
 ) -> None:
     """Give each lane of a row its own matrix and column. Columns rise by `step` from Vec to Vec.
 
-    One counter gives the numbers of two rows: uniforms of 52 bits each, or standard normals by
-    Box and Muller's transform.
+    One counter gives the numbers of two rows: uniforms of 52 bits each, or standard normals.
     """
     matrix, column = _words(matrices), _words(columns)
     for place in range(0, out.shape[1], LANES):
         high = (column >> 32) | (purpose << 8)
+        c = d = high
         for row in range(0, len(out), 2):
             a, b, c, d = philox(key, column, high, (column & 0) | (row >> 1), matrix)
-            u, v = _unit(a, b), _unit(c, d)
-            if normal:
-                radius = sqrt(-2.0 * log(1.0 - u))
-                cosine, sine = circle(v - 0.5)
-                u, v = radius * cosine, radius * sine
-            store(out, (row + (row + 1 < len(out)), place), v)
-            store(out, (row, place), u)
+            store(out, (row + (row + 1 < len(out)), place), _unit(c, d))
+            store(out, (row, place), _unit(a, b))
+        if normal:
+            _to_normals(out, place, _unit(c, d))
         column = column + step
 
 

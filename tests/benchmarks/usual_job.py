@@ -17,7 +17,7 @@ import numpy as np
 import sweep
 from sweep.model.gram.channels import Channels
 from sweep.model.matrix import real_model
-from sweep.numerics.cholesky import cholesky, invert_factors
+from sweep.numerics.cholesky import cholesky, inverse_diagonals
 from sweep.numerics.lanes import gram
 from sweep.numerics.simd import LANES
 from tests.benchmarks import scripts
@@ -26,7 +26,7 @@ from tests.support import write_workflow
 
 SIZES = (4, 4), (16, 16), (128, 16), (64, 32), (128, 64)
 METHODS = ("mmse", "none"), ("zf", "none"), ("mmse-sic", "sqrd"), ("mmse-sic", "lsp"), ("rb", "lsp")
-SECONDS = 2.5  # that a timed sweep lasts, about
+SECONDS = 4  # that a timed sweep lasts, about
 
 
 def snrs(rx, tx, count=10):
@@ -44,16 +44,18 @@ def keys(rx, tx, detector, strategy="lsp", *, model="complex", levels=10, trials
 
 
 def whole_sweep(workflow):
-    """Seconds a channel, with a sweep's fixed costs, and the results."""
-    matrices, spent = 32, []
-    while len(spent) < 2 or spent[-1] < 0.7 * SECONDS:
-        if len(spent) >= 2:
-            matrices = int(matrices * min(30, SECONDS / spent[-1]))
+    """Seconds a channel, with a sweep's fixed costs, and the results. As for the scripts, the
+    best of some runs counts.
+    """
+    matrices, each = 64, []
+    while len(each) < 2:
         with TemporaryDirectory() as folder:
             began = time.process_time()
             results = sweep.run(workflow | {"matrices": matrices}, f"{folder}/a.zarr", workers=1)
-            spent.append(time.process_time() - began)
-    return spent[-1] / matrices, results
+            spent = time.process_time() - began
+        each += [spent / matrices] * (spent > 0.7 * SECONDS and matrices > 64)
+        matrices = max(65, int(matrices * min(30, SECONDS / spent)))
+    return min(each), results
 
 
 @cache
@@ -116,8 +118,8 @@ def shares(flops):
         H, G = (np.repeat(x, count, axis=0) for x in (channels.H, channels.G))
         a = np.ones((count, LANES))
         work = {
-            partial(gram, H, False): 4 * rx * tx**2,
-            lambda G=G, a=a: invert_factors(cholesky(G, a)[0], False): 8 * tx**3 / 3,
+            partial(gram, H): 4 * rx * tx**2,
+            lambda G=G, a=a: inverse_diagonals(cholesky(G, a)[0]): 8 * tx**3 / 3,
         }
         reached = (count * LANES * each / seconds(f, 0.2) for f, each in work.items())
         yield f"{rx} x {tx}", *(f"{100 * rate / flops:.0f} %" for rate in reached)

@@ -77,7 +77,7 @@ class Channels:
     @cached_property
     def G(self) -> Floats:
         """H^H H, laid out like H."""
-        return gram(self.H, False)
+        return gram(self.H)
 
     @cached_property
     def unbundled(self) -> Floats:

@@ -20,7 +20,6 @@ from sweep.model.probability import TIE
 from sweep.numerics import cholesky
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.numerics.jit import inline
-from sweep.numerics.lanes import gram
 from sweep.numerics.simd import LANES, Vec, fma, maximum
 
 LEAST_GAIN = 1e-16
@@ -58,7 +57,7 @@ class Factor:
     @cached_property
     def variances(self) -> Floats:
         """The diagonal of (R^H R)^-1, by bundle, place and lane."""
-        return cholesky.invert_factors(self.F, False)[1]
+        return cholesky.inverse_diagonals(self.F)
 
     def rotate(self, z: Floats, y: Callable[[], Floats]) -> Floats:
         """c, from z = A^H y. It calls for y itself only if some channel was factored by QR."""
@@ -158,11 +157,9 @@ def _sqrd(channels: Channels, root: float) -> tuple[Ints, Floats, Floats]:
 
 def _lsp(channels: Channels, root: float) -> tuple[Ints, Floats, Floats]:
     """LSP (V-BLAST) is the same on the inverse of B^H B, and fills the places from the last."""
-    plain = factor_of(channels.complex if isinstance(channels, RealModels) else channels, root)
-    inverse = gram(cholesky.invert_factors(plain.F, True)[0], True)
-    inverse = cholesky.unbundled(inverse, isinstance(channels, RealModels))
-    F, orders = cholesky.factors_from_inverses(inverse, TIE)
-    return orders, F, np.where(plain.lost, 0.0, 1.0)
+    is_real_model = isinstance(channels, RealModels)
+    G = channels.complex.G if isinstance(channels, RealModels) else channels.G
+    return cholesky.vblast_cholesky(G, channels.ridge(root), is_real_model, TIE)
 
 
 # The orderings that the Gram matrix gives. Each returns orders, factors, and where both are sound.

@@ -19,14 +19,14 @@ from sweep.numerics.memory import empty
 from sweep.numerics.simd import LANES, load
 from sweep.numerics.streams import ACTIVITY, CSI, NOISE, SIGNAL, in_lanes, normal_matrices
 
-HELD = 2**18  # numbers in one array: few for the caches, and enough to pay for the calls
+_HELD = 2**18  # numbers in one array: few for the caches, and enough to pay for the calls
 _MOST = 2**22  # and where more are needed to pay for factoring the matrices anew
 
 
 def depth_of(m: int, n: int, slots: int) -> int:
     """The most trials that a lane takes at once."""
     each = LANES * (m + n) * slots
-    return max(1, HELD // each, min(8 * n, _MOST // each))
+    return max(1, _HELD // each, min(8 * n, _MOST // each))
 
 
 def batches(trials: range, size: int) -> Iterator[range]:
