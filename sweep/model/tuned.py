@@ -16,7 +16,7 @@ from sweep.numerics.jit import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, workspace
 
-FEW_TRIALS = 12  # up to here, lanes are better spent on small matrices than on their trials
+FEW_TRIALS = 4  # up to here, lanes are better spent on small matrices than on their trials
 
 
 def analyse(A: Floats, orders: Ints, uses: Ints, rules: Array) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from sweep.model.tuned import FEW_TRIALS, simulate
 from tests.model.cases import draw
 from tests.reference import streams
 
-KEY, TRIALS = 99, 10 * FEW_TRIALS
+KEY, TRIALS = 99, 30 * FEW_TRIALS
 PRIORS = [(1, 1.0), (2, 1.0), (4, 0.3), (1, 0.01), (1, 0.9), (3, 0.97), (limits.M, 0.5)]
 DETECTORS = [
     {},
