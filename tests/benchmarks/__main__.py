@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 USUAL = ["usual_job", "kernels", "sweeps", "detectors", "rare_errors", "aimed", "coverage"]
-SECTIONS = [*USUAL, "rare_matrices", "quality", "scale", "survival"]
+SECTIONS = [*USUAL, "rare_matrices", "quality", "limits", "scale", "survival"]
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or USUAL
