@@ -1,7 +1,10 @@
 """Rare sampling of the detectors with no formula, against closed forms, bounds and plain trials."""
 
+import itertools
+
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from sweep.model.alphabets.alphabet import constellation, pam
 from sweep.model.rare import look_alikes
@@ -48,8 +51,25 @@ def test_one_matrix_needs_no_fading(run, p):
     assert not root.unreliable.any()
 
 
+def test_false_alarms_that_only_an_interferer_causes(run, tmp_path):
+    """Gaussian interference would make them far rarer. The exact rate sums over all of x."""
+    A, p, sigma = np.array([[1, 0.9, 0.2], [0.1, 0.25, 1], [0, 0.1, 0.3]]), 0.002, 0.02
+    P = np.linalg.inv(A.T @ A + sigma**2 / p * np.eye(3))
+    gains = 1 - sigma**2 / p * np.diag(P)
+    W = P @ A.T / gains[:, None]
+    bar = 0.5 + sigma**2 * np.diag(P) / gains * np.log(2 * (1 - p) / p)
+    x = np.array(list(itertools.product([0, 1, -1], repeat=3)))
+    chances = np.where(x == 0, 1 - p, p / 2).prod(axis=1)[:, None] * (x == 0)
+    alarms = norm.sf((bar - x @ (W @ A).T) / (sigma * np.linalg.norm(W, axis=1)))
+    exact = 2 * (chances * alarms).sum() / chances.sum()
+    np.save(tmp_path / "A.npy", A)
+    keys = {"matrix_type": f"file({tmp_path}/A.npy)", "n": 3, "M": 1, "p": p, "sigma": sigma}
+    root = run(workflow(**RARE, **keys, strategy="none", detector="mmse", trials=20_000)).squeeze()
+    assert abs(root.false_alarm - exact) < 4 * aimed.standard_error(root, "false_alarm") < exact
+
+
 def test_the_bits_depend_on_neither_the_tasks_nor_the_rest_of_the_grid(run, shrink, tmp_path):
-    keys = {"sampling": "rare", "p": 0.5, "snr_db": [10, 25], "matrices": 3}
+    keys = {"sampling": "rare", "p": 0.2, "snr_db": [10, 25], "matrices": 3}
     keys["detector"] = ["mmse", "mmse-sic", "map"]
     whole = run(users(**keys, trials=300), tmp_path / "whole")
     alone = run(users(**keys | {"detector": "map", "snr_db": 25}, trials=300))
@@ -91,6 +111,6 @@ def test_the_weights_of_look_alikes_have_no_bias_even_if_lists_are_cut_short(roo
 def test_the_run_says_which_cells_have_which_trials(run, caplog):
     run(users(**RARE, detector=["zf", "ep"], slots=[1, 2]))
     assert "The trials of zf are aimed" in caplog.text
-    assert "Those of ep and some cells of zf stay plain" in caplog.text
+    assert "The trials of ep and some cells of zf stay plain" in caplog.text
     run(users(**RARE, detector="map(nodes=9)", tx=24, constellation="16qam", matrices=1, trials=1))
     assert "list of differences between signals would be too long" in caplog.text

@@ -86,6 +86,7 @@ def _aimed_tally(
         prior,
         sent=heard.sent.reshape(*by_trial, prior.parts, -1, LANES),
         noise=heard.noise.reshape(*by_trial, -1, LANES),
+        has_interference=solver.root > 0,
         uniforms=partial(draws.stream, AIMING),
         centres=centres,
     )

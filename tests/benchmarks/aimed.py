@@ -18,6 +18,7 @@ RARE = {"seed": 1, "sampling": "rare", "per_matrix": False}
 ALL = ["zf", "mmse", "mmse-sic", "single-user", "map"]
 BOTH_WAYS = {
     "6 x 4, sparse 8-PSK": users(tx=4, rx=6, constellation="8psk", p=0.3, snr_db=10, detector=ALL),
+    "4 x 3, p = 0.05": users(rx=4, p=0.05, snr_db=5, detector=ALL[1:3]),
     "3 x 3, 16-QAM": users(constellation="16qam", snr_db=20, detector=["rb", "mmse", "map"]),
     "real 4 x 3 on QPSK": users(matrix_type="type1", rx=4, p=0.5, snr_db=14, detector=ALL[2:]),
     "the real model": workflow(

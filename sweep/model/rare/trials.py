@@ -24,6 +24,7 @@ class Trials(NamedTuple):
     prior: Prior
     sent: Floats  # a copy, to be changed
     noise: Floats  # v / sigma by bundle, trial, row and lane; a copy too
+    has_interference: bool  # whether other users can move a centre, as under a ridge
     uniforms: Callable[[int], Floats]  # so many rows of them, by bundle, trial, row and lane
     # The detector's `centres`, from A^H y, y and x
     centres: Callable[[Floats, Callable[[], Floats], Floats], tuple[Floats, Floats]]
