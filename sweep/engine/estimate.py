@@ -88,17 +88,19 @@ def _sample(planner: Planner, job: Job, turn: int) -> float:
     """Measured over guessed time of one job. Where the guess was far too high, try more of it."""
     job = replace(job, matrices=job.matrices[turn % len(job.matrices) :])
     budget = _SAMPLE_SECONDS
+    _measure(planner, job, budget / 100, turn)  # which makes the tables that a worker makes once
     while True:
+        began = time.monotonic()
         factor = _measure(planner, job, budget, turn)
-        if factor * budget > _SAMPLE_SECONDS / 3 or budget > planner.guessed(job):
+        if time.monotonic() - began > _SAMPLE_SECONDS or budget > planner.guessed(job):
             return factor
-        budget *= 5
+        budget *= 4
 
 
 def _measure(planner: Planner, job: Job, budget: float, turn: int) -> float:
     """Shrink a job to a guessed time, keeping its mix of cells and of setup and trials."""
-    share = budget / planner.guessed(job)
-    job = replace(job, matrices=job.matrices[: max(1, int(share * len(job.matrices)))])
+    count = int(budget / planner.guessed(job) * len(job.matrices))
+    job = replace(job, matrices=job.matrices[: max(count, planner.least_matrices(job))])
     setup = planner.guessed(replace(job, trials=range(0)))
     if setup > 2 * budget:
         count = max(1, int(len(job.cells) * 2 * budget / setup))

@@ -16,6 +16,7 @@ from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
 from sweep.model.noise import NOISE_KEYS
 from sweep.numerics.arrays import Ints
+from sweep.numerics.simd import LANES
 from sweep.store.blocks import Chunks
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Readable
@@ -107,6 +108,13 @@ class Planner:
         """A job's seconds, before any correction."""
         return self._cost(job).of(job.trials) * len(job.matrices)
 
+    def least_matrices(self, job: Job) -> int:
+        """So many take as long as one, where each has a lane of the general path to itself."""
+        cost, cells = self._cost(job), self._store.cells(job.box)
+        is_general = cells.ensemble.is_complex or not cells.has_formula[job.cells].all()
+        has_few_trials = len(job.trials) <= LANES or cost.trial * len(job.trials) < cost.setup
+        return LANES if is_general and has_few_trials and not self._is_uncertain(job) else 1
+
     def learn(self, job: Job, seconds: float) -> None:
         """Hear how long a job took. Tasks shrink at once but grow by steps: costs have tails."""
         factor = max(seconds / self.guessed(job), self._factor(job) / 4)
@@ -122,15 +130,18 @@ class Planner:
         """Cut by matrices if that is enough; else by cells or by trials, whichever repeats less."""
         job = piece.job
         cost = self._cost(job)
-        k = self._matrices(job, budget / cost.of(job.trials), longest / cost.of(job.trials))
+        each, least = cost.of(job.trials), self.least_matrices(job)
+        k = self._matrices(job, max(budget / each, least), longest / each)
         if k < len(job.matrices):
             first, rest = (replace(job, matrices=m) for m in (job.matrices[:k], job.matrices[k:]))
             return piece.cut(k / len(job.matrices), first, rest)
-        if k > 1 or cost.of(job.trials) <= 1.5 * budget:
+        if k > least or k * each <= 1.5 * budget:
             return None
-        if cost.setup > budget / 4 and len(job.cells) > 1:
+        if (k > 1 or cost.setup > budget / 4) and len(job.cells) > 1:
             first, rest = (replace(job, cells=half) for half in np.array_split(job.cells, 2))
             return piece.cut(len(first.cells) / len(job.cells), first, rest)
+        if k > 1:
+            return None
         k = max(1, int(max(budget, 4 * cost.setup) / cost.trial))
         if len(job.trials) <= 1.25 * k:
             return None

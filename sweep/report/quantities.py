@@ -26,7 +26,7 @@ COUNTS = ("matrices_done", "trials_done", "cut_short", *CHANGES)
 
 _ONLY_WITH = dict.fromkeys(CHANGES, "the strategy none") | {
     "cut_short": "the detector map",
-    "nodes": "the detector kbest or map",
+    "nodes": "the detector kbest or map, run by version 1.2 or later",
     "stop_reason": "a [stop] table",
 }
 _VECTOR_RATES = ("fer", "ver", "wer", "bler", "per")  # frame, vector, word, block and packet

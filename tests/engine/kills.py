@@ -118,8 +118,11 @@ def check_labels(store, reference):
     """Plain xarray opens a store that was just killed, and shows values under the right labels."""
     if not (store / "zarr.json").exists():
         return
+    root = xr.open_zarr(store, chunks=None)
+    gained = {"csi", "slots"} & (reference.sizes.keys() - root.sizes.keys())
+    reference = reference.isel(dict.fromkeys(gained, 0))  # where they have their defaults
     if "matrix" not in reference.dims:
-        assert (xr.open_zarr(store, chunks=None).matrices_done <= reference.matrices_done).all()
+        assert (root.matrices_done <= reference.matrices_done).all()
         return
     seen = xr.open_zarr(store, group="per_matrix", chunks=None).log_sp.load()
     assert ((seen == reference.log_sp) | seen.isnull()).all()

@@ -135,7 +135,7 @@ def _titled(cells: xr.Dataset, dim: str, label: str, short: str) -> str:
         return re.sub(r"(?<=\d)(?=\D)", "-", label.upper())
     if dim == "csi":
         given = [_value(cells, *argument) for argument in numbers_in(dim, label).items()]
-        return ", ".join(given) or f"{name} CSI"
+        return ", ".join(given) or ("perfect CSI" if name == "perfect" else f"CSI with {name}")
     if name not in _TABLES.get(dim, ()):
         return short.replace("(", " (", 1)
     title = _TABLES[dim][name].title

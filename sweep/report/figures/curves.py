@@ -14,7 +14,7 @@ from sweep.report.figures.layers import layers
 from sweep.report.figures.legends import legend, shared_words
 from sweep.report.figures.pens import Curve, arrange
 from sweep.report.quantities import cut_short, variable
-from sweep.workflow.axes import LABEL_DIMS
+from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 _ANY_ORDER = "Any order"
 
@@ -38,6 +38,8 @@ def draw_curves(
     if not drawn.shown.any():
         raise InputError(f"nothing to draw: no chosen cell has both {var} and {axis.name}")
     drawn = drawn.isel(_filled(drawn))
+    if shared is None and axis.argument and axis.argument[0] not in METHODS:
+        shared = [*reversed(METHODS), axis.argument[0]]  # labels that lack it are level lines
     panels = arrange(drawn, along, shared)
     places = [panel.place for panel in panels]
     headings = [shared_words(drawn, panel, along) for panel in panels]
