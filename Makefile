@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := .tools/bin/uv
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-torch lint bench
 
@@ -33,5 +34,5 @@ $(UV):
 	.tools/bin/pip install --quiet --target $@ torch==2.13.0
 
 .venv/ready: pyproject.toml uv.lock | $(UV)
-	$(UV) sync --quiet --frozen --all-groups --compile-bytecode --python $(PYTHON)
+	$(UV) sync --quiet --frozen --all-groups --python $(PYTHON)
 	touch $@

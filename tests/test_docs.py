@@ -31,14 +31,23 @@ def quickstart(run, tmp_path_factory):
     return store
 
 
-def check_console(text):
+def printed_by(line, cli):
+    """A plain `sweep` command runs in this process, which saves the time of its imports."""
+    if plain := re.fullmatch(r"sweep ([\w .,=:-]+?)( > /dev/null)?", line):
+        said = cli(*plain[1].split())
+        return "" if plain[2] else said.out
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    shell = ["bash", "-o", "pipefail", "-c", line]
+    done = subprocess.run(shell, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, f"{line}\n{done.stderr}"
+    return done.stdout
+
+
+def check_console(text, cli):
     for step in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
         line, _, expected = step.partition("\n")
-        shell = ["bash", "-o", "pipefail", "-c", line]
-        done = subprocess.run(shell, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-        assert doctest.OutputChecker().check_output(expected, done.stdout, FLAGS), done.stdout
+        found = printed_by(line, cli)
+        assert doctest.OutputChecker().check_output(expected, found, FLAGS), found
 
 
 def can_run(page):
@@ -49,16 +58,15 @@ def can_run(page):
 
 
 @pytest.mark.parametrize("page", [*filter(can_run, PAGES)], ids=lambda page: page.stem)
-def test_examples(page, quickstart, tmp_path, monkeypatch):
+def test_examples(page, quickstart, cli, tmp_path, monkeypatch):
     shutil.copytree(quickstart, tmp_path / quickstart.name)
-    monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "__main__"}
     for language, text in BLOCK.findall(page.read_text()):
         if file := re.match(r"# (\w+\.(toml|py))\n", text):
             Path(file[1]).write_text(text)
         elif language == "console":
-            check_console(text)
+            check_console(text, cli)
         elif language == "pycon":
             test = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
             assert not doctest.DocTestRunner(optionflags=FLAGS).run(test, clear_globs=False).failed

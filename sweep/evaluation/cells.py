@@ -22,7 +22,7 @@ from sweep.plugins.calls import Origin
 from sweep.workflow.settings import Setting, Strategy, unpermuted
 
 Served = list[tuple[Solver, list[int]]]  # solvers, each with the cells that it serves
-_HELD = 2**19  # numbers in one array of factors: enough to pay for the calls from Python
+_HELD = 2**19  # numbers in one array of factors or trials: enough to pay for the calls from Python
 
 
 class Cells:
@@ -82,7 +82,8 @@ class Cells:
             self._by_tuned_kernels(A, origin, trials, found, analyse and full_rank, failing)
         served = (self._all_solvers if all_general else self.solvers) if trials else []
         analyses = all_general and analyse and full_rank
-        most = _HELD * parts // (A.shape[2] * (A.shape[1] // 4 + A.shape[2] + 8))
+        _, m, n = A.shape
+        most = _HELD * parts // (n * (m // 4 + n + 8 + 2 * min(len(trials), 8 * n)))
         for part, copies in spread(len(A), most, len(trials)) if served or analyses else ():
             channels, here = Channels(A[part], parts, copies), origin.plus(part.start)
             mine = {name: values[:, part] for name, values in found.items()}

@@ -75,12 +75,9 @@ def _wrong_bits(prior: Prior, found: Number, true: Number) -> Vec:
     if not prior.M:
         word = nearest_listed(prior.points, found[0], found[1])[0]
         return count_ones(_whole(word) ^ _whole(nearest_listed(prior.points, true[0], true[1])[0]))
-    bits = splat(0.0)
-    for part in range(2):
-        rank = _whole(fma(0.5, found[part], prior.M - 0.5))
-        apart = rank ^ _whole(fma(0.5, true[part], prior.M - 0.5))
-        bits += count_ones(apart ^ (apart >> 1))
-    return bits
+    real = _whole(fma(0.5, found[0], prior.M - 0.5)) ^ _whole(fma(0.5, true[0], prior.M - 0.5))
+    imaginary = _whole(fma(0.5, found[1], prior.M - 0.5)) ^ _whole(fma(0.5, true[1], prior.M - 0.5))
+    return count_ones(((real ^ (real >> 1)) << 26) | (imaginary ^ (imaginary >> 1)))
 
 
 @inline
@@ -104,7 +101,7 @@ def _score_users(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floa
                     differs = _is_nonzero(found[0] - true[0], found[1] - true[1])
                     answered, sends = _is_nonzero(found[0], found[1]), _is_nonzero(true[0], true[1])
                     wrong, answers = wrong + differs, maximum(answers, answered)
-                    if prior.M or any_lane(differs * sends > 0.0):
+                    if any_lane(differs * sends > 0.0):
                         bits += sends * where(answered > 0.0, _wrong_bits(prior, found, true), half)
                 active += sends
                 alarms += maximum(answers - sends, 0.0)

@@ -43,7 +43,7 @@ def on_sparse_signals():
 def one_matrix_calls():
     """A call's kernels are the QR of A and what follows it."""
     A, setting = sweep.sample_matrix("type1", 20, seed=1, index=0), {"M": 4, "p": 0.3, "sigma": 0.5}
-    stack, rules, y = A[None], np.array([rule(**setting)], RULE), np.ones((1, 20))
+    stack, rules, y = A[None], np.array([rule(*setting.values())], RULE), np.ones((1, 20))
     uses = np.zeros(1, np.int64)
 
     def order():

@@ -26,7 +26,7 @@ from tests.support import write_workflow
 
 SIZES = (4, 4), (16, 16), (128, 16), (64, 32), (128, 64)
 METHODS = ("mmse", "none"), ("zf", "none"), ("mmse-sic", "sqrd"), ("mmse-sic", "lsp"), ("rb", "lsp")
-SECONDS = 4  # that a timed sweep lasts, about
+SECONDS = 3  # that a timed sweep lasts, about
 
 
 def snrs(rx, tx, count=10):
@@ -43,9 +43,9 @@ def keys(rx, tx, detector, strategy="lsp", *, model="complex", levels=10, trials
     return {"trials": trials, "grid": grid | {"strategy": strategy, "detector": detector}, **top}
 
 
-def whole_sweep(workflow):
+def whole_sweep(workflow, between=lambda: None):
     """Seconds a channel, with a sweep's fixed costs, and the results. As for the scripts, the
-    best of some runs counts.
+    best of some runs counts. `between` is called after each.
     """
     matrices, each = 64, []
     while len(each) < 2:
@@ -54,25 +54,46 @@ def whole_sweep(workflow):
             results = sweep.run(workflow | {"matrices": matrices}, f"{folder}/a.zarr", workers=1)
             spent = time.process_time() - began
         each += [spent / matrices] * (spent > 0.7 * SECONDS and matrices > 64)
+        between()
         matrices = max(65, int(matrices * min(30, SECONDS / spent)))
     return min(each), results
 
 
 @cache
-def script(name, rx, tx, trials=1, levels=10):
-    """Seconds a channel, and the symbol error rates."""
+def _script(name, rx, tx, trials, levels):
+    """A call that takes about 0.4 s, and its channels."""
     run = partial(scripts.symbol_error_rates, getattr(scripts, name))
     given = rx, tx, trials, snrs(rx, tx, levels)
     channels = max(8, int(0.4 * 8 / seconds(partial(run, 8, *given), 0.01)))
-    return seconds(partial(run, channels, *given), 1) / channels, run(channels, *given)
+    return partial(run, channels, *given), channels
+
+
+def script(name, rx, tx, trials=1, levels=10):
+    """Seconds a channel, and the symbol error rates."""
+    run, channels = _script(name, rx, tx, trials, levels)
+    return seconds(run, 1) / channels, run()
+
+
+def in_turns(workflow, run, channels):
+    """The script's seconds a channel, and ours. They take turns, as the machine's speed drifts."""
+    times = []
+
+    def time_script():
+        began = time.process_time()
+        run()
+        times.append((time.process_time() - began) / channels)
+
+    ours = whole_sweep(workflow, time_script)[0]
+    return min(times[-2:]), ours
 
 
 def against_mmse(sizes=SIZES, methods=METHODS, model="complex", trials=1, levels=10, **top):
     for rx, tx in sizes:
-        theirs = script("mmse", rx, tx, trials, levels)[0]
         given = {"model": model, "trials": trials, "levels": levels, **top}
-        ours = (whole_sweep(keys(rx, tx, *method, **given))[0] for method in methods)
-        yield f"{rx} x {tx}", 1e6 * theirs / levels / trials, *(f"{theirs / t:.1f}x" for t in ours)
+        rival = _script("mmse", rx, tx, trials, levels)
+        pairs = np.array([in_turns(keys(rx, tx, *method, **given), *rival) for method in methods])
+        theirs = 1e6 * np.median(pairs[:, 0]) / levels / trials
+        yield f"{rx} x {tx}", theirs, *(f"{a / b:.1f}x" for a, b in pairs)
 
 
 def sionna(detector, rx, tx):
@@ -125,7 +146,7 @@ def shares(flops):
         yield f"{rx} x {tx}", *(f"{100 * rate / flops:.0f} %" for rate in reached)
 
 
-def main():
+def linear_tables():
     size = ["rx x tx", "script, µs a vector"]
     names = [f"`{d}`" + f", `{s}`" * (s != "none") for d, s in METHODS]
     for title, options in {
@@ -141,10 +162,15 @@ def main():
     }.items():
         rows = against_mmse((SIZES[0], SIZES[1], SIZES[3]), METHODS[::3], **options)
         table([f"{title}: {size[0]}", size[1], *names[::3]], rows)
-    header = ["detector", "against", size[0], "ours, µs a vector", "ratio", "our SER", "theirs"]
+
+
+def main():
+    linear_tables()
+    size = "rx x tx"
+    header = ["detector", "against", size, "ours, µs a vector", "ratio", "our SER", "theirs"]
     table(header, against_peers())
-    table(["100 trials", size[0], "over its NumPy script"], with_many_trials())
-    table([size[0], "Gram matrix, % of dgemm", "factor and inverse"], shares(dgemm_flops()))
+    table(["100 trials", size, "over its NumPy script"], with_many_trials())
+    table([size, "Gram matrix, % of dgemm", "factor and inverse"], shares(dgemm_flops()))
     with TemporaryDirectory() as folder:
         large = keys(512, 256, ["zf", "mmse", "mmse-sic"], matrices=64)
         path = write_workflow(Path(folder, "large.toml"), large)

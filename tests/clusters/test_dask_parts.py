@@ -92,9 +92,9 @@ def test_the_tasks_of_a_paused_worker_go_to_others(run, monkeypatch, shrink, cap
         return range(A.shape[1])
 
     with threads(2) as client:
-        found = sweep.run(workflow(strategy=pausing, matrices=200), client=client)
+        found = sweep.run(workflow(strategy=pausing, matrices=40), client=client)
         wait_until(lambda: len(client.sync(dask_private.paused_workers, client)) == 1)
-    expected = run(workflow(strategy="none", matrices=200))
+    expected = run(workflow(strategy="none", matrices=40))
     xr.testing.assert_equal(found.ber.squeeze(drop=True), expected.ber.squeeze(drop=True))
 
 

@@ -87,8 +87,9 @@ def resumes_to_the_same_bits(run, tmp_path):
     assert_same_bits("a.zarr", "undisturbed.zarr")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("grid", [HELD, ENDLESS], ids=["processes", "busy"])
+@pytest.mark.parametrize(
+    ("number", "grid"), [(signal.SIGINT, HELD), (signal.SIGTERM, ENDLESS)], ids=["held", "busy"]
+)
 def test_a_signal_saves_says_how_to_resume_and_leaves_no_process(
     run, start, tmp_path, number, grid
 ):

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 from sweep.model import scoring
+from sweep.model.measures import COUNTS
 from sweep.model.scoring import SCORED
+from sweep.model.tallies import TALLIED
 from sweep.numerics.simd import LANES
 from tests.reference import scoring as reference
 from tests.reference.detectors import alphabet
@@ -24,8 +26,8 @@ def counts(found, sent, M, order):
     return dict(zip(SCORED, tally, strict=True))
 
 
-def test_the_places_of_a_tally_are_those_of_the_table():
-    assert [getattr(scoring, name.upper()) for name in SCORED] == list(range(len(SCORED)))
+def test_every_count_of_the_table_is_tallied():
+    assert sorted(TALLIED) == sorted(COUNTS)
 
 
 @pytest.mark.parametrize("M", [1, 2, 4, 64])

@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -11,11 +12,14 @@ from sweep.report.paper import reproduce
 from sweep.report.paper.verdicts import published
 from tests.support import assert_same_bits, command, snapshot
 
+PAGE = Path(__file__).parents[2] / "docs/background/paper.md"
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     place = tmp_path_factory.mktemp("paper")
-    assert command("paper", "--workers", 2, cwd=place).stdout.endswith("Report: paper/report.md\n")
+    printed = command("paper", "--workers", 2, cwd=place).stdout
+    assert f"$ sweep paper\n{printed}```" in PAGE.read_text()
     return place / "paper"
 
 
