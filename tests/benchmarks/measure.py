@@ -1,7 +1,7 @@
 """Clocks and tables."""
 
-import os
 import subprocess
+import sys
 import time
 from typing import NamedTuple
 
@@ -32,14 +32,20 @@ class Usage(NamedTuple):
     megabytes: float
 
 
+# A process inherits the peak memory of the one that starts it, so a small one stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def process(*arguments, **options):
     """Wall time and peak memory of a whole `sweep` process."""
-    began, quiet = time.perf_counter(), subprocess.DEVNULL
-    child = subprocess.Popen([*SWEEP, *map(str, arguments)], stdout=quiet, stderr=quiet, **options)
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
-    assert child.returncode == 0, arguments
-    return Usage(time.perf_counter() - began, usage.ru_maxrss / 1024)
+    command = [sys.executable, "-c", _LAUNCHER, *SWEEP, *map(str, arguments)]
+    began = time.perf_counter()
+    kilobytes = int(subprocess.check_output(command, **options))
+    return Usage(time.perf_counter() - began, kilobytes / 1024)
 
 
 def table(header, rows):
