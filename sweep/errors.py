@@ -1,11 +1,15 @@
 """The exceptions that reach users, and the wording that they share."""
 
+import re
 import shlex
 import shutil
 import sys
 from collections.abc import Iterable
-from difflib import get_close_matches
 from importlib.util import find_spec
+
+from sweep.synonyms import meanings
+
+_NEGATIONS = ("un", "im", "in", "no", "non", "not", "dis")
 
 
 class InputError(ValueError):
@@ -17,15 +21,91 @@ class SweepError(RuntimeError):
 
 
 def unknown(what: str, name: str, choices: Iterable[str]) -> str:
-    """Say that `name` is not among `choices`, and point to the nearest one.
+    """Say that `name` is not among `choices`, and point to what it surely means, if anything.
 
     >>> unknown("key", "sigm", ["p", "sigma"])
     "unknown key 'sigm': did you mean 'sigma'? (choose from p, sigma)"
     """
-    known = {choice.lower(): choice for choice in choices}
-    nearest = get_close_matches(name.lower(), known, n=1, cutoff=0.5)
-    hint = f": did you mean {known[nearest[0]]!r}?" if nearest else ""
-    return f"unknown {what} {name!r}{hint} (choose from {', '.join(known.values())})"
+    choices = list(dict.fromkeys(choices))
+    problem = f"unknown {what} {name!r}"
+    if question := did_you_mean(name, choices):
+        problem += f": {question}"
+    return f"{problem} (choose from {', '.join(choices)})"
+
+
+def did_you_mean(name: str, choices: Iterable[str], place: str = "") -> str:
+    """Ask whether `name` means one of the choices, which belong in `place`; or return ""."""
+    names = likely_names(name, choices)
+    if not names:
+        return ""
+    question = f"did you mean {' or '.join(map(repr, names))} {place}".rstrip()
+    return " ".join(filter(None, [f"{question}?", *names.values()]))
+
+
+def likely_names(name: str, choices: Iterable[str]) -> dict[str, str]:
+    """Return the choices that `name` is a synonym or a misspelling of, each with a remark or "".
+
+    A word of the field is never taken for a misspelling of another word.
+
+    >>> likely_names("Nt", ["n", "tx"]), likely_names("ber", ["per_matrix", "beer"])
+    ({'tx': ''}, {})
+    """
+    choices = list(choices)
+    synonyms = meanings(name) or meanings(_squeezed(name))
+    for meant, remark in synonyms.items():
+        if meant in choices:
+            return {meant: remark}
+    alike = [choice for choice in choices if _squeezed(choice) == _squeezed(name)]
+    if not (alike or synonyms):
+        alike = [choice for choice in choices if _is_typo(name, choice)]
+    return dict.fromkeys(alike, "")
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def _squeezed(name: str) -> str:
+    return "".join(_words(name))
+
+
+def _is_typo(name: str, choice: str) -> bool:
+    """Whether `name` is a slip of the fingers for `choice`, and not a name of something else.
+
+    Another number (type3), an opposite (uncorrelated) and another abbreviation (mmse-pic) all lie
+    a letter or two from a valid name.
+    """
+    shorter, longer = sorted((_squeezed(name), _squeezed(choice)), key=len)
+    if re.findall(r"\d+", shorter) != re.findall(r"\d+", longer):
+        return False
+    if any(longer == prefix + shorter for prefix in _NEGATIONS):
+        return False
+    pairs = [(shorter, longer)]
+    if len(_words(name)) == len(_words(choice)):
+        pairs += zip(_words(name), _words(choice), strict=True)
+    return all(_are_close(*pair) for pair in pairs)
+
+
+def _are_close(first: str, second: str) -> bool:
+    """Whether two words differ by no more slips than their length makes likely."""
+    shorter, longer = sorted((first, second), key=len)
+    if len(longer) > 3:
+        return _within_slips(shorter, longer, 2 if len(shorter) >= 8 else 1)
+    # In so short a word, another letter makes another word. One may be moved or doubled.
+    has_same_letters = set(shorter) == set(longer)
+    return has_same_letters and _within_slips(shorter, longer, 1)
+
+
+def _within_slips(first: str, second: str, slips: int) -> bool:
+    """Whether adding, dropping, changing or swapping letters so many times makes them equal."""
+    if first == second or slips == 0:
+        return first == second
+    while first[:1] == second[:1]:
+        first, second = first[1:], second[1:]
+    rests = [(first, second[1:]), (first[1:], second), (first[1:], second[1:])]
+    if first[:2] == second[:2][::-1]:
+        rests.append((first[2:], second[2:]))
+    return any(_within_slips(*rest, slips - 1) for rest in rests)
 
 
 def install_command(*packages: str) -> str:

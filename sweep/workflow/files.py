@@ -1,12 +1,13 @@
 """Find and read the TOML files that users write, and those that ship with the package."""
 
 import os
+import shlex
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from sweep import limits
-from sweep.errors import InputError, unknown
+from sweep.errors import InputError, did_you_mean
 from sweep.matrix_files.text import read_text
 
 # Where each kind of file is: in an installed package, and in a checkout.
@@ -29,9 +30,25 @@ def locate(kind: str, name: str | Path) -> Path:
         return ready[str(name)]
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a {kind} file")
-    raise InputError(
-        f"there is no file {path}, and {unknown(f'built-in {kind}', path.stem, ready)}"
-    )
+    raise InputError(f"there is no file {path}{_way_out(kind, path, list(ready))}")
+
+
+def _way_out(kind: str, path: Path, built_in: list[str]) -> str:
+    """The end of the message for a missing file: what was likely meant, and how to get that."""
+    if path.stem in built_in:
+        copy = shlex.quote(str(path.with_suffix(".toml")))
+        if not path.with_suffix(".toml").exists():  # which the command would overwrite
+            return (
+                f". For the built-in {kind} file, give only its name, {path.stem}. To get a copy "
+                f"that you can edit, run `sweep workflows {path.stem} > {copy}`"
+            )
+    neighbours = [other.name for other in sorted(path.parent.glob("*.toml")) if other.is_file()]
+    if question := did_you_mean(f"{path.stem}.toml", neighbours):
+        return f": {question}"
+    names = f"The built-in {kind} files go by name: {', '.join(built_in)}"
+    if question := did_you_mean(path.stem, built_in):
+        return f": {question} {names}"
+    return f". {names}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:

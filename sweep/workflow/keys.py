@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from sweep import limits, values
-from sweep.errors import InputError, unknown
+from sweep.errors import InputError, did_you_mean, unknown
 from sweep.model.measures import MEASURES
 from sweep.workflow.axes import AXES, with_role
 from sweep.workflow.labels import Label, parse_label
@@ -87,8 +87,25 @@ class _Table(BaseModel):
             for table, home in homes.items():
                 if key in table.model_fields:  # type: ignore[attr-defined]
                     raise InputError(f"the key {key} belongs {home}")
-            raise InputError(unknown("key", str(key), cls.model_fields))
+            grid = keys.get("grid") if cls is Workflow else keys
+            choices = _keys_of(cls, grid)
+            if not did_you_mean(str(key), choices):
+                for table, home in homes.items():
+                    if question := did_you_mean(str(key), _keys_of(table, grid), home):
+                        raise InputError(f"unknown key {key!r}: {question}")
+            raise InputError(unknown("key", str(key), choices))
         return keys
+
+
+def _keys_of(table: Any, grid: Any) -> list[str]:
+    """Return the keys of a table, without the axes of a model that `grid` is known not to be in."""
+    if table is not Grid or not isinstance(grid, Mapping):
+        return list(table.model_fields)
+    if grid.get("constellation") is not None:
+        return [name for name, axis in AXES.items() if axis.model != "real"]
+    if grid.get("M") is not None:
+        return [name for name, axis in AXES.items() if axis.model != "complex"]
+    return list(AXES)
 
 
 class _Axes(_Table):

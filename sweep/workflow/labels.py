@@ -55,12 +55,31 @@ _TAKES_PLUGINS = ("matrix_type", "strategy", "detector")
 SHARED_NAMES = ("ep", "amp", "oamp", "rician", "lll-sic", "known-activity", "single-user")
 _LONGEST = 10_000
 _ALIASES = {"vblast": "lsp"}
-_FIELD_NAMES = {
-    "detector": FIELD_NAMES,
+# Names from the field, in lower case without spaces or hyphens, and what to write for them.
+_ADVICE = {
     "strategy": {
         "lll": "a strategy only permutes the columns, and lllp does so by LLL's rule. A full LLL "
-        "reduction also subtracts columns from one another: that is the detector lll-sic"
+        "reduction also subtracts columns from one another: that is the detector lll-sic",
+        "unsorted unordered natural identity fixed": "write none",
+        "sortedqr": "write sqrd",
     },
+    "csi": {
+        "imperfect estimated estimate noisy partial nonideal imperfectcsi": "write error(db=-20) "
+        "for an error of a given size, or pilots(length=8) for an estimate from pilots",
+        "ls leastsquares training": "write pilots(length=8)",
+        "ideal known exact full genie perfectcsi": "write perfect",
+    },
+    "matrix_type": {
+        "iid uncorrelated gaussian normal iidrayleigh": "write rayleigh for independent complex "
+        "Gaussian entries, or type1 for real ones",
+        "kronecker correlatedrayleigh": "write rayleigh(r=0.5), where r is the correlation",
+        "rice ricean los": "write rician(k_db=10), where k_db is the K-factor in decibels",
+        "identity": "write awgn",
+    },
+}
+_FIELD_NAMES = {"detector": FIELD_NAMES} | {
+    axis: {name: advice for names, advice in table.items() for name in names.split()}
+    for axis, table in _ADVICE.items()
 }
 _FILE_NAME = re.compile(r"\.(?!py$)[a-zA-Z]\w{1,3}$|^[^:(]*[/\\][^:]*$")
 _ARGUMENT = re.compile(
