@@ -16,6 +16,7 @@ import typer
 
 from sweep import InputError, SweepError, __version__
 from sweep.cli import own_matrices, reports, runs, stores
+from sweep.cli.options import CheckedCommand
 from sweep.engine.signals import ENDING
 from sweep.system import HANG_UP
 
@@ -40,7 +41,7 @@ for _command in (
     own_matrices.detect,
     runs.workflows,
 ):
-    app.command()(_command)
+    app.command(cls=CheckedCommand)(_command)
 
 
 def _print_version(asked: bool) -> None:

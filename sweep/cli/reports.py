@@ -21,7 +21,7 @@ Selection = Annotated[
 _VARIABLES = f"sp (the default), error, {', '.join(MEASURES)}, or another variable of the store."
 Variable = Annotated[str | None, typer.Option("--var", metavar="NAME", help=_VARIABLES)]
 Goal = Annotated[
-    list[str] | None,
+    str | None,
     typer.Option(
         "--at", metavar="RATE=VALUE", help="The SNR that each curve needs, as for ber=1e-3."
     ),

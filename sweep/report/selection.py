@@ -40,12 +40,14 @@ def parse_pairs(options: Iterable[str], flag: str, example: str) -> dict[str, st
     >>> parse_pairs(["kbest(k=4)=K = 4"], "--name", "")
     {'kbest(k=4)': 'K = 4'}
     """
-    pairs = {}
+    pairs: dict[str, str] = {}
     for option in options:
         found = re.fullmatch(r"([^=(]+(?:\(.*?\))?)\s*=(.*\S.*)", option, re.DOTALL)
         if not found:
             raise InputError(f"{flag} {option!r}: write it as in {flag} {example}")
-        pairs[found[1].strip()] = found[2].strip()
+        key, value = found[1].strip(), found[2].strip()
+        if pairs.setdefault(key, value) != value:
+            raise InputError(f"{flag} gives {key} both {pairs[key]!r} and {value!r}: give it once")
     return pairs
 
 

@@ -27,14 +27,12 @@ class View(NamedTuple):
         cls,
         sel: Iterable[str] | None,
         var: str | None,
-        at: list[str] | None,
+        at: str | None,
         names: Iterable[str] | None,
         title: str | None,
     ) -> "View":
         """From the options of a command."""
-        if at and len(at) > 1:
-            raise InputError("give --at once")
-        goal = parse_pairs(at, "--at", "ber=1e-3") if at else None
+        goal = None if at is None else parse_pairs([at], "--at", "ber=1e-3")
         own = parse_pairs(names or (), "--name", "'mine:detect=My detector'")
         return cls(parse_selection(sel or ()), var, goal, own, title)
 
