@@ -43,14 +43,14 @@ def run(
     threads (by default, one a core). `progress` shows a bar, in a terminal or a notebook.
 
     Raises InputError before anything is written, and SweepError if some work could not be done.
-    Warns once if some cells are unreliable. Other notices go to the logger "sweep".
+    Warns once if cells of this workflow are unreliable. Other notices go to the logger "sweep".
 
     >>> grid = dict(matrix_type="type2", n=4, M=2, p=0.3, sigma=[1, 2], strategy="lsp")
     >>> run(dict(matrices=10, trials=0, grid=grid)).matrices_done.squeeze().values
     array([[10, 10],
            [10, 10]])
     """
-    from sweep.store.advice import unreliable_advice
+    from sweep.store.advice import asked_by, unreliable_advice
     from sweep.store.results import open_results
 
     if client is not None and workers is not None:
@@ -67,6 +67,6 @@ def run(
         path = Path(stack.enter_context(TemporaryDirectory()) if store is None else store)
         complete(study, path.expanduser(), opener, observer, store is not None).raise_failures()
         results = open_results(path)
-    if advice := unreliable_advice(results):
+    if advice := unreliable_advice(results, asked_by(study.request, results)):
         warnings.warn(advice, RuntimeWarning, stacklevel=2)
     return results

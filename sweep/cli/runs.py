@@ -66,13 +66,13 @@ def run(
     elif not outcome.failures:
         say("Nothing to do: the store has it all.")
     from sweep.report.tables import brief
-    from sweep.store.advice import unreliable_advice
+    from sweep.store.advice import asked_by, unreliable_advice
     from sweep.store.results import open_for_report
 
     stored = open_for_report(path)
     asked = stored.sel({str(dim): list(study.request.axis(str(dim))) for dim in stored.dims})
     print(brief(asked))
-    if advice := unreliable_advice(asked):
+    if advice := unreliable_advice(asked, asked_by(study.request, asked)):
         say(advice)
     print(f"Store: {path}")
     return outcome.raise_failures()

@@ -16,7 +16,10 @@ _TINY = 1e-300  # stands for a limit of 0, which has no logarithm
 
 
 class Rates(NamedTuple):
-    """The computed points of one curve, from the most noise to the least."""
+    """The computed points of one curve, from the most noise to the least.
+
+    `low` and `high` are the 95 % limits, or NaN where those say nothing.
+    """
 
     db: Floats
     value: Floats
@@ -37,41 +40,98 @@ class Miss(NamedTuple):
     """Why a curve has no crossing, and what would give it one."""
 
     reason: str
-    lacking: tuple[float, float] | None  # the range of decibels in which to add points
-    needs_samples: bool
+    lacking: tuple[float, float] | None = None  # the range of decibels in which to add points
+    weak: Mask | None = None  # the points that need more samples
+    falls_until: float | None = None  # the points up to here would cross only once
 
 
 def crossing(curve: Rates, rate: float) -> Crossing | Miss:
-    """The one place where the curve passes `rate`, if a reliable point lies on either side."""
-    db, value, reached = curve.db, curve.value, curve.value <= rate
-    if not reached.any():
-        return _short_of(curve, rate)
-    after = int(np.argmax(reached))
+    """Return the one place where the curve passes `rate`, between two reliable points.
+
+    A point that is unreliable or has no errors lies on a side of `rate` only if its limits do.
+    """
+    db, value, sound = curve.db, curve.value, curve.sound
+    is_below = np.where(sound, value, curve.high) <= rate
+    is_above = np.where(sound, value, curve.low) > rate
+    is_unplaced = ~is_below & ~is_above
+    if not is_below.any():
+        return _short_of(curve, rate, is_unplaced)
+    after = int(np.argmax(is_below))
     before = after - 1
-    if not reached[after:].all():
-        again = after + int(np.argmin(reached[after:]))
-        return Miss(f"rises again, to {value[again]:.1e}", None, needs_samples=True)
+    if (value[after:] > rate).any():
+        return _rising_again(curve, rate, after)
     if after == 0:
-        return Miss(f"starts at {value[0]:.1e}", (-math.inf, db[0]), not curve.sound[0])
-    if not (curve.sound[before] and curve.sound[after]):
-        between = (db[before], db[after]) if curve.sound[before] else None
-        return Miss("crosses beside an unreliable point", between, needs_samples=True)
+        start = f"at {value[0]:.1e}" if sound[0] else "below this rate"
+        return Miss(f"starts {start}", lacking=(-math.inf, db[0]))
+    if not (sound[before] and sound[after]):
+        is_beside = np.isin(np.arange(len(db)), [before, after])
+        # A rate that is too small for a float has the upper limit 0, and lacks no samples.
+        weak = is_beside & ~sound & (curve.high != 0)
+        between = (db[before], db[after]) if is_above[before] else None
+        return Miss("crosses beside an unreliable point", between, weak)
     middle = _on_segment(db, value, before, rate)
     bends = [0.0, *_bends(curve, before, middle)]
     low, high = _limits(curve, before, rate)
     return Crossing(middle, low + min(bends), high + max(bends))
 
 
-def _short_of(curve: Rates, rate: float) -> Miss:
+def _rising_again(curve: Rates, rate: float, after: int) -> Miss:
+    """Explain a curve that is below `rate` at the point `after`, and above it further on."""
+    value = curve.value
+    again = after + int(np.argmax(value[after:] > rate))
+    falls_until = curve.db[again - 1] if after > 0 else None
+    if (peak := _real_rise(curve, rate, after)) is not None:
+        reason = f"rises again, to {value[peak]:.1e}, which is more than the noise"
+        return Miss(reason, falls_until=falls_until)
+    if curve.low[-1] > rate:
+        reason = f"ends above this rate again, at {value[-1]:.1e}, so it may have a floor"
+        return Miss(reason, falls_until=falls_until)
+    reason = f"rises again, to {value[again]:.1e}, which may be noise or a floor"
+    return Miss(reason, weak=np.arange(len(value)) == again, falls_until=falls_until)
+
+
+def _real_rise(curve: Rates, rate: float, first: int) -> int | None:
+    """Return the highest point above `rate` whose limits lie above those of an earlier point.
+
+    Points before `first` do not count. Returns None if there is no such point.
+    """
+    least_high = np.fmin.accumulate(curve.high[first:])
+    has_risen = (curve.low[first:] > least_high) & (curve.value[first:] > rate)
+    if not has_risen.any():
+        return None
+    return first + int(np.argmax(curve.value[first:] * has_risen))
+
+
+def _short_of(curve: Rates, rate: float, is_unplaced: Mask) -> Miss:
+    """Explain a curve that has no point below `rate`."""
     db, value = curve.db, curve.value
-    reason, end = f"ends at {value[-1]:.1e}", math.inf
-    if len(db) > 1 and curve.sound[-2:].all():
-        guess = _on_segment(db, value, len(db) - 2, rate) if value[-1] < value[-2] else math.inf
-        if guess < db[-1] + _FARTHEST:
-            end = math.floor(guess) + 2.0
-        else:
-            reason += " and hardly falls, so it may have a floor"
-    return Miss(reason, (db[-1], end), not curve.sound[-1])
+    if is_unplaced.all():
+        return Miss("has no point with enough errors", weak=is_unplaced)
+    lowest = int(np.argmin(np.where(is_unplaced, np.inf, value)))
+    last, peak = np.flatnonzero(~is_unplaced)[-1], _real_rise(curve, rate, lowest)
+    # A curve may fall again behind its peak, as that of false alarms does.
+    if peak is not None and curve.high[last] >= curve.low[peak]:
+        reason = f"rises from {value[lowest]:.1e} to {value[peak]:.1e}"
+        return Miss(f"{reason}, which is more than the noise", weak=is_unplaced)
+
+    guess = _extrapolated(curve, rate)
+    end = math.floor(guess) + 2.0 if guess < db[-1] + _FARTHEST else math.inf
+    if is_unplaced[-1]:
+        reason = f"falls to {value[last]:.1e}, and has too few errors beyond that"
+        is_further = db[-1] < guess and math.isfinite(end)
+        return Miss(reason, (db[-1], end) if is_further else None, is_unplaced)
+    reason = f"ends at {value[-1]:.1e}"
+    if len(db) > 1 and curve.sound[-2:].all() and math.isinf(end):
+        reason += " and hardly falls, so it may have a floor"
+    return Miss(reason, (db[-1], end if end > db[-1] else math.inf), ~curve.sound)
+
+
+def _extrapolated(curve: Rates, rate: float) -> float:
+    """Return where the line through the last two reliable points reaches `rate`, or infinity."""
+    db, value = curve.db[curve.sound], curve.value[curve.sound]
+    if len(db) < 2 or value[-1] >= value[-2]:
+        return math.inf
+    return _on_segment(db, value, len(db) - 2, rate)
 
 
 def _on_segment(db: Floats, rates: Floats, first: int, rate: float) -> float:

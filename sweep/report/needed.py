@@ -15,6 +15,8 @@ from sweep.report.crossing import Crossing, Miss, Rates, crossing
 from sweep.report.names import label_names
 from sweep.report.quantities import (
     ERROR_RATES,
+    analytic,
+    caveats,
     doubtful,
     half_widths,
     long_name,
@@ -22,6 +24,7 @@ from sweep.report.quantities import (
     why_absent,
 )
 from sweep.report.selection import noise_key, noise_level
+from sweep.store.advice import remedy, sample_needs
 from sweep.values import Real
 
 _TITLES = {"snr_db": "SNR (dB)", "ebn0_db": "Eb/N0 (dB)", "sigma": "largest sigma"}
@@ -32,8 +35,9 @@ def snr_at(results: Results, *, noise: str | None = None, **rate: float) -> xr.D
     """The SNR at which each curve of a store or its dataset falls to a rate, such as `ber=1e-3`.
 
     The result has the other dimensions, and the coordinates `low` and `high`, its 95 % limits.
-    It is NaN unless a reliable point lies on either side. The coordinate `advice` then says which
-    SNRs to add, and so does one warning.
+    It is NaN unless a reliable point lies on either side. The coordinate `advice` then says why,
+    and what to change, and so does one warning. For the BER of sparse signals, the attribute
+    `comment` says that it leaves out false alarms.
 
     `noise` is "snr_db", "ebn0_db" or "sigma". By default it is "ebn0_db" for a sweep of that, and
     else "snr_db". The result's name says which it is.
@@ -46,6 +50,8 @@ def snr_at(results: Results, *, noise: str | None = None, **rate: float) -> xr.D
     answer = answer.assign_coords({name: values.variable for name, values in beside.items()})
     if isinstance(results, xr.Dataset):
         answer = answer.squeeze([dim for dim in answer.dims if dim not in results.dims])
+    for caveat in caveats(found, key):
+        answer = answer.assign_attrs(comment=caveat)
     return answer.assign_attrs(long_name=long_name(found[key]))
 
 
@@ -62,15 +68,22 @@ def needed(cells: xr.Dataset, goal: Mapping[str, Any], key: str | None) -> tuple
 
     db = _decibels(swept, cells[swept].values)
     below, above = half_widths(cells, var)
-    sound = (~doubtful(cells, var) & (values > 0)).values
-    columns = values.values, values.values - below, values.values + above, sound
+    is_doubtful = doubtful(cells, var)
+    sound = (~is_doubtful & (values > 0)).values
+    # The limits of a simulation allow for matrices that were not drawn. A standard error does not.
+    centres = values.where(~(is_doubtful & analytic(cells, var))).values
+    columns = values.values, centres - below, centres + above, sound
+    needs = sample_needs(cells).transpose(*values.dims)
+    # A rate can lack its own kind of error in a cell that has enough of other kinds.
+    needs["few_errors"] = needs.few_errors | ((values == 0) & ~analytic(cells, var)).variable
     dims, shape = grid_dims(cells)[:-1], values.shape[:-1]
     found, advice = np.full((len(Crossing._fields), *shape), np.nan), np.full(shape, "", object)
     for place in np.ndindex(shape):
         if (known := ~np.isnan(columns[0][place])).any():
             outcome = crossing(Rates(db[known], *(x[place][known] for x in columns)), rate)
             if isinstance(outcome, Miss):
-                advice[place] = _in_words(outcome, swept)
+                points = dict(zip(dims, place, strict=True)) | {swept: known}
+                advice[place] = _in_words(outcome, swept, needs, points)
             else:
                 found[:, *place] = outcome
 
@@ -129,18 +142,27 @@ def _level(key: str, decibels: Any) -> Any:
     return 10 ** (-decibels / 20) if key == "sigma" else decibels
 
 
-def _in_words(miss: Miss, swept: str) -> str:
-    remedies = ["raise `matrices`"] * miss.needs_samples
+def _in_words(miss: Miss, swept: str, needs: xr.Dataset, points: Mapping[str, Any]) -> str:
+    """Say why a curve has no answer, and what to do. `points` picks the curve out of `needs`."""
+    remedies = []
+    quieter, noisier = ("below", "above") if swept == "sigma" else ("above", "below")
     if miss.lacking:
         start, end = (f"{_level(swept, db):.4g}" for db in miss.lacking)
-        quieter, noisier = ("below", "above") if swept == "sigma" else ("above", "below")
         if math.isinf(miss.lacking[0]):
-            remedies.insert(0, f"add {swept} {noisier} {end}")
+            remedies.append(f"add {swept} {noisier} {end}")
         elif math.isinf(miss.lacking[1]):
-            remedies.insert(0, f"add {swept} {quieter} {start}")
+            remedies.append(f"add {swept} {quieter} {start}")
         else:
-            remedies.insert(0, f"add {swept} from {start} to {end}")
-    return f"{miss.reason}: {', and '.join(remedies)}"
+            remedies.append(f"add {swept} from {start} to {end}")
+    if miss.weak is not None and miss.weak.any():
+        remedies.append(remedy(needs.isel(points), xr.Variable(swept, miss.weak)))
+    advice = "; also ".join(remedies)
+    if miss.falls_until is not None:
+        last = f"{_level(swept, miss.falls_until):.6g}"
+        span = f"{last}:" if swept == "sigma" else f":{last}"
+        selection = f"select {swept}={span} for its first crossing"
+        advice = f"{advice}; or {selection}" if advice else selection
+    return f"{miss.reason}: {advice}" if advice else miss.reason
 
 
 def what_to_add(curves: xr.Dataset) -> list[str]:

@@ -29,7 +29,7 @@ _ONLY_WITH = dict.fromkeys(CHANGES, "the strategy none") | {
     "nodes": "the detector kbest or map, run by version 1.2 or later",
     "stop_reason": "a [stop] table",
 }
-_VECTOR_RATES = ("fer", "ver", "wer", "bler", "per")  # frame, vector, word, block and packet
+_FALSE_ALARMS = "The BER leaves out false alarms: compare by the SER."
 
 
 def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
@@ -55,10 +55,6 @@ def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
         raise InputError(
             f"there is no {name} here, as an earlier version wrote this store: "
             "run its workflow again to add it"
-        )
-    if str(name).lower() in _VECTOR_RATES:
-        raise InputError(
-            f"unknown variable {name!r}: write error, the chance that any symbol of x is wrong"
         )
     if name in NOISE_KEYS:
         raise InputError(
@@ -156,9 +152,33 @@ def _uncounted(cells: xr.Dataset) -> tuple[xr.DataArray | bool, xr.DataArray | b
 
 def advice(cells: xr.Dataset, name: str | None) -> str | None:
     """What to do about the unreliable values of a variable, or of all of them."""
+    asked = (cells.asked & ~cells.inapplicable).variable
     if name is None or name in ("unreliable", "effective_matrices"):
-        return unreliable_advice(cells)
-    return unreliable_advice(cells.assign(unreliable=doubtful(cells, name)))
+        return unreliable_advice(cells, asked)
+    return unreliable_advice(cells.assign(unreliable=doubtful(cells, name)), asked)
+
+
+def is_sparse(cells: xr.Dataset) -> xr.DataArray:
+    """Return the cells in which some symbols can be 0."""
+    if "active" in cells.coords:
+        return cells["active"] < cells["tx"]
+    return xr.DataArray(cells.coords.get("p", 1) < 1)
+
+
+def caveats(cells: xr.Dataset, *shown: str | None) -> list[str]:
+    """Return the line that must go with these variables, if one is a BER of sparse signals.
+
+    The BER counts only the bits of non-zero symbols, so it flatters a detector that seldom answers
+    0. The SNR for a given BER does so too. Names that are no variables are skipped.
+    """
+    for name in shown:
+        if name not in cells.data_vars:
+            continue
+        rate = cells[name].attrs.get("goal", [name])[0]
+        is_shown = cells[name].notnull() if rate == name else cells.matrices_done > 0
+        if rate in ("ber", *_LIMITS["ber"]) and (is_shown & is_sparse(cells)).any():
+            return [_FALSE_ALARMS]
+    return []
 
 
 def doubtful(cells: xr.Dataset, name: str) -> xr.DataArray:

@@ -17,8 +17,10 @@ from sweep.report.names import label_names, own_name
 from sweep.report.quantities import (
     COUNTS,
     RATES,
+    caveats,
     cut_short,
     doubtful,
+    is_sparse,
     limits,
     long_name,
     underflows,
@@ -47,6 +49,8 @@ def show(
     cells, var = view.cells(results)
     if form == "csv":
         text = as_csv(cells, var)
+        for caveat in caveats(cells, var or "ber"):  # a CSV has no place for a note
+            tell(caveat)
     else:
         table = _full(cells, var := var or "sp")
         if view.heading is not None:
@@ -85,11 +89,17 @@ def brief(results: xr.Dataset) -> str:
 
 
 def _headline(cells: xr.Dataset) -> str:
-    """SP, unless the sweep is in decibels or of rare errors, where SP would round to 1."""
+    """Return the variable of the table that ends a run.
+
+    That is the SP, unless the sweep is in decibels or of rare errors, where it would round to 1.
+    The BER would rank sparse detectors backwards, so they get the SER.
+    """
     if "sigma" in cells.dims and cells.attrs.get("sampling") != "rare":
         return "sp"
-    everywhere = "ber" in cells and (cells.ber.notnull() | (cells.matrices_done == 0)).all()
-    return "ber" if everywhere else "error"
+    computed = cells.matrices_done > 0
+    rate = "ser" if (is_sparse(cells) & computed).any() else "ber"
+    is_everywhere = rate in cells and (cells[rate].notnull() | ~computed).all()
+    return rate if is_everywhere else "error"
 
 
 def _rough(cells: xr.Dataset, var: str) -> int:
@@ -192,7 +202,7 @@ def _text(value: Any, var: str, exact: bool) -> str:
 
 
 def _notes(cells: xr.Dataset, var: str) -> list[str]:
-    notes = []
+    notes = caveats(cells, var)
     if why := why_absent(cells, var):
         notes.append(f"A dash: {'; or '.join(why)}.")
     if count := int(doubtful(cells, var).sum()):

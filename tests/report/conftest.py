@@ -27,6 +27,7 @@ def legend(figure):
 def assert_text_fits(figure):
     figure.draw_without_rendering()
     titles = [text for axes in figure.axes for text in (axes.title, axes.yaxis.label)]
+    titles = [text for text in titles if text.get_text()]
     for artist in [*figure.legends, *figure.texts, *titles]:
         assert all(figure.bbox.contains(*corner) for corner in artist.get_window_extent().corners())
 

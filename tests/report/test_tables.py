@@ -262,6 +262,7 @@ def test_sp_is_simulated_for_every_detector_without_a_formula(mimo):
 
 
 def test_after_a_sweep_in_decibels_the_table_is_of_errors(mimo):
+    mimo = mimo.sel(p=[1])
     assert brief(mimo).startswith("Bit error rate\n")
     assert "`sweep show --var ber` prints all" in brief(mimo)
     rough = mimo.assign(ber_low=mimo.ber / 3, unreliable=mimo.unreliable & False)
@@ -283,7 +284,8 @@ def test_a_dash_has_its_own_reason(run, searched):
 
 
 @pytest.mark.parametrize(
-    ("var", "message"), [("FER", "write error, the chance"), ("snr_db", "is a noise level")]
+    ("var", "message"),
+    [("FER", "did you mean .error.. It is the chance"), ("snr_db", "is a noise level")],
 )
 def test_a_name_from_the_field_is_not_taken_for_a_misspelling(results, var, message):
     with pytest.raises(InputError, match=message):

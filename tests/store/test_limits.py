@@ -52,7 +52,8 @@ def test_the_upper_limit_of_a_flagged_cell_allows_for_a_matrix_that_was_not_draw
     [
         ({"matrix_type": "awgn", "sigma": 0.1}, "errors were seen: raise `trials`"),
         ({"matrix_type": "type2", "sigma": 1e-6}, "errors were seen: raise `matrices` or `trials`"),
-        ({"sigma": 0.01, "trials": 2000}, 'faded matrices decide the mean: set sampling = "rare"'),
+        ({"sigma": 0.01, "trials": 2000}, "faded matrices decide the mean: raise `matrices`.$"),
+        ({"sigma": 0.01, "detector": "rb"}, 'decide the mean: set sampling = "rare"'),
         ({"sigma": [1e-9, 0.01], "trials": 2000}, "seen in 1: .* decide the mean in 1: "),
     ],
 )

@@ -13,7 +13,7 @@ from sweep.report.figures import abscissa, captions, page, scales, series
 from sweep.report.figures.layers import layers
 from sweep.report.figures.legends import legend, shared_words
 from sweep.report.figures.pens import Curve, arrange
-from sweep.report.quantities import cut_short, variable
+from sweep.report.quantities import caveats, cut_short, variable
 from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 _ANY_ORDER = "Any order"
@@ -52,8 +52,10 @@ def draw_curves(
         else:
             _fill(axes, drawn, axis, panel.curves)
         scales.rule(axes)
-    note = cut_short(_searches(drawn)) or ""
-    page.finish(figure, legend(drawn, panels, along), note, inside=True)
+    notes = caveats(cells, var, axis.name)
+    if warning := cut_short(_searches(drawn)):
+        notes.append(warning)
+    page.finish(figure, legend(drawn, panels, along), notes, inside=True)
     return figure
 
 

@@ -105,8 +105,8 @@ def slant(axes: Axes) -> None:
             label.set(rotation=35, ha="right", rotation_mode="anchor")
 
 
-def finish(figure: Figure, entries: Entries, note: str, *, inside: bool) -> None:
-    """Add the legend, and make the figure taller by the room that text takes.
+def finish(figure: Figure, entries: Entries, notes: Sequence[str], *, inside: bool) -> None:
+    """Add the legend and the notes, and make the figure taller by the room that text takes.
 
     With `inside`, the legend of a single panel goes into a corner, if one is free.
     """
@@ -121,11 +121,12 @@ def finish(figure: Figure, entries: Entries, note: str, *, inside: bool) -> None
     middle = (figure.axes[0].bbox.x0 + max(axes.bbox.x1 for axes in figure.axes)) / 2
     if middle + title.get_window_extent().width / 2 < figure.bbox.x1:
         title.set_x(middle / figure.bbox.width)
-    if not (entries or note):
+    if not (entries or notes):
         return
-    if inside and not note and len(figure.axes) == 1 and _in_a_corner(figure, entries):
+    if inside and not notes and len(figure.axes) == 1 and _in_a_corner(figure, entries):
         return
-    text = textwrap.fill(note, int(figure.get_figwidth() * (_LETTERS + 3)))
+    width = int(figure.get_figwidth() * (_LETTERS + 3))
+    text = "\n".join(textwrap.fill(note, width) for note in notes)
     even = {math.ceil(len(entries) / lines) for lines in range(1, len(entries) + 1)}
     for columns in sorted(even | {1}, reverse=True):
         box = _legend(figure, entries, "outside lower center", ncols=columns, title=text)

@@ -19,7 +19,7 @@ from sweep.report.contest import Contest
 from sweep.report.figures import captions, page, series, styles
 from sweep.report.figures.abscissa import axis_order
 from sweep.report.names import own_name
-from sweep.report.quantities import PROBABILITIES, cut_short, long_name, variable
+from sweep.report.quantities import PROBABILITIES, caveats, cut_short, long_name, variable
 from sweep.report.selection import noise_key, noise_level
 from sweep.workflow.axes import LABEL_DIMS, METHODS
 
@@ -69,10 +69,12 @@ def draw_winners(
             axes.set_yticks([])
         if across in LABEL_DIMS:
             page.slant(axes)
-    notes = [f"Unpaired noise: {outcome.unpaired}."] if outcome.unpaired else []
+    notes = caveats(cells, var)
+    if outcome.unpaired:
+        notes.append(f"Unpaired noise: {outcome.unpaired}.")
     if "theory" not in var and (warning := cut_short(cells.get("cut_short"))):
         notes.append(f"{warning}.")
-    page.finish(figure, _entries(cells, dim, looks), " ".join(notes), inside=False)
+    page.finish(figure, _entries(cells, dim, looks), notes, inside=False)
     return figure
 
 
