@@ -1,6 +1,5 @@
 """What a worker does: it computes a job, and returns sums and encoded chunks."""
 
-import hashlib
 import pickle
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 from numcodecs import Zstd
 
 from sweep.engine.missing_work import Job
+from sweep.engine.package_digest import package_digest
 from sweep.evaluation.cells import Cells
 from sweep.model.alphabets.alphabet import Alphabet
 from sweep.model.sums import Sums
@@ -151,12 +151,8 @@ def run_pickled(payload: bytes) -> Result | str:
 
 @cache
 def source_digest() -> str:
-    """Tells apart two copies of the package that carry one version number but compute unalike."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256(Path(__file__).read_bytes())
-    for folder in ("numerics", "model", "plugins", "workflow", "evaluation", "store"):
-        for path in sorted((package / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:8]
+    """Return the digest of this copy of the package, which a worker and its driver must share."""
+    return package_digest(Path(__file__).parents[1])
 
 
 source_digest()  # of the code as it was imported, whatever is installed over it later

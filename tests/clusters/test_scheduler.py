@@ -159,6 +159,17 @@ def test_workers_with_another_version_or_none_are_refused(here, held):
     assert f"but this is babai-sweep {sweep.__version__}" in said
 
 
+def test_a_worker_whose_copy_has_other_line_ends_is_accepted(here, held, undisturbed):
+    clone = shutil.copytree(Path(sweep.__file__).parent, here.folder / "clone" / "sweep")
+    for path in clone.rglob("*.py"):
+        path.write_text(path.read_text("utf-8"), "utf-8", newline="\r\n")
+    _, address = start_scheduler(here)
+    start_worker(here, address, held, PYTHONPATH=str(clone.parent))
+    held.open()
+    held.start(here, "--scheduler", address).ends(0)
+    assert_same_bits(held.store, undisturbed)
+
+
 def test_an_unreachable_scheduler_is_bad_input(here, held):
     with socket.socket() as taken:
         taken.bind(("127.0.0.1", 0))
