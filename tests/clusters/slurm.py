@@ -25,6 +25,8 @@ NodeName=head CPUs=8 RealMemory=64000
 PartitionName=open Nodes=ALL Default=YES State=UP
 PartitionName=closed Nodes=ALL State=DOWN
 PartitionName=brief Nodes=ALL MaxTime=1 State=UP
+PartitionName=empty State=UP
+PartitionName=private Nodes=ALL AllowAccounts=others State=UP
 """
 
 

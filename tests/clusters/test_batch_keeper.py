@@ -1,6 +1,7 @@
 """Keeping and cancelling jobs, against stand-ins for each batch system's commands."""
 
 import os
+import re
 import resource
 import threading
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import pytest
 from sweep import SweepError
 from sweep.engine.clusters import Demand, batch_commands, batch_keeper
 from sweep.engine.clusters.batch import batch_pool, read_cluster
+from sweep.engine.clusters.batch_states import State
 from sweep.engine.clusters.batch_systems import SYSTEMS
 from tests.clusters.standins import StandIn
 from tests.support import wait_until, write_workflow
@@ -75,8 +77,6 @@ def test_waiting_jobs_are_kept_ended_ones_replaced_and_all_cancelled(site, pool,
         ("slurm", "PD launch failed requeued held", "launch failed requeued held"),
         ("slurm", "PD QOSMaxWallDurationPerJobLimit", "QOSMaxWallDurationPerJobLimit"),
         ("slurm", "PD QOSMaxCpuPerNode", "QOSMaxCpuPerNode"),
-        ("slurm", "PD InvalidQOS", "InvalidQOS"),
-        ("slurm", "PD InvalidAccount", "InvalidAccount"),
     ],
 )
 def test_jobs_that_can_never_start_end_the_run(site, pool, notes, system, state, why):
@@ -87,6 +87,42 @@ def test_jobs_that_can_never_start_end_the_run(site, pool, notes, system, state,
     assert len(notes) == 1
     assert f"cannot start ({why}" in notes[0]
     assert not standin.jobs()
+
+
+@pytest.mark.parametrize(
+    "why",
+    [
+        "InvalidAccount",
+        "InvalidQOS",
+        "QOSMinCpuNotSatisfied",
+        "QOSMinGRES",
+        "QOSNotAllowed",
+        "AccountNotAllowed",
+        "PartitionConfig",
+        "Job's QOS not permitted to use this partition (gpu allows high not normal)",
+        "Job's_account_not_permitted_to_use_this_partition_(gpu_denies_a_including_a)",
+    ],
+)
+def test_barred_jobs_are_given_up_only_if_the_reason_lasts(site, pool, notes, monkeypatch, why):
+    standin = site("slurm", f"PD {why}")
+    with pool("slurm") as running:
+        wait_until(lambda: len(standin.calls("squeue")) > 4 or standin.calls("scancel"))
+        assert running.tend() == f"1 job waiting in the queue ({why})"
+        assert (standin.jobs(), notes) == (["13"], [])
+        monkeypatch.setattr(batch_keeper, "_BARRED", 0)
+        with pytest.raises(SweepError, match=f"could not start.* says: {re.escape(why)}"):
+            tend_to_the_end(running)
+    assert len(notes) == 1
+    assert not standin.jobs()
+
+
+def test_a_job_must_be_barred_for_five_minutes_without_a_break():
+    job, barred = batch_keeper._Job("13"), State("barred", "InvalidAccount")
+    for now, state in [(0, barred), (290, barred), (295, State()), (310, barred), (600, barred)]:
+        job.update(state, now)
+        assert job.state == state
+    job.update(State("barred", "PartitionConfig"), 610)
+    assert job.state == ("stuck", "PartitionConfig")
 
 
 @pytest.mark.parametrize(

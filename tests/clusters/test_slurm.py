@@ -44,6 +44,15 @@ async def main(keys, *places):
 asyncio.run(main(*sys.argv[1:]))
 """
 
+# The command `sweep`, with no minutes of patience for barred jobs.
+IMPATIENT = """
+from sweep.cli import main
+from sweep.engine.clusters import batch_keeper
+
+batch_keeper._BARRED, batch_keeper._PAUSES = 0, (0.2, 0.2)
+main()
+"""
+
 
 @pytest.fixture
 def slurm(tmp_path):
@@ -168,6 +177,28 @@ def test_held_jobs_are_named_and_a_hang_up_cancels_them(slurm, held):
 def test_jobs_that_can_never_start_end_the_run(slurm, held):
     said = held.start(slurm, *cluster(held, queue="brief")).ends(1)
     assert re.search("3 jobs in a row could not start.* SLURM says: PartitionTimeLimit", said)
+    assert not slurm.jobs()
+
+
+def test_a_job_that_is_barred_for_a_while_is_kept_and_runs(slurm, held, undisturbed):
+    driver = held.start(slurm, *cluster(held, queue="empty"))
+    driver.says("1 job waiting in the queue (PartitionConfig)")
+    (job,) = slurm.jobs("all")
+    slurm.do("scontrol", "update", "PartitionName=empty", "Nodes=head")
+    driver.until(lambda: held.waiting("job") == [job])
+    held.open()
+    assert "cannot start" not in driver.ends(0)
+    assert_same_bits(held.store, undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("queue", "why"),
+    [("empty", "PartitionConfig"), ("private", "AccountNotAllowed|Job's.account.not")],
+)
+def test_jobs_that_stay_barred_end_the_run(slurm, held, queue, why):
+    command = sys.executable, "-c", IMPATIENT, "run", held.workflow, *cluster(held, queue=queue)
+    said = slurm.start(*command, folder=held.home, **held.env).ends(1)
+    assert re.search(f"3 jobs in a row could not start.* SLURM says: ({why})", said)
     assert not slurm.jobs()
 
 

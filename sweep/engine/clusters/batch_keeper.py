@@ -21,6 +21,7 @@ _PAUSES = 1.0, 30.0  # seconds between questions to the batch system, which grow
 _GRACE = 60.0  # seconds that a job has to restart its workers, once all are gone
 _REFUSALS = 10  # in a row, with no job left, end the run: about two minutes of them
 _HELD = 600.0  # seconds after which a run ends whose jobs are all on hold
+_BARRED = 300.0  # seconds that a job must be barred without a break to count as stuck
 _LATE_LOGS = 10.0  # seconds to wait for the log of a job that has ended
 
 
@@ -30,6 +31,17 @@ class _Job:
     submitted: float = field(default_factory=time.monotonic)
     seen: float | None = None  # when it last had a worker
     state: State = field(default_factory=State)
+    barred_since: float | None = None
+
+    def update(self, state: State, now: float) -> None:
+        """Take the job's latest state. A job that has been barred for long enough is stuck."""
+        self.state = state
+        if state.kind != "barred":
+            self.barred_since = None
+        elif self.barred_since is None:
+            self.barred_since = now
+        elif now - self.barred_since >= _BARRED:
+            self.state = State("stuck", state.why)
 
 
 class Keeper:
@@ -123,6 +135,7 @@ class Keeper:
             self._pause, self._next_look = _PAUSES[0], min(self._next_look, now + _PAUSES[0])
         for name in working:
             self._jobs[name].seen = now
+            self._jobs[name].barred_since = None
         self._working = working
 
     def _drop_ended(self) -> None:
@@ -136,7 +149,7 @@ class Keeper:
             if name in self._working or job.id not in asked:
                 continue
             if states and job.id in states:
-                job.state = states[job.id]
+                job.update(states[job.id], now)
                 self._note_trouble(job)
             silent = job.seen is not None and now - job.seen > _GRACE
             unlisted = states is not None and job.id not in states

@@ -14,9 +14,13 @@ from sweep.errors import SweepError
 
 
 class State(NamedTuple):
-    """A held job starts if someone releases it. A stuck one never does."""
+    """What a batch system says of a job that has not ended, and the reason that it gives.
 
-    kind: Literal["alive", "held", "stuck", "ending"] = "alive"
+    A held job starts if someone releases it, and a stuck one never starts. A barred job is stuck
+    if the reason lasts, but the batch system may also take the reason back.
+    """
+
+    kind: Literal["alive", "held", "barred", "stuck", "ending"] = "alive"
     why: str = ""
 
 
@@ -38,8 +42,14 @@ def slurm_cluster(jobs: Collection[str]) -> list[str]:
 # Reasons for waiting that no other job's end can lift, and those that every job meets.
 _SLURM_NEVER = re.compile(
     r"BadConstraints|DependencyNeverSatisfied|PartitionTimeLimit|.*Per(Job|Node).*|"
-    r"Invalid ?(QOS|Account)|"
     r"MaxMemPerLimit|.*(launch|env retrieval) failed.*|JobHoldMaxRequeue"
+)
+# Reasons that bar a job from its account, QOS or partition. They can pass: before version 24.11,
+# a cluster without accounting may mark a valid job InvalidAccount for a while. In place of
+# AccountNotAllowed and QOSNotAllowed, squeue may print a sentence.
+_SLURM_BARRED = re.compile(
+    r"Invalid ?(QOS|Account)|QOSMin.*|PartitionConfig|(QOS|Account)NotAllowed|"
+    r"Job's (QOS|account) not (known|permitted).*"
 )
 _SLURM_USUAL = ("None", "Priority", "Resources", "BeginTime", "Prolog")
 
@@ -49,9 +59,12 @@ def slurm_states(jobs: Collection[str]) -> dict[str, State]:
     answer = call("squeue", *slurm_cluster(jobs), "-aho", "%A %t %r", "-u", _user())
     found = {}
     for number, code, why in re.findall(r"^ *(\d+) *(\w*) *(.*)", answer, re.MULTILINE):
+        reason = why.replace("_", " ")
         if code == "CG":
             found[number] = State("ending")
-        elif code == "SE" or (code == "PD" and _SLURM_NEVER.fullmatch(why.replace("_", " "))):
+        elif code == "PD" and _SLURM_BARRED.fullmatch(reason):
+            found[number] = State("barred", why)
+        elif code == "SE" or (code == "PD" and _SLURM_NEVER.fullmatch(reason)):
             found[number] = State("stuck", why)
         elif code in ("RH", "RD") or "held" in why.lower():
             found[number] = State("held", why)
