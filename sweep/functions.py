@@ -35,15 +35,17 @@ def sample_matrix(
     seed: int,
     index: int,
     sampling: str = "plain",
+    rows: int | None = None,
     m: int | None = None,
     tx: int | None = None,
     rx: int | None = None,
 ) -> Array:
     """The very matrix that a sweep with this seed and sampling uses as number `index`, from 0.
 
-    With n, and perhaps m, it is real. With tx, and perhaps rx, it is that of the complex model.
+    With n, and perhaps `rows`, it is real. With tx, and perhaps rx, it is that of the complex
+    model. `m` is another name for `rows`.
 
-    >>> sample_matrix("type1(m=3)", 2, seed=0, index=7).shape
+    >>> sample_matrix("type1", 2, rows=3, seed=0, index=7).shape
     (3, 2)
     >>> sample_matrix("rayleigh", tx=2, rx=3, seed=0, index=7).dtype
     dtype('complex128')
@@ -51,9 +53,13 @@ def sample_matrix(
     label, seed = parse_label("matrix_type", matrix_type), values.read_seed(seed, "seed")
     if not isinstance(sampling, str) or (kind := sampling.strip().lower()) not in _SAMPLINGS:
         raise InputError(unknown("sampling", str(sampling), _SAMPLINGS))
-    if (n, m) != (None, None) != (tx, rx):
-        raise InputError("give n and m for the real model, or tx and rx for the complex one")
-    parts, sizes = (1, {"n": n, "m": m}) if tx is rx is None else (2, {"tx": tx, "rx": rx})
+    if rows is not None and m is not None:
+        raise InputError("rows and m are two names of one size: give only rows")
+    parts, sizes = 1, {"n": n, "rows": rows} if m is None else {"n": n, "m": m}
+    if tx is not None or rx is not None:
+        if any(size is not None for size in sizes.values()):
+            raise InputError("give n and rows for the real model, or tx and rx for the complex one")
+        parts, sizes = 2, {"tx": tx, "rx": rx}
     (across, columns), (down, rows) = sizes.items()
     columns = parts * AXES[across].read(columns, across)  # type: ignore[misc]
     rows = rows if rows is None else parts * AXES[down].read(rows, down)  # type: ignore[misc]
@@ -68,7 +74,7 @@ def sample_matrix(
         what = f"{source.n // parts} {'real ' * (parts == 1)}columns"
         raise InputError(f"{label} has {across} = {what}, not {columns // parts}")
     if source.rows != (rows or source.rows):
-        raise InputError(f"{label} has {down} = {source.rows // parts} rows, which cannot change")
+        raise InputError(f"{label} has {down} = {source.rows // parts}, which cannot change")
     index = values.Whole(0, count - 1)(index, "index")
     return Channels(source.draw(range(index, index + 1)), parts).matrices().squeeze(axis=0)
 

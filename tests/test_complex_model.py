@@ -65,7 +65,7 @@ def test_bpsk_and_qpsk_on_rayleigh(run):
 def test_dense_qam_has_the_bit_errors_of_the_real_workflow(run, tmp_path):
     both = {"matrix_type": "rayleigh", "snr_db": 8, "detector": ["zf", "mmse", "map"]}
     run(users(**both, rx=4, constellation="16qam", trials=40), tmp_path / "a")
-    run(workflow(**both, m=8, p=1, sigma=None, strategy="lsp"), tmp_path / "b")
+    run(workflow(**both, rows=8, p=1, sigma=None, strategy="lsp"), tmp_path / "b")
     whole, parts = (plain(tmp_path / x, "per_matrix").bit_errors.squeeze().values for x in "ab")
     assert whole.any()
     np.testing.assert_array_equal(whole, parts)
@@ -172,6 +172,7 @@ def test_spellings(name):
         (workflow(tx=4), 'in place of M write a constellation .*"16qam" for M = 2'),
         (users(n=4), "in place of n write tx"),
         (users(m=4), "in place of m write rx"),
+        (users(rows=4), "in place of rows write rx"),
         (users(matrix_type="rayleigh(m=8)"), "leave m= out, and write them as rx"),
         (users(tx=None), "the key tx is missing"),
         (users(p=0.5, active=1), "has p and active"),
@@ -180,7 +181,7 @@ def test_spellings(name):
         (users(detector="map", slots=7), r"4\^7 frames.* one of rb, bb, zf, mmse"),
         (users(detector="lll-sic", constellation="8psk"), "needs a lattice"),
         (users(detector="rb", slots=2, trials=0), "no analytic SP with frames"),
-        (users(matrix_type="type2", rx=5), "rx = 3 rows, which it cannot change"),
+        (users(matrix_type="type2", rx=5), "rx = 3, which it cannot change"),
         (users(strategy="lll"), "only permutes.* lll-sic"),
         (users(constellation="32qam"), "not built in"),
         (users(constellation="8192psk"), "2 to 4,096"),

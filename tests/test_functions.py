@@ -207,7 +207,7 @@ def test_an_ordinary_point_too_large_to_be_whole_is_refused():
     [
         ({"matrix_type": "type3"}, "unknown matrix_type"),
         ({"sampling": "rarer"}, "did you mean .rare."),
-        ({"matrix_type": "rayleigh"}, "even m and n"),
+        ({"matrix_type": "rayleigh"}, "even numbers of rows and columns"),
         ({"n": 0}, "n must be"),
         ({"seed": -1}, "seed must be"),
         ({"index": -1}, "index must be"),

@@ -62,6 +62,9 @@ def merge(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="A new store, or one to add them to.")
     ],
+    rename_m: Annotated[
+        bool, typer.Option("--rename-m", help="Call the stores' axis m rows in the output.")
+    ] = False,
 ) -> None:
     """Join stores over different or overlapping grids, counting no sample twice."""
     from sweep.engine import merge as engine
@@ -70,5 +73,6 @@ def merge(
 
     with Display() as display, announcing_compilation(display):
         display.step("Merging")
-        engine.merge([store.expanduser() for store in stores], output.expanduser(), display)
+        sources = [store.expanduser() for store in stores]
+        engine.merge(sources, output.expanduser(), display, rename_m=rename_m)
     print(f"Store: {output}")

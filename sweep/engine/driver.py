@@ -14,6 +14,7 @@ from sweep.engine.failures import Failure, describe, not_retried
 from sweep.engine.missing_work import MissingWork, computable, survey
 from sweep.engine.planner import Planner
 from sweep.engine.rounds import Round
+from sweep.engine.row_names import notices_on_rows
 from sweep.engine.warmup import warm_up
 from sweep.errors import SweepError
 from sweep.numerics.arrays import Ints
@@ -96,9 +97,11 @@ class _Run:
         if found and union.moves_data:
             self._observer.step("Rewriting the store")
         store = writer.adopt(union)
-        if found and found.damage:
-            note = f"Damaged files in the store: {len(found.damage)}. What they held is recomputed."
+        if found and found.losses:
+            note = f"Damaged files in the store: {len(found.losses)}. What they held is recomputed."
             self._observer.note(note)
+        elif found and found.damage:
+            self._observer.note("A copy had merged the folders m and M. They are now apart again.")
         if found and (union.moves_data or found.damage):
             del failures[earlier:]  # they are tried again
             goals, work = self._plan(store)
@@ -121,7 +124,7 @@ class _Run:
         )
 
     def _tell(self, union: Union) -> None:
-        notices = list(self._study.notices)
+        notices = [*self._study.notices, *notices_on_rows(union, self._request.grid)]
         if union.home and not union.home.is_current and self._writer.can_write:
             notices.append(
                 f"Migrating {union.home.path} from store format "

@@ -12,6 +12,7 @@ from sweep.engine import stopping
 from sweep.engine.events import Observer
 from sweep.engine.missing_work import Job, computable, survey
 from sweep.engine.planner import Planner
+from sweep.engine.row_names import notices_on_rows
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
 from sweep.store.reader import Stored, check_place
@@ -46,6 +47,8 @@ def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Esti
     observer.step("Estimating")
     request, folder = study.request, Folder(path)
     union = Union(Stored.of(folder).check() if folder.holds_store() else None, request=request)
+    for notice in notices_on_rows(union, request.grid):
+        observer.note(notice)
     goals = union.grids.asked(request)
     if request.stop:
         counts, reasons = stopping.decide(union, request)

@@ -32,9 +32,9 @@ FIRST = {"strategy": ("A",), "detector": ("A", "y"), "matrix_type": ()}
 OFFERED = {
     "strategy": ("M", "constellation", "p", "sigma", "detector", "rng"),
     "detector": ("M", "constellation", "p", "sigma", "rng"),
-    "matrix_type": ("n", "m", "tx", "rx", "rng"),
+    "matrix_type": ("n", "rows", "m", "tx", "rx", "rng"),
 }
-_ON_DEMAND = ("m", "tx", "rx")  # given only to a parameter that has no default
+_ON_DEMAND = ("rows", "m", "tx", "rx")  # given only to a parameter that has no default
 USE_RNG = "give it a parameter `rng`, and draw all its random numbers from that"
 _NO_FILE = (
     ". Files do not travel to workers: give an absolute path on a file system that they share, or "

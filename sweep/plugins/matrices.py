@@ -56,7 +56,7 @@ class MatrixPlugin:
     key: int
     m: int  # the rows that it is asked for, if it takes any
     parts: int  # of a symbol. With 2, a real matrix acts on complex symbols
-    is_halved: bool = False  # whether its parameters n and m count complex columns and rows
+    is_halved: bool = False  # whether its parameters n and rows count complex columns and rows
     first: int = 0  # the number of that matrix
     rows: int | None = None  # None if there was none
     is_complex: bool = False
@@ -140,8 +140,8 @@ class MatrixPlugin:
 
     def _call(self, where: str, rng: np.random.Generator) -> Any:
         each = 2 if self.is_halved else 1
-        sizes = {"n": self.n // each, "m": self.m // each, "tx": self.n // 2, "rx": self.m // 2}
-        return self.plugin(where, **sizes, rng=rng)
+        sizes = {"n": self.n // each, "rows": self.m // each, "tx": self.n // 2, "rx": self.m // 2}
+        return self.plugin(where, **sizes, m=sizes["rows"], rng=rng)
 
     def _where(self, index: int) -> str:
         size = f"tx={self.n // 2}" if self.parts == 2 else f"n={self.n}"

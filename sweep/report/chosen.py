@@ -29,7 +29,7 @@ class _Facts(NamedTuple):
     """Of a matrix type at one size. 0 stands for a number that is not known."""
 
     columns: int
-    rows: int = 0
+    height: int = 0  # the rows, whose own name is that of an axis
     is_complex: bool = False
     population: int = 0  # how many different matrices there are, in a file or a fixed type
 
@@ -113,7 +113,7 @@ def _facts_of(one: Ensemble) -> _Facts:
         own = re.search(r"\bm=(\d+)", one.matrix_type)  # no workflow says more of it
         rows = one.rows or (int(own[1]) if own else one.n)
         is_complex = one.is_complex or (row.is_complex and rows % 2 == one.n % 2 == 0)
-        return facts._replace(rows=rows, is_complex=is_complex)
+        return facts._replace(height=rows, is_complex=is_complex)
     return facts
 
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 from sweep.errors import InputError
 from sweep.store.reader import Stored
+from sweep.workflow.axes import rows_name
 from sweep.workflow.preparation import BUILT_IN
 from sweep.workflow.recorded import Ensemble, Identity, Request
 
@@ -49,11 +50,12 @@ def reconcile(claims: Sequence[Claim]) -> list[Request]:
     claims = _with_current_digests(claims)
     _check_digests(claims)
     facts = _facts(claims)
-    for one in (one for one in facts.values() if "m" in givers and not one.rows):
+    rows = rows_name(givers)
+    for one in (one for one in facts.values() if rows and not one.rows):
         if any(f"matrix_type {one.matrix_type}" in request.fingerprints for _, request in claims):
             raise InputError(
                 f"the store does not say how many rows {one.matrix_type} has, so it cannot gain "
-                "the axis m: first run that matrix type's own workflow into it"
+                f"the axis {rows}: first run that matrix type's own workflow into it"
             )
     requests: list[Request] = []
     for _, request in claims:

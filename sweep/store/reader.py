@@ -45,6 +45,8 @@ BEHIND = f"{PRIVATE}/behind"  # the boxes whose summary is older than their tall
 INPUTS = f"{PRIVATE}/inputs"  # the files that plug-ins have read
 GROWTH = f"{PRIVATE}/growth"  # a store of new cells, which are yet to be merged into this one
 
+_MISPLACED = "in the wrong one of the folders m and M, as after a copy from macOS or Windows"
+
 
 class Readable(ABC):
     """Results in some layout: a store as it is, or several as they would be if joined."""
@@ -116,6 +118,11 @@ class Stored(Readable):
         """The new cells of a run that is growing this store, or was interrupted at it."""
         folder = Folder(self.path / GROWTH)
         return Stored.of(folder) if folder.holds_store() else None
+
+    @property
+    def losses(self) -> dict[str, str]:
+        """The `damage` that has been found, less the files that are sound but misplaced."""
+        return {key: fault for key, fault in self.damage.items() if fault != _MISPLACED}
 
     def check(self, only: Callable[[str], bool] | None = None) -> "Stored":
         """Read every file, or `only` some, and note in `damage` those not as recorded."""
@@ -199,7 +206,7 @@ class Stored(Readable):
         try:
             return self.folder.read(key)
         except DamagedError as fault:
-            self.damage[key] = str(fault)
+            self.damage[key] = _MISPLACED if self.folder.is_misplaced(key) else str(fault)
             return None
 
 

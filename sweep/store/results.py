@@ -33,7 +33,7 @@ def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> 
         dataset = None if per_matrix else _summary(stored)
         if stored.folder.ledger.get(DESCRIPTION) == described:
             break
-    for key, fault in stored.damage.items():
+    for key, fault in stored.losses.items():
         if not key.startswith(PRIVATE):
             raise InputError(f"{path / key} is damaged ({fault}): `sweep run` mends it")
     return _per_matrix(stored) if dataset is None else dataset
@@ -78,6 +78,9 @@ def _per_matrix(stored: Stored) -> xr.Dataset:
     dataset = dataset[[array_name(name, stored.layout.dims) for name in stored.layout.arrays]]
     # xarray's idxmax and its kin fail on NumPy's variable-length strings, and work on objects.
     labels = {dim: dataset[dim].astype(object) for dim in LABEL_DIMS if dim in dataset.dims}
+    if stored.damage != stored.losses:  # xarray cannot find the misplaced files of m or M
+        axes = stored.coordinates()
+        dataset = dataset.assign_coords({k: (k, axes[k], dataset[k].attrs) for k in ("m", "M")})
     return dataset.assign_coords(labels).assign_attrs(stored.attributes)  # type: ignore[no-any-return]
 
 

@@ -27,6 +27,7 @@ from urllib.parse import quote, unquote
 from sweep import system
 from sweep.errors import SweepError
 from sweep.store.checksums import PRIVATE, fault, is_chunk, is_sound, mark
+from sweep.store.shared_folder import misplaced_copies, proper_key, twin_key
 from sweep.store.variables import is_sealed, seal
 
 T = TypeVar("T")
@@ -89,6 +90,14 @@ class Folder:
                 raise DamagedError(fault(key, data, expected))
         return None
 
+    def is_misplaced(self, key: str) -> bool:
+        """Return whether a file of the coordinate m or M lies, sound, in the other's folder."""
+        twin = twin_key(key)
+        if twin is None or key not in self.ledger or self.raw(key) is not None:
+            return False
+        data = self.raw(twin)
+        return data is not None and is_sound(key, data, self.ledger[key])
+
     def holds_store(self) -> bool:
         """Whether a first transaction has been committed here."""
         return any(self.raw(key) is not None for key in (ROOT, DESCRIPTION))
@@ -131,13 +140,17 @@ class Folder:
         keys = {unquote(name) for name in _names(pending) if not _is_waste(name)}
         if not pending.exists():
             return
-        gone = (self._record(self._head) or {}).get("gone", [])
+        record = self._record(self._head) or {}
+        gone = record.get("gone", [])
         # Readers go by the root's consolidated metadata: it follows the chunks that it describes.
         files = sorted(keys - {_OLD_RECORD}, key=lambda key: (key.endswith(ROOT), key != ROOT))
         for key in files:
             _move(pending / quote(key, ""), self.path / key)
         self._sync({(self.path / key).parent for key in files})
-        for key in (key for key in gone if is_chunk(key) or key == _OLD_RECORD):
+        unwanted = [key for key in gone if is_chunk(key) or key == _OLD_RECORD]
+        if gone:  # the commit has written every file anew
+            unwanted += misplaced_copies(self.path, {*record["files"], *unwanted})
+        for key in unwanted:
             with suppress(FileNotFoundError):
                 _retried((self.path / key).replace, pending / _BIN)
             with suppress(OSError):
@@ -245,7 +258,7 @@ class Folder:
 
     def _list_files(self) -> dict[str, str]:
         paths = (Path(folder, name) for folder, _, names in os.walk(self.path) for name in names)
-        keys = {path.relative_to(self.path).as_posix() for path in paths}
+        keys = {proper_key(path.relative_to(self.path).as_posix()) for path in paths}
         keys |= set(map(unquote, _names(self._pending)))
         return {key: mark(key, self.raw(key) or b"") for key in sorted(filter(is_chunk, keys))}
 

@@ -20,27 +20,40 @@ from sweep.store.reader import INPUTS, Readable, Stored
 from sweep.store.tally import Tally
 from sweep.store.variables import SIMULATION, THEORY
 from sweep.values import spell
-from sweep.workflow.axes import AXES, LABEL_DIMS, dims_of
+from sweep.workflow.axes import AXES, LABEL_DIMS, dims_of, rows_name, with_rows_named
 from sweep.workflow.keys import check_size
 from sweep.workflow.recorded import Request
 
 
 class Union(Readable):
-    """`home` is the store that would be written, if it exists; `others` are merged into it."""
+    """`home` is the store that would be written, if it exists; `others` are merged into it.
+
+    With `rename_m`, an axis that the others call `m` is called `rows`, unless `home` has `m`.
+    """
 
     def __init__(
-        self, home: Stored | None, others: Sequence[Stored] = (), request: Request | None = None
+        self,
+        home: Stored | None,
+        others: Sequence[Stored] = (),
+        request: Request | None = None,
+        *,
+        rename_m: bool = False,
     ) -> None:
         self.home, given = home, [*([home] if home else []), *others]
         self.stores = [*given, *(store.growth for store in given if store.growth)]
         claims = [claim for store in self.stores for claim in claims_of(store)]
         claims += [("the workflow", request)] if request else []
+        rows = _name_for_rows(home, self.stores, request, rename_m)
+        claims = [
+            (owner, one.model_copy(update={"grid": with_rows_named(one.grid, rows)}))
+            for owner, one in claims
+        ]
         per_matrix = _keeps_values(home, claims, request)
         self.requests = [
             one.model_copy(update={"per_matrix": per_matrix}) for one in reconcile(claims)
         ]
         self.inputs = inputs.joined(one for store in self.stores for one in store.listed(INPUTS))
-        self.layout = _layout(self.stores, [one for _, one in claims], self.requests)
+        self.layout = _layout(self.stores, [one for _, one in claims], self.requests, rows)
         keeps_chunks = home and home.is_current and self.layout.has_chunks_of(home.layout)
         if home:
             self.layout = self.layout.after(home.layout, keeps_chunks=bool(keeps_chunks))
@@ -139,6 +152,23 @@ def _join(box: BoxCells, values: Values, cells: Ints, columns: slice, theirs: Va
             values["weight"][cells, columns] = np.where(taken, theirs["weight"], ours)
 
 
+def _name_for_rows(
+    home: Stored | None, stores: Sequence[Stored], request: Request | None, rename_m: bool
+) -> str:
+    """Return the union's name for the real model's axis of rows.
+
+    Programs select by that name, so a store keeps the one that it has. A store that gains the
+    axis calls it `m` only if all that goes into the store does.
+    """
+    for store in (home, home.growth) if home else ():
+        if store and (name := rows_name(store.layout.axes)):
+            return name
+    grids = [store.layout.axes for store in stores] + ([request.grid] if request else [])
+    if rename_m or any("rows" in grid for grid in grids):
+        return "rows"
+    return "m"
+
+
 def _keeps_values(
     home: Stored | None, claims: Sequence[tuple[str, Request]], request: Request | None
 ) -> bool:
@@ -160,9 +190,12 @@ def _keeps_values(
     return home.layout.per_matrix
 
 
-def _layout(stores: Sequence[Stored], asked: Sequence[Request], kept: Sequence[Request]) -> Layout:
-    """`kept` are those of the requests that no other one covers."""
-    grids = [store.layout.axes for store in stores] + [request.grid for request in asked]
+def _layout(
+    stores: Sequence[Stored], asked: Sequence[Request], kept: Sequence[Request], rows: str
+) -> Layout:
+    """`kept` are those of the requests that no other one covers. `rows` names the axis of rows."""
+    grids = [with_rows_named(store.layout.axes, rows) for store in stores]
+    grids += [request.grid for request in asked]
     axes: dict[str, tuple[Any, ...]] = {}
     for dim in dims_of({dim for grid in grids for dim in grid}):
         lists = [grid[dim] for grid in grids if dim in grid] + [one.axis(dim) for one in kept]

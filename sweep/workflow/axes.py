@@ -6,7 +6,7 @@ An axis that no workflow of a store gave is absent from that store, and has its 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -45,6 +45,21 @@ def _noise(long_name: str, read: Real, title: str, phrase: str) -> Axis:
     return Axis(long_name, "noise", read, title=title, phrase=phrase)
 
 
+def _real_rows(name: str) -> Axis:
+    return Axis(
+        "number of rows",
+        "matrices",
+        Whole(1, limits.ROWS),
+        lambda one: one.rows or one.n,
+        model="real",
+        twin=f"rx, the number of receive antennas or chips ({name} / 2 on a complex channel)",
+    )
+
+
+# The real model's axis of rows has two names, of which a grid or a store has only one. The second
+# is kept for the workflows and stores that have it: macOS and Windows take its folder for M's.
+ROW_NAMES = ("rows", "m")
+
 _DECIBELS = Real(-limits.DECIBELS, limits.DECIBELS)
 
 AXES = {
@@ -57,14 +72,7 @@ AXES = {
         model="real",
         twin="tx, the number of transmit antennas or users (n / 2 on a complex channel)",
     ),
-    "m": Axis(
-        "number of rows",
-        "matrices",
-        Whole(1, limits.ROWS),
-        lambda one: one.rows or one.n,
-        model="real",
-        twin="rx, the number of receive antennas or chips (m / 2 on a complex channel)",
-    ),
+    **{name: _real_rows(name) for name in ROW_NAMES},
     "tx": Axis(
         "transmit antennas or users",
         "matrices",
@@ -79,7 +87,7 @@ AXES = {
         Whole(1, limits.ROWS // 2),
         lambda one: (one.rows or one.n) // 2,
         model="complex",
-        twin="m, the number of real rows (2 rx on a complex channel)",
+        twin="rows, the number of real rows (2 rx on a complex channel)",
     ),
     "M": Axis(
         "number of positive symbols",
@@ -154,6 +162,16 @@ def dims_of(holder: Any) -> tuple[str, ...]:
         swept = [key for key in NOISE_KEYS if key in json.loads(holder.attrs["layout"])["axes"]]
     others = {*holder.sizes, *holder.coords}.difference(NOISE_KEYS)
     return dims_of({*others, *(swept or ["sigma"])})
+
+
+def rows_name(dims: Iterable[str]) -> str | None:
+    """Return the name that the real model's axis of rows has among some axes, if it is there."""
+    return next((dim for dim in dims if dim in ROW_NAMES), None)
+
+
+def with_rows_named(axes: Mapping[str, tuple[Any, ...]], name: str) -> dict[str, tuple[Any, ...]]:
+    """Return the same axes, in which that of the real model's rows has the given name."""
+    return {name if dim in ROW_NAMES else dim: values for dim, values in axes.items()}
 
 
 def noise_of(dims: Iterable[str]) -> str:

@@ -16,7 +16,7 @@ from sweep.model.measures import COUNTS
 from sweep.model.noise import noise_levels
 from sweep.model.rare import aim_of
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
-from sweep.workflow.axes import AXES, dims_of, noise_of, with_role
+from sweep.workflow.axes import AXES, dims_of, noise_of, rows_name, with_role
 from sweep.workflow.labels import parse_label
 from sweep.workflow.recorded import Ensemble, Request
 from sweep.workflow.settings import LoadedDetector, Setting
@@ -25,7 +25,6 @@ from sweep.workflow.settings import LoadedDetector, Setting
 NO_RANK = "the detector needs matrices of full column rank"
 NO_LATTICE = "the detector needs a lattice: PAM or square QAM, with every user active"
 NO_USERS = "more users are active than there are"
-_SIZES = (("n", "tx"), ("m", "rx"))
 
 
 @dataclass(frozen=True)
@@ -227,7 +226,8 @@ class Grids:
             return found
         named = {dim: self.axes[dim][i] for dim, i in zip(self._outer, place, strict=False)}
         parts = 2 if "tx" in named else 1
-        n, rows = (parts * named.get(real, named.get(other, 0)) for real, other in _SIZES)
+        n = parts * named.get("n", named.get("tx", 0))
+        rows = parts * named.get(rows_name(named) or "rx", 0)
         size = {"n": n, "rows": rows or None, "is_complex": parts == 2}
         return Ensemble(matrix_type=named["matrix_type"], matrices=0, gain=None, **size)
 

@@ -11,6 +11,7 @@ from sweep.model.ensembles import ENSEMBLES
 from sweep.model.matrix import rank_fault
 from sweep.model.measures import MEASURES
 from sweep.numerics.arrays import Mask
+from sweep.workflow.axes import ROW_NAMES
 from sweep.workflow.cell_grid import NO_LATTICE, NO_RANK, NO_USERS, CellGrid, Grids
 from sweep.workflow.recorded import Request
 from sweep.workflow.settings import LoadedDetector
@@ -95,11 +96,14 @@ def notices(request: Request, sources: Sequence[Source]) -> Iterator[str]:
         yield f"Some cells of {_listed(idle[NO_LATTICE])} stay NaN, as {NO_LATTICE}."
     if idle[NO_USERS]:
         yield f"Cells stay NaN where {NO_USERS}."
-    for dim in {"m", "rx"} & grid.keys():
+    for dim in {*ROW_NAMES, "rx"} & grid.keys():
         sizes = len(grid[dim]) * len(grid.get("n") or grid["tx"])
         drawn = [source.label for source in sources if not isinstance(source, Stack)]
         if fixed := [label for label in dict.fromkeys(drawn) if drawn.count(label) < sizes]:
-            yield f"The rows of {_listed(fixed)} cannot change: at any other {dim}, cells stay NaN."
+            yield (
+                f"The rows of {_listed(fixed)} cannot change: at any other value of {dim}, cells "
+                "stay NaN."
+            )
     splits = [one.label for one in sources if one.is_complex and not one.label.startswith("awgn")]
     if splits and "M" in grid and grid["p"][0] < 1:
         yield (

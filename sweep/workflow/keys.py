@@ -140,6 +140,8 @@ class _Axes(_Table):
         for key in (key for key in _REQUIRED[model] if key not in given):
             other = ": give it, or constellation" * (key == "M")
             raise InputError(f"the key {key} is missing in [grid]{other}")
+        if "rows" in given and "m" in given:
+            raise InputError("[grid] has rows and m, which are two names of one axis: keep rows")
         if "p" in given and "active" in given:
             raise InputError(
                 "[grid] has p and active: give p if each user sends by chance, or active if "

@@ -12,7 +12,7 @@ from sweep.errors import InputError
 from sweep.model.csi import CSI
 from sweep.plugins.loading import Plugin
 from sweep.workflow import feasibility
-from sweep.workflow.axes import LABEL_DIMS, dims_of
+from sweep.workflow.axes import LABEL_DIMS, dims_of, rows_name
 from sweep.workflow.files import locate, read_toml
 from sweep.workflow.keys import Workflow, check_size
 from sweep.workflow.labels import CATALOGUE, SHARED_NAMES, Label, parse_label
@@ -24,7 +24,7 @@ WorkflowLike: TypeAlias = Workflow | Mapping[str, Any] | str | os.PathLike[str]
 
 BUILT_IN = "built in"  # the fingerprint of a label that a user's function could have too
 _DEFAULT_N, _DEFAULT_MATRICES = 20, 100
-_SIZES = {1: ("n", "m"), 2: ("tx", "rx")}  # the axes of columns and rows, by a symbol's parts
+_SIZES = {1: ("n", "rows"), 2: ("tx", "rx")}  # the axes of columns and rows, by a symbol's parts
 
 
 @dataclass(frozen=True)
@@ -163,6 +163,7 @@ def _sources(
     """The matrices of one label, at each of the grid's sizes that it can have."""
     parts, rare = workflow.grid.parts, workflow.sampling == "rare"
     columns, rows = _SIZES[parts]
+    rows = rows_name(axes) or rows
     ns, ms = ([parts * size for size in axes.get(dim, ())] for dim in (columns, rows))
     if not label.is_plugin and label.options.get("m") and (ms or parts == 2):
         raise InputError(
@@ -181,7 +182,7 @@ def _sources(
     distinct = [file] if file else list({(one.n, one.m): one for one in drawn}.values())
     if not (fitting := [one for one in distinct if not ms or one.rows in ms]):
         raise InputError(
-            f"{label} has {rows} = {distinct[0].rows // parts} rows, which it cannot change and "
+            f"{label} has {rows} = {distinct[0].rows // parts}, which it cannot change and "
             f"which is not among the grid's {rows}: leave {rows} out, or add it"
         )
     yield from fitting

@@ -265,8 +265,8 @@ def drawn_source(
     is_even = rows % 2 == n % 2 == 0
     if not (is_even or ensemble.is_real):
         raise InputError(
-            f"{label} needs even m and n, not {rows} and {n}: they count the rows and columns of "
-            "the real model, two for each complex one"
+            f"{label} needs even numbers of rows and columns, not {rows} and {n}: they are those "
+            "of the real model, two for each complex one"
         )
     check_unit(options.get("unit"), rows // copies, n // copies, label.text)
     return Random(
@@ -290,7 +290,7 @@ def _custom_source(
 ) -> Custom:
     plugin = load_plugin("matrix_type", label, folder)
     plugin.check_model(is_complex=parts == 2)
-    m = m if {"m", "rx"} & {*plugin.requires} else None
+    m = m if {"rows", "m", "rx"} & {*plugin.requires} else None
     key = stream_key(seed, f"{label}, m={m}" if m else label.text, n)
     function = MatrixPlugin.tried(plugin, n, key, m=m or n, parts=parts)
     return Custom(

@@ -31,7 +31,9 @@ CURVES = {
     "2 x 2 QPSK": (users(tx=2, snr_db=list(range(8, 65, 8))), 7000),
     "8 x 8 QPSK": (users(tx=8, snr_db=list(range(7, 26, 3))), 7000),
     "real 6 x 8, M = 1, p = 0.3": (
-        workflow(n=8, m=6, M=1, p=0.3, sigma=None, snr_db=list(range(10, 53, 6)), strategy="lsp"),
+        workflow(
+            n=8, rows=6, M=1, p=0.3, sigma=None, snr_db=list(range(10, 53, 6)), strategy="lsp"
+        ),
         7000,
     ),
 }

@@ -38,7 +38,7 @@ def snrs(rx, tx, count=10):
 def keys(rx, tx, detector, strategy="lsp", *, model="complex", levels=10, trials=1, **top):
     sizes = {"tx": tx, "rx": rx, "constellation": "16qam"}
     if model == "real":
-        sizes = {"n": 2 * tx, "m": 2 * rx, "M": 2, "p": 1}
+        sizes = {"n": 2 * tx, "rows": 2 * rx, "M": 2, "p": 1}
     grid = {"matrix_type": "rayleigh", "snr_db": snrs(rx, tx, levels), **sizes}
     return {"trials": trials, "grid": grid | {"strategy": strategy, "detector": detector}, **top}
 

@@ -18,27 +18,11 @@ from tests.support import assert_same_bits, detections, plain, snapshot, users, 
 RB = {"strategy": "lsp", "detector": ["rb", "mmse"]}
 
 
-def test_m_is_the_argument_of_that_name(run, tmp_path):
-    root = run(workflow(**RB, m=[4, 6, 9]), tmp_path / "a")
-    labels = run(workflow(**RB, matrix_type=["type1(m=4)", "type1", "type1(m=9)"]))
-    np.testing.assert_array_equal(root.ser.squeeze(), labels.ser.squeeze())
-    assert plain(tmp_path / "a").ser.sel(m=9).variable.equals(root.ser.sel(m=9).variable)
-    assert plain(tmp_path / "a", "per_matrix").m.values.tolist() == [4, 6, 9]
-
-
-def test_no_two_files_differ_only_in_case(run, tmp_path):
-    """macOS and Windows would take those of M and m for the same."""
-    for m in ([8], [8, 10]):
-        run(workflow(**RB, m=m), tmp_path)
-        files = [str(path).lower() for path in tmp_path.rglob("*") if path.is_file()]
-        assert len(set(files)) == len(files)
-        assert not Stored.open(tmp_path).check().damage
-
-
 @pytest.mark.parametrize("per_matrix", [True, False])
 @pytest.mark.parametrize(
     ("first", "gained"),
     [
+        (workflow(**RB, n=[4, 6]), {"rows": [4, 6, 9]}),
         (workflow(**RB, n=[4, 6]), {"m": [4, 6, 9]}),
         (workflow(**RB), {"csi": ["perfect", "error(db=-10)"]}),
         (users(), {"rx": [3, 5]}),

@@ -96,8 +96,8 @@ def test_a_file_describes_its_matrices(tmp_path):
 @pytest.mark.parametrize(
     ("label", "n", "message"),
     [
-        ("rayleigh", 3, "needs even m and n"),
-        ("rayleigh(m=5)", 4, "needs even m and n"),
+        ("rayleigh", 3, "needs even numbers of rows and columns"),
+        ("rayleigh(m=5)", 4, "needs even numbers of rows and columns"),
         ("type1(m=3, unit=min_r)", 4, "smallest r_kk is 0"),
     ],
 )

@@ -32,7 +32,7 @@ _WORDS = {
     "db": ("Relative CSI error (dB)", "CSI error {} dB"),
     "length": ("Pilot length", "{} pilots"),
 }
-_SIDES = {"n": "columns", "tx": "columns", "m": "rows", "rx": "rows"}
+_SIDES = {"n": "columns", "tx": "columns", "rows": "rows", "m": "rows", "rx": "rows"}
 _TABLES: dict[str, Mapping[str, Any]] = {
     "matrix_type": ENSEMBLES,
     "strategy": ORDERINGS,
@@ -53,7 +53,7 @@ def axis_title(cells: xr.Dataset, name: str) -> str:
     """Of a dimension, a noise key or an argument. Labels speak for themselves."""
     if own := own_name(cells, name):
         return literal(own)
-    if name in _SIDES:
+    if _is_size(cells, name):
         return capitalised(_counted(cells, _SIDES[name]))
     if name in _WORDS or name in LABEL_DIMS:
         return _WORDS[name][0] if name in _WORDS else ""
@@ -101,7 +101,13 @@ def _counted(cells: xr.Dataset, side: str) -> str:
 
 def parts(cells: xr.Dataset, name: str) -> int:
     """How many of an axis's units make an antenna: two, in the real model of complex channels."""
-    return 2 if name in ("n", "m") and cells.is_complex.all() else 1
+    is_real_size = _is_size(cells, name) and name not in ("tx", "rx")
+    return 2 if is_real_size and cells.is_complex.all() else 1
+
+
+def _is_size(cells: xr.Dataset, name: str) -> bool:
+    """Return whether a name counts rows or columns. A plug-in's own argument `rows` need not."""
+    return name in _SIDES and (name != "rows" or name in cells.coords)
 
 
 def _is_dense(cells: xr.Dataset) -> bool:
@@ -161,7 +167,7 @@ def phrases(cells: xr.Dataset, place: Mapping[str, int]) -> list[Phrase]:
     here, said = cells.isel(place), list[Phrase]()
     dims = [dim for dim in grid_dims(cells) if dim in place]
     is_named = not any(own_name(cells, dim) for dim in _SIDES)
-    if is_named and here.rows.all():
+    if is_named and here.height.all():
         said += _size(cells, here)
         dims = [dim for dim in dims if dim not in _SIDES]
     if "constellation" in here.coords and _is_dense(cells):
@@ -170,7 +176,7 @@ def phrases(cells: xr.Dataset, place: Mapping[str, int]) -> list[Phrase]:
         text = ticks(cells, dim)[place[dim]]
         if dim == "matrix_type":
             said += _channel(cells, here, text)
-        elif dim in ("M", "p") and "M" in dims and _is_dense(here) and here.rows.all():
+        elif dim in ("M", "p") and "M" in dims and _is_dense(here) and here.height.all():
             said += [Phrase(dim, _alphabet(here))] * (dim == "M")
         elif not (dim == "slots" and cells.slots.max() == 1):
             said.append(Phrase(dim, text if dim in LABEL_DIMS else _phrase(cells, dim, text)))
@@ -191,7 +197,7 @@ def _value(cells: xr.Dataset, name: str, value: float) -> str:
 def _size(cells: xr.Dataset, here: xr.Dataset) -> list[Phrase]:
     """Rows by columns, or whichever of the two is fixed. Complex entries count once."""
     each = 2 if here.is_complex.all() else 1
-    sides = {"rows": here.rows, "columns": here.columns}
+    sides = {"rows": here.height, "columns": here.columns}
     counts = {side: np.unique(values) // each for side, values in sides.items()}
     fixed = {side: values[0] for side, values in counts.items() if len(values) == 1}
     if len(fixed) == 2:
