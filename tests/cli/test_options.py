@@ -38,5 +38,6 @@ def test_one_label_cannot_get_two_names(cli):
 
 def test_an_unknown_option_gets_only_a_hint_that_can_be_trusted(cli):
     assert "--constellation" in cli("analyze", "A.csv", "--modulation", "qpsk", code=2).err
+    assert "--output" in cli("plot", "s.zarr", "--out", "f.png", code=2).err
     assert "--sigma" in cli("analyze", "A.csv", "--simga", "1", code=2).err
     assert "--transpose" not in cli("analyze", "A.csv", "--no-transpose", code=2).err
