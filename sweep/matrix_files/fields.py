@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 from sweep.errors import InputError
@@ -28,6 +29,8 @@ _CELL_ERROR = r"#(?:N/A|NV\b|[A-Z/0]+[!?]|#*[,;\t])"
 _COMMENT = re.compile(
     rf"(?!{_CELL_ERROR})(?:^(?:[#%]|//)|(?<=\s)(?:#|%(?= *[^\W\d])|//))|^\s+%|^\"#\s"
 )
+# In CSV, a field that begins with a quote runs to the next lone quote, even on a later line.
+_QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+(?P<end>")?')
 _RULE = re.compile(r"[\s,;|:+]*+[-=*_~]{3}[-=*_~\s,;|:+]*|\s*(\\hline|```\w*)\s*")
 _PAIR_START = re.compile(r"\([^(),]*+,")
 _PAIR = re.compile(rf"(?:(?<![\w.])\(|\b[cC]omplex[(\[]) *({_REAL}) *, *({_REAL}) *[)\]]")
@@ -63,12 +66,50 @@ class Line(NamedTuple):
         return f"line {self.number} ({text[:40] + '...' * (len(text) > 40)!r})"
 
 
+def _records(texts: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, joined to those that a quoted field of it runs into."""
+    numbered: Iterator[tuple[int, str]] = enumerate(texts, start=1)
+    ahead: list[tuple[int, str]] = []  # lines that were read in search of a closing quote
+    while line := ahead.pop(0) if ahead else next(numbered, None):
+        number, text = line
+        if _has_open_quote(text) and not _comment(text):
+            ahead += islice(numbered, HEAD - len(ahead))
+            joined = text
+            for count, (_, following) in enumerate(ahead, start=1):
+                joined = f"{joined.rstrip()} {following}"
+                if '"' in following and not _has_open_quote(joined):
+                    if _closes_quotes_at_delimiters(joined):
+                        text, ahead = joined, ahead[count:]
+                    break
+        yield number, text
+
+
+def _has_open_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1 and not all(field["end"] for field in _QUOTED.finditer(text))
+
+
+def _closes_quotes_at_delimiters(text: str) -> bool:
+    """Return whether each quoted field ends as CSV requires, so that no quote is a stray one."""
+    return all(text[field.end() :][:1] in " \t\n,;|" for field in _QUOTED.finditer(text))
+
+
+def _comment(text: str) -> re.Match[str] | None:
+    """Find the mark that begins a line's comment. Inside a quoted field there is none."""
+    if not ("#" in text or "%" in text or "//" in text):
+        return None
+    quoted = [field.span() for field in _QUOTED.finditer(text) if field["end"]]
+    for mark in _COMMENT.finditer(text):
+        if not any(start < mark.start() < end for start, end in quoted):
+            return mark
+    return None
+
+
 def lines(texts: Iterable[str]) -> Iterator[Line]:
     """Yield the lines that have content. A comment counts only if it is a line of its own."""
-    for number, text in enumerate(texts, start=1):
+    for number, text in _records(texts):
         if not text.isascii():
             text = _LOOKALIKE.sub(lambda match: _LOOKALIKES[match[0]], text)
-        if ("#" in text or "%" in text or "//" in text) and (comment := _COMMENT.search(text)):
+        if comment := _comment(text):
             text, remark = text[: comment.start()], text[comment.end() :].strip('#%" \n')
             if remark and not text.strip():
                 yield Line(number, remark, True)
@@ -151,7 +192,7 @@ def fault(field: str) -> str:
     shown = field.strip()[:40]
     if shown.strip(",") in ("...", "\u2026", "\u22ee", "\u22ef", "\u22f1"):
         return f"{shown!r} stands for entries that were left out in printing; save them all"
-    if field.strip(" -").isdecimal():
+    if field.strip().removeprefix("-").isdecimal():
         return f"{shown[:9]}... has too many digits for float64; reduce or scale the matrix first"
     return f"{shown!r} is not a finite number; correct it" if shown else "the value is missing"
 
