@@ -161,6 +161,11 @@ def detect(
     array([0, 3])
     """
     method = Method.of(strategy, detector, M, p, sigma, constellation).complete()
+    return detect_with(method, A, y)
+
+
+def detect_with(method: Method, A: ArrayLike, y: ArrayLike) -> Array:
+    """Do the work of `detect`, with a method whose labels and numbers have been read."""
     stack, R = method.checked(A)
     is_complex = method.alphabet.is_complex or np.iscomplexobj(A)
     seen = _observations(y, stack, is_complex, has_frames=method.alphabet.is_complex)
@@ -176,7 +181,7 @@ def detect(
             f"{cut_short} of {len(x)} searches ran out of nodes and may not be exact: raise "
             "the budget with map(nodes=...)",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     x = x.reshape(*seen.shape[:-1], x.shape[2])
     if is_complex:

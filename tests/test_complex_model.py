@@ -142,7 +142,8 @@ def test_analyze_and_detect(cli, kite):
     np.save("H.npy", H)
     flags = "--constellation", kite, "--p", 0.5, "--sigma", 0.2
     report = json.loads(cli("analyze", "H.npy", *flags, "--detector", "rb,ep", "--json").out)
-    sp = sweep.success_probability(H, constellation=kite, p=0.5, sigma=0.2)
+    with pytest.warns(RuntimeWarning, match="take the mean for 0"):
+        sp = sweep.success_probability(H, constellation=kite, p=0.5, sigma=0.2)
     assert report["results"][0]["sp"] == pytest.approx(sp)
     assert sorted(report["matrices"][0]["best_order"]) == list(range(5))
     x = np.array(constellation("8psk").points)[RNG.integers(8, size=(4, 5))]

@@ -4,6 +4,7 @@ A call on a small matrix takes microseconds. So its labels and numbers are read 
 and the QR that the strategy needs anyway stands in for the checks of a sound matrix.
 """
 
+import warnings
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from sweep.evaluation.cells import Cells
 from sweep.evaluation.interrupts import interruptibly
 from sweep.evaluation.orders import Questions
 from sweep.evaluation.solving import Solver
-from sweep.model.alphabets.alphabet import Alphabet, constellation, from_points, pam
+from sweep.model.alphabets.alphabet import constellation, from_points, mean_notices, pam
 from sweep.model.detectors import for_any_rank
 from sweep.model.gram.channels import Channels
 from sweep.model.matrix import checked_matrix, numbers, rank_fault, sound_matrix
@@ -33,7 +34,7 @@ from sweep.plugins.calls import Origin
 from sweep.workflow.cell_grid import NO_LATTICE
 from sweep.workflow.labels import parse_label
 from sweep.workflow.settings import Setting, Strategy, load_detector
-from sweep.workflow.sources import file_constellation
+from sweep.workflow.sources import LoadedAlphabet, file_constellation
 
 _ALONE, _FIRST = Origin(), np.zeros(1, np.int64)
 _QUICK = 0.01  # seconds that are not worth a thread
@@ -57,7 +58,8 @@ class Method:
     def __init__(self, cell: Cell) -> None:
         self.strategy = Strategy.load(parse_label("strategy", cell.strategy), Path.cwd())
         self.detector = load_detector(parse_label("detector", cell.detector), Path.cwd())
-        self.row, self.alphabet = self.detector.row, read_alphabet(cell.M, cell.constellation)
+        self.row = self.detector.row
+        self.alphabet, _, self.cautions = read_alphabet(cell.M, cell.constellation)
         needed = ("sigma",) if self.alphabet.is_complex else ("M", "p", "sigma")
         self.missing = [name for name in needed if getattr(cell, name) is None]
         self.detector.check(self.alphabet, 1)
@@ -76,12 +78,18 @@ class Method:
 
     @staticmethod
     def of(*given: Any) -> "Method":
-        """From the fields of a Cell. It remembers those that have no plug-in and no file."""
+        """From the fields of a Cell. It remembers those that have no plug-in and no file.
+
+        Any caution about the constellation is a warning to whoever called the public function.
+        """
         try:
             known = _remembered(*given)
         except TypeError:  # of something that cannot be a key
             known = None
-        return known or Method(Cell(*given))
+        method = known or Method(Cell(*given))
+        for caution in method.cautions:
+            warnings.warn(caution, RuntimeWarning, stacklevel=3)
+        return method
 
     def complete(self) -> "Method":
         """Itself, if it has M, p and sigma."""
@@ -158,16 +166,17 @@ class Method:
         return recover(A[0], self._orders(A, R)[0, 0], self.rules, y[:, 0])[:, None], 0
 
 
-def read_alphabet(M: Any, given: Any) -> Alphabet:
+def read_alphabet(M: Any, given: Any) -> LoadedAlphabet:
     """From M, or from a constellation's label or points. With neither, it is that of M = 1."""
     if given is None:
-        return pam(values.read_M(1 if M is None else M, "M"))
+        return LoadedAlphabet(pam(values.read_M(1 if M is None else M, "M")))
     if M is not None:
         raise InputError("give M for the real model or a constellation for the complex, not both")
     if isinstance(given, str) or np.ndim(given) != 1:
         label = parse_label("constellation", given)
-        is_file = label.name == "file"
-        return file_constellation(label, Path.cwd())[0] if is_file else constellation(label.text)
+        if label.name == "file":
+            return file_constellation(label, Path.cwd())
+        return LoadedAlphabet(constellation(label.text))
     points = numbers(given, "constellation")
     alphabet, energy = from_points("the constellation", points), np.mean(np.abs(points) ** 2)
     if abs(energy - 1) > _UNIT_ENERGY:
@@ -177,8 +186,8 @@ def read_alphabet(M: Any, given: Any) -> Alphabet:
         )
     with suppress(InputError):  # the grid itself is quicker than a list of its points
         if np.allclose((grid := constellation(f"{len(points)}qam")).points, alphabet.points):
-            return grid
-    return alphabet
+            return LoadedAlphabet(grid)
+    return LoadedAlphabet(alphabet, cautions=tuple(mean_notices(alphabet)))
 
 
 def _solve(solver: Solver, A: Floats, y: Floats, stop: Ints | None) -> tuple[Floats, int]:

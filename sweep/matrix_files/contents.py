@@ -43,6 +43,7 @@ class Other:
     """Anything else, such as text."""
 
     kind: str
+    texts: Callable[[], Sequence[str]] | None = None  # loads the strings, if it is text
 
 
 Item = Numbers | CellArray | Struct | Other

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, groupby, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,9 +31,19 @@ _PLAIN_ROW = re.compile(r"[\s\"(]*+[-+.\d][-+\d.,;\s|\"()eEij]*")
 _SIZE = re.compile(r"\s*([1-9]\d{0,8})(?:([\s,;]+|\s*[x\u00d7]\s*)([1-9]\d{0,8}))?[\s,;]*")
 
 
-def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
-    """Parse a table of real or complex numbers."""
-    layout, reading.is_delimited = reading.layout, True
+class Survey(NamedTuple):
+    """What the first lines of a text show."""
+
+    kinds: "Kinds"
+    head: list[Line]  # the first lines, without a declaration of the delimiter
+    rows: list[Line]  # the rows among those
+    rest: Iterator[Line]
+    is_declared: bool  # whether a line such as sep=; gives the delimiter
+
+
+def survey(lines: Iterator[Line], reading: Reading) -> Survey:
+    """Find the delimiter and the first rows, or refuse a text that has none."""
+    layout = reading.layout
     lines = _without_remarks(lines, reading)
     head = list(islice(lines, HEAD + (layout.numbers or 0) + 1 if layout.shape else HEAD))
     content = [line for line in head if not line.is_comment]
@@ -46,7 +57,7 @@ def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
         )
     if not content:
         raise InputError("the file holds no numbers; save it again with its values")
-    kinds = _Kinds(content[:HEAD], declared[1] if declared else None, header, layout)
+    kinds = Kinds(content[:HEAD], declared[1] if declared else None, header, layout)
     rows = [line for line in content if kinds.is_row(line)]
     if len(rows) == layout.numbers and kinds.delimiter in (",", CHIPS) and _are_single(rows):
         kinds.delimiter = ";"  # the shape leaves room for one number a line
@@ -55,8 +66,15 @@ def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
             f"found no row of numbers, up to {content[-1]}; "
             "separate the numbers with commas, semicolons, tabs or spaces"
         )
-    if kinds.delimiter == "," and not (declared or layout.shape or layout.parts):
-        _refuse_decimal_column(rows, reading)
+    return Survey(kinds, head, rows, lines, is_declared=declared is not None)
+
+
+def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
+    """Parse a table of real or complex numbers."""
+    layout, reading.is_delimited = reading.layout, True
+    kinds, head, rows, lines, is_declared = survey(lines, reading)
+    if kinds.delimiter == "," and not (is_declared or layout.shape or layout.parts):
+        refuse_decimal_column(rows, reading)
     if kinds.delimiter == CHIPS:
         reading.guessed("took each character as an entry", "shape", f"{len(rows)}x1")
     size = _size_line(rows, kinds.delimiter) if layout.header_rows is None else []
@@ -75,7 +93,7 @@ def array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
         else:
             above = list(islice(group, HEAD + 1))
             reading.skipped += [line for line in above if not headings.SCALE.fullmatch(line.text)]
-    _refuse_lost_rows(above, kinds, is_labelled=bool(table.index))
+    refuse_lost_rows(above, kinds, is_labelled=bool(table.index))
     values = headings.joined(blocks, reading)
     if layout.header_rows is None:
         values = _without_size(values, rows, size, kinds.delimiter, reading)
@@ -104,7 +122,7 @@ def _without_remarks(lines: Iterator[Line], reading: Reading) -> Iterator[Line]:
             last = None if has_begun else line
 
 
-class _Kinds:
+class Kinds:
     """Tells rows from headings, by the lines that are least likely to be headings."""
 
     def __init__(
@@ -161,7 +179,7 @@ def _are_single(rows: Sequence[Line]) -> bool:
     return all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?[\s;]*", line.text) for line in rows)
 
 
-def _refuse_decimal_column(rows: Sequence[Line], reading: Reading) -> None:
+def refuse_decimal_column(rows: Sequence[Line], reading: Reading) -> None:
     """Refuse rows such as 0,125: two whole numbers, or one number with a decimal comma."""
     if _are_single(rows):
         for line in rows:
@@ -212,7 +230,7 @@ def _without_size(
     return values
 
 
-def _refuse_lost_rows(footer: Sequence[Line], kinds: _Kinds, is_labelled: bool) -> None:
+def refuse_lost_rows(footer: Sequence[Line], kinds: Kinds, is_labelled: bool) -> None:
     """Text below the table is skipped only if it cannot be the remains of a row."""
     for line in (line for line in footer if not line.is_comment):
         fields = split(line.text, kinds.delimiter)

@@ -2,15 +2,17 @@
 
 import io
 import zipfile
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import chain, islice
-from typing import BinaryIO
+from typing import BinaryIO, TypeAlias
+
+import numpy as np
 
 from sweep.errors import InputError
 from sweep.matrix_files import (
     brackets,
-    delimited,
     json_text,
     matlab,
     matlab_hdf5,
@@ -19,8 +21,10 @@ from sweep.matrix_files import (
     octave,
 )
 from sweep.matrix_files.contents import Contents, Reading, loaded
-from sweep.matrix_files.fields import HEAD, lines
+from sweep.matrix_files.fields import HEAD, Line, lines
 from sweep.matrix_files.text import HEAD_BYTES, decoded_lines
+
+TableReader: TypeAlias = Callable[[Iterator[Line]], np.ndarray]
 
 _SAVE_AS = "save the numbers as CSV, .npy, .npz or .mat"
 _SPREADSHEET = "this is a spreadsheet or an office document; save the sheet as CSV"
@@ -35,8 +39,13 @@ _REFUSALS: dict[bytes | tuple[bytes, ...], str] = {
 }
 
 
-def open_contents(file: BinaryIO, reading: Reading) -> AbstractContextManager[Contents]:
-    """List what a file holds. Values can be loaded until the context ends."""
+def open_contents(
+    file: BinaryIO, reading: Reading, read_table: TableReader
+) -> AbstractContextManager[Contents]:
+    """List what a file holds. Values can be loaded until the context ends.
+
+    `read_table` parses delimited text, whose meaning depends on what the caller wants.
+    """
     head = file.read(HEAD_BYTES)
     file.seek(0)
     for signature, refusal in _REFUSALS.items():
@@ -50,10 +59,10 @@ def open_contents(file: BinaryIO, reading: Reading) -> AbstractContextManager[Co
         return matlab_hdf5.variables(file.read())
     if matlab.recognises(head):
         return nullcontext(matlab.variables(file.read()))
-    return nullcontext(_text(file, reading))
+    return nullcontext(_text(file, reading, read_table))
 
 
-def _text(file: BinaryIO, reading: Reading) -> Contents:
+def _text(file: BinaryIO, reading: Reading, read_table: TableReader) -> Contents:
     texts = decoded_lines(file, f"the file is damaged, or binary in an unknown format; {_SAVE_AS}")
     first = list(islice(texts, HEAD))
     start, texts = "".join(text[:HEAD_BYTES] for text in first), chain(first, texts)
@@ -65,7 +74,7 @@ def _text(file: BinaryIO, reading: Reading) -> Contents:
         return loaded(matrix_market.array(start, lines(texts), reading))
     if brackets.recognises(list(lines(first))):
         return brackets.contents(lines(texts), reading)
-    return loaded(delimited.array(lines(texts), reading))
+    return loaded(read_table(lines(texts)))
 
 
 def _archive(archive: zipfile.ZipFile) -> Contents:

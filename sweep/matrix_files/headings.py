@@ -29,7 +29,7 @@ def is_printed(text: str) -> bool:
     return any(form.fullmatch(text[:GLANCE]) for form in forms)
 
 
-def _role(headings: Sequence[Line]) -> str:
+def role_of(headings: Sequence[Line]) -> str:
     """What the headings say of the table below them, if they say that it belongs to others."""
     for line in headings:
         real, imaginary = parts.mentioned(line.text[:GLANCE])
@@ -42,7 +42,7 @@ def _role(headings: Sequence[Line]) -> str:
 
 def refuse_strange(headings: Sequence[Line], blocks: Sequence[Block]) -> None:
     """Refuse text above a further table, unless it says how that joins the others."""
-    if len(headings) > HEAD or (blocks and not _role(headings)):
+    if len(headings) > HEAD or (blocks and not role_of(headings)):
         raise InputError(
             f"{headings[0]} is text between rows; if another matrix follows it, give each its own "
             "file or save them as one 3-D array; head the two parts of a complex one with real "
@@ -55,7 +55,7 @@ def joined(blocks: Sequence[Block], reading: Reading) -> np.ndarray:
     whole: list[tuple[str, Line | None, np.ndarray]] = []
     scale = 1.0
     for headings, values in blocks:
-        role = _role(headings)
+        role = role_of(headings)
         is_more = role == "columns" and bool(whole)
         scale = scale if is_more else 1.0
         for line in headings:

@@ -77,6 +77,8 @@ def _container(load: Callable[[], Any], shape: tuple[int, ...], kind: str) -> It
         return Struct(lambda: _fields(load().flat[0]))
     if kind == "struct":
         return CellArray(lambda: [Struct(partial(_fields, one)) for one in load().ravel("F")], True)
+    if kind == "char":
+        return Other(kind, lambda: list(map(str, load().ravel())))
     return Other(kind)
 
 

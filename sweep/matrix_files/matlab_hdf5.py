@@ -41,6 +41,8 @@ def _item(file: Any, node: Any) -> Item:
         return CellArray(lambda: [_item(file, file[reference]) for reference in node[()].flat])
     if kind == "struct":
         return _struct(file, node)
+    if kind == "char":
+        return Other(kind, lambda: ["".join(map(chr, row)) for row in _values(node).T])
     if kind not in NUMERIC_CLASSES:
         return Other(kind)
     if "MATLAB_sparse" in node.attrs:

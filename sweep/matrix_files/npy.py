@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from sweep.errors import InputError
-from sweep.matrix_files.contents import Item, Numbers, Other
+from sweep.matrix_files.contents import Item, Numbers, Other, check_size
 
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 
@@ -23,14 +23,18 @@ def array(open_stream: Callable[[], IO[bytes]]) -> Item:
             shape, _, dtype = npy_format.read_array_header_2_0(stream)
     if dtype.hasobject:
         return Other("pickled objects, which are never loaded")
-    if dtype.kind not in "biufc":
-        return Other("text" if dtype.kind in "SU" else f"dtype {dtype}")
+    if dtype.kind not in "biufcSU":
+        return Other(f"dtype {dtype}")
 
     def load() -> np.ndarray:
         with open_stream() as stream:
             return npy_format.read_array(stream, allow_pickle=False)
 
-    return Numbers(shape, load)
+    def texts() -> list[str]:
+        check_size(shape, dtype.itemsize)
+        return list(map(str, load().astype(str).ravel()))
+
+    return Other("text", texts) if dtype.kind in "SU" else Numbers(shape, load)
 
 
 def variables(archive: ZipFile) -> dict[str, Item]:

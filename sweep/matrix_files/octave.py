@@ -54,6 +54,8 @@ def _variable(block: str, following: Iterator[str]) -> tuple[str, Item]:
             return name, CellArray(lambda: [Struct(row.copy) for row in rows], True)
     if _NUMERIC.fullmatch(kind):
         return name, Numbers(shape, partial(_values, body, kind, shape, fields))
+    if kind.endswith("string"):
+        return name, Other(kind, lambda: [row for row in body.split("\n") if row])
     return name, Other(kind)
 
 

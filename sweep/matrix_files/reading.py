@@ -1,6 +1,7 @@
 """From a file to a stack of matrices, or to a table of observations."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -9,8 +10,9 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError, unknown
+from sweep.matrix_files import delimited
 from sweep.matrix_files.choice import choose
-from sweep.matrix_files.contents import Reading, check_size, damage_reported, dimensions
+from sweep.matrix_files.contents import Numbers, Reading, check_size, damage_reported, dimensions
 from sweep.matrix_files.formats import open_contents
 from sweep.matrix_files.stated import Stated
 from sweep.matrix_files.text import opened
@@ -46,7 +48,7 @@ def read_matrices(
     stack = np.ascontiguousarray(stack.swapaxes(1, 2) if transpose else stack)
     count, m, n = stack.shape
     what = f"{m} x {n} {'matrix' if count == 1 else 'matrices'}{' (transposed)' * transpose}"
-    tell(_summary(path, name, stack, what, reading))
+    tell(summary(path, name, stack, what, reading))
     return stack
 
 
@@ -72,34 +74,12 @@ def read_observations(
         name, values = _read(file, var, cell, _OBSERVATION_OPTION, reading)
         y = np.ascontiguousarray(_observations(values, name or "the array", length, layout))
     what = f"observation{'s' * (len(y) > 1)} of length {length}"
-    tell(_summary(path, name, y, what, reading))
+    tell(summary(path, name, y, what, reading))
     return y
 
 
-def read_points(
-    path: Path,
-    *,
-    var: str | None = None,
-    tell: Callable[[str], object] = lambda line: None,
-    **layout: Any,
-) -> np.ndarray:
-    """Read a constellation: a list of numbers, or a table with the columns Re and Im."""
-    reading = Reading(layout=Stated.read("", **layout))
-    with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
-        name, values = _read(file, var, None, _MATRIX_OPTION, reading)
-        values = np.atleast_1d(values.squeeze())
-        if values.ndim == 2 and values.shape[1] == 2 and not np.iscomplexobj(values):
-            values = values[:, 0] + 1j * values[:, 1]
-        if values.ndim != 1:
-            raise InputError(
-                f"{name or 'the array'} is {dimensions(values.shape)}; list one point a line, as a "
-                "complex number or as its real and imaginary part"
-            )
-    tell(_summary(path, name, values, "points", reading))
-    return values
-
-
-def _summary(path: Path, name: str, array: np.ndarray, what: str, reading: Reading) -> str:
+def summary(path: Path, name: str, array: np.ndarray, what: str, reading: Reading) -> str:
+    """Return one line on what was read from a file, and how."""
     kind = "complex" if np.iscomplexobj(array) else "real"
     found = f"Read {path}{', ' * bool(name)}{name}: {len(array):,} {kind} {what}"
     return "; ".join([found, *reading.remarks()]) + "."
@@ -108,25 +88,31 @@ def _summary(path: Path, name: str, array: np.ndarray, what: str, reading: Readi
 def _read(
     file: BinaryIO, var: str | None, cell: int | None, spelling: str, reading: Reading
 ) -> tuple[str, np.ndarray]:
-    with damage_reported(), open_contents(file, reading) as contents:
+    read_table = partial(delimited.array, reading=reading)
+    with damage_reported(), open_contents(file, reading, read_table) as contents:
         name, numbers = choose(contents, var, cell, spelling)
-        check_size(numbers.shape)
-        values = numbers.load()
-        dtype = np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)
-        check_size(values.shape, dtype.itemsize)
-        values = values.astype(dtype, copy=False)
-        finite = np.isfinite(values)
-        if not finite.all():
-            index = np.unravel_index(finite.argmin(), values.shape)
-            raise InputError(
-                f"{name or 'the array'} holds {values[index]} at {_place(index)} (counting from "
-                "0); every entry must be a finite number"
-            )
+        return name, load_values(name, numbers, reading)
+
+
+def load_values(name: str, numbers: Numbers, reading: Reading) -> np.ndarray:
+    """Load an array as finite float64 or complex128 numbers, in the layout that was stated."""
+    check_size(numbers.shape)
+    values = numbers.load()
+    dtype = np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)
+    check_size(values.shape, dtype.itemsize)
+    values = values.astype(dtype, copy=False)
+    finite = np.isfinite(values)
+    if not finite.all():
+        index = np.unravel_index(finite.argmin(), values.shape)
+        raise InputError(
+            f"{name or 'the array'} holds {values[index]} at {_place(index)} (counting from "
+            "0); every entry must be a finite number"
+        )
     layout = reading.layout
     if not reading.is_delimited and (layout.header_rows or layout.index_columns):
         raise InputError("only delimited text has header rows and index columns: leave them out")
     reading.ends_in_matrices |= bool(layout.shape)
-    return name, layout.arranged(values)
+    return layout.arranged(values)
 
 
 def _place(index: tuple[np.intp, ...]) -> str:

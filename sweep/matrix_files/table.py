@@ -185,7 +185,7 @@ class Table:
         """The numbers of each row. Its labels are added to `found`."""
         margin = self.margin
         width = self.width - len(self.index)
-        marks = _DecimalMarks()
+        marks = DecimalMarks()
         kept = [margin + k for k in range(self.width) if k not in self.index]
         is_long = False
         seen: list[set[str]] = [set(), set()] if self._could_list_one_matrix() else []
@@ -267,7 +267,7 @@ def _margin(row: Sequence[str]) -> int:
     return next((k for k, field in enumerate(row) if field.strip()), len(row))
 
 
-class _DecimalMarks:
+class DecimalMarks:
     """Watches that a comma in a number is a decimal mark, and not a thousands separator."""
 
     def __init__(self) -> None:

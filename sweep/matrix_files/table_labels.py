@@ -62,7 +62,7 @@ def corner(rows: Rows) -> list[str]:
     top, lefts = first[len(names) :], [column(rows[1:], k) for k in range(len(names))]
     if not names or not top:
         return []
-    is_known = all(not name.strip() or _is_index_name(name) for name in names)
+    is_known = all(not name.strip() or is_index_name(name) for name in names)
     has_decimals, left = whole_share(rows[1:], len(names)) < 0.1, lefts[0]
     if len(names) > 1:
         is_indexed = all(are_labels(one) or all(map(str.isdigit, one)) for one in lefts)
@@ -100,7 +100,7 @@ def index_columns(
     named = []
     for k in (k for k in range(width) if k not in values and k not in found):
         fields = column(rows, k)
-        is_index = values or (_is_index_name(names[k]) and names.count(names[k]) == 1)
+        is_index = values or (is_index_name(names[k]) and names.count(names[k]) == 1)
         first = "".join(parts.tokens(names[k])[:1])
         is_clock = first in _CLOCKS or (first in ("t", "f") and _rise_evenly(fields))
         is_clock &= k == len(found) and is_sure and not re.search(r"\d", names[k])
@@ -122,7 +122,7 @@ def _odd_column(rows: Rows, names: Sequence[str], index: list[int], reading: Rea
             continue
         fields = _respelled(column(rows, k))
         has_decimals = whole_share([list(map(plainest, column(rows, others[0])))], 0) < 0.5
-        if counts(fields, 0, 1) and (has_decimals or _is_index_name(names[k])):
+        if counts(fields, 0, 1) and (has_decimals or is_index_name(names[k])):
             return [k]
         holds_ids = _are_ids(fields) and not _are_ids(column(rows, others[0]))
         if holds_ids or _rise_evenly(fields) or names[k].strip().lower() in _SUMMARIES:
@@ -203,7 +203,8 @@ def by_value(rows: Rows) -> Rows:
     return [list(map(plainest, row[:9])) for row in rows]
 
 
-def _is_index_name(name: str) -> bool:
+def is_index_name(name: str) -> bool:
+    """Return whether a column of this name numbers the rows, as `id` or `antenna` does."""
     return name.strip() == "#" or _INDEX_NAMES.fullmatch(" ".join(parts.tokens(name))) is not None
 
 

@@ -51,7 +51,10 @@ class Given(NamedTuple):
         keys = [key for key in NOISE_KEYS if getattr(self, key) is not None]
         if len(keys) != 1:
             raise InputError(f"give exactly one of {', '.join(map(_flag, NOISE_KEYS))}")
-        alphabet, p = read_alphabet(self.M, self.constellation), None
+        loaded = read_alphabet(self.M, self.constellation)
+        for line in loaded.notices:
+            tell(line)
+        alphabet, p = loaded.alphabet, None
         if self.p is not None or alphabet.is_complex:
             p = values.read_p.exact(self.p or 1, "p")
         if not alphabet.is_complex:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.evaluation.one_matrix import Cell, Method, rank_refusal
-from sweep.functions import detect
+from sweep.functions import detect_with
 from sweep.model.matrix import checked_stack, rank_fault
 from sweep.numerics.arrays import Array
 from sweep.report.channel_setting import Given
@@ -37,16 +37,9 @@ def detection(
     alphabet, conditions = given.read(measured, [method.strategy], [method.detector], tell)
     if given.sigma is None:
         tell(f"On {file}, that noise level is sigma = {conditions.sigma:.6g}.")
-    return partial(
-        detect,
-        stack[index],
-        M=None if alphabet.is_complex else alphabet.M,
-        constellation=given.constellation,
-        p=conditions.p or 1.0,
-        sigma=conditions.sigma,
-        strategy=strategy,
-        detector=detector,
-    )
+    M = None if alphabet.is_complex else alphabet.M
+    cell = Cell(strategy, detector, M, conditions.p or 1.0, conditions.sigma, given.constellation)
+    return partial(detect_with, Method(cell), stack[index])
 
 
 def as_text(x: Array, delimiter: str = ",") -> str:

@@ -111,6 +111,15 @@ def _check_digests(claims: Sequence[Claim]) -> None:
                     f"the {label} is built in for one of {earlier} and {owner}, and a function of "
                     "your own for the other. Results are never mixed: use another store"
                 )
+            if label.startswith("constellation "):
+                raise InputError(
+                    f"the {label} has other points or bit words in {owner} than in {earlier}. "
+                    "Either the file has changed, or it is now read differently: earlier versions "
+                    "of babai-sweep ignored bit words, took any two columns for Re and Im, and "
+                    "could skip the first point. Results are never mixed. If you changed the file, "
+                    "restore it. If not, the earlier results are of a misread constellation: use "
+                    "another store"
+                )
             what = "data" if " file(" in label else "code or data"
             if " file(" not in label and not all(
                 label in r.earlier_fingerprints for r in claimants

@@ -43,12 +43,18 @@ _FILE: Arguments = {
     "transpose": (flag, False),
     **OPTIONS,
 }
+_POINTS_FILE: Arguments = {
+    "path": (_path, ...),
+    "var": (_text, None),
+    "labels": (_text, None),
+    **OPTIONS,
+}
 CATALOGUE: dict[str, dict[str, Arguments]] = {
     "matrix_type": {name: row.arguments for name, row in ENSEMBLES.items()} | {"file": _FILE},
     "strategy": {name: row.arguments for name, row in ORDERINGS.items()},
     "detector": {name: row.arguments for name, row in DETECTORS.items()},
     "csi": {name: row.arguments for name, row in CSI.items()},
-    "constellation": {"file": {name: _FILE[name] for name in ("path", "var", *OPTIONS)}},
+    "constellation": {"file": _POINTS_FILE},
 }
 _TAKES_PLUGINS = ("matrix_type", "strategy", "detector")
 # Users' functions had these names before any built-in one did, and may keep them.
@@ -246,7 +252,7 @@ def _of_file(arguments: list[tuple[str | None, str]], where: str) -> list[tuple[
             joined.append((key, value))
     if joined and not any((key or "path").lower() == "path" for key, _ in joined):
         key, value = joined[0]
-        if _FILE_NAME.search(value) or str(key).lower() not in _FILE:
+        if _FILE_NAME.search(value) or str(key).lower() not in {*_FILE, *_POINTS_FILE}:
             quoted = _call("file", {"path": f"{key}={value}"})
             raise InputError(f"{where}: a name with = takes quotes, as in {quoted}")
     return joined

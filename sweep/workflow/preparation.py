@@ -115,7 +115,7 @@ def _resolve(workflow: Workflow, folder: Path) -> Study:
     plugins = {name: plugin for name, plugin in named.items() if plugin}
     for plugin in plugins.values():
         plugin.check_model(is_complex=grid.parts == 2)
-    points = {one.label: tuple((s.real, s.imag) for s in one.listed) for one, _ in listed}
+    points = {one.label: tuple((s.real, s.imag) for s in one.listed) for one, *_ in listed}
     marks = {f"detector {label}": BUILT_IN for label in detectors if label in SHARED_NAMES}
     marks |= {f"matrix_type {s.label}": mark for s in sources if (mark := s.fingerprint)}
     marks |= {f"constellation {label}": _digest(its) for label, its in points.items()}
@@ -141,7 +141,10 @@ def _resolve(workflow: Workflow, folder: Path) -> Study:
         strategies,
         detectors,
         plugins,
-        notices=[*(note for _, note in listed), *feasibility.notices(request, sources)],
+        notices=[
+            *(line for file in listed for line in file.notices),
+            *feasibility.notices(request, sources),
+        ],
     )
 
 

@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweep.errors import InputError
 from sweep.matrix_files import read_matrices, read_points
-from sweep.model.alphabets.alphabet import Alphabet, from_points, pam
+from sweep.model.alphabets.alphabet import Alphabet, from_points, mean_notices, pam
 from sweep.model.ensembles import ENSEMBLES, SCALINGS
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.model.ensembles.units import check_unit
@@ -307,8 +307,22 @@ def _custom_source(
     )
 
 
-def file_constellation(label: Label, folder: Path) -> tuple[Alphabet, str]:
-    """The points that `file(...)` lists, and what the reader said."""
-    options, notes = dict(label.options), list[str]()
-    path = folder / Path(options.pop("path")).expanduser()
-    return from_points(label.text, read_points(path, **options, tell=notes.append)), " ".join(notes)
+class LoadedAlphabet(NamedTuple):
+    """An alphabet, and what its user should be told."""
+
+    alphabet: Alphabet
+    summary: str = ""  # what a file's reader said
+    cautions: tuple[str, ...] = ()  # why results may not mean what the user expects
+
+    @property
+    def notices(self) -> list[str]:
+        """The summary, if there is one, and the cautions."""
+        return [line for line in (self.summary, *self.cautions) if line]
+
+
+def file_constellation(label: Label, folder: Path) -> LoadedAlphabet:
+    """Read the constellation that `file(...)` names."""
+    options = dict(label.options)
+    points = read_points(folder / Path(options.pop("path")).expanduser(), **options)
+    alphabet = from_points(label.text, points.values, points.words)
+    return LoadedAlphabet(alphabet, points.summary, (*points.cautions, *mean_notices(alphabet)))

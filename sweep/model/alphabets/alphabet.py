@@ -5,12 +5,14 @@ from __future__ import annotations
 import cmath
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 from sweep import limits
 from sweep.errors import InputError
+
+_NEGLIGIBLE_MEAN = 1e-3  # at unit energy: points that were rounded to three digits stay below it
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,14 @@ def constellation(name: str) -> Alphabet:
     return Alphabet(f"{size}psk", parts=2, listed=_in_gray_order(circle))
 
 
-def from_points(label: str, given: Iterable[complex]) -> Alphabet:
-    """A user's points, in the order of their bit words, scaled to unit mean energy."""
+def from_points(
+    label: str, given: Iterable[complex], words: Sequence[int] | None = None
+) -> Alphabet:
+    """Return the alphabet of a user's points, scaled to unit mean energy.
+
+    `words` gives each point its bit word, as a number. Without it, point k has the word k. Points
+    whose number is no power of two carry no bits, and keep their order.
+    """
     points = [complex(point) for point in given]
     _check_size(len(points), label)
     for number, point in enumerate(points, start=1):
@@ -135,12 +143,28 @@ def from_points(label: str, given: Iterable[complex]) -> Alphabet:
         place = round(point.real / largest, 9), round(point.imag / largest, 9)
         if not (first := seen.setdefault(place, number)):
             raise InputError(
-                f"point {number} of {label} is 0, which stands for a silent user: leave it out"
+                f"point {number} of {label} is 0, which stands for a silent user and carries no "
+                "bits: a constellation with a point at 0, such as on-off keying, is not supported"
             )
         if first != number:
             raise InputError(f"points {first} and {number} of {label} are the same: list each once")
     size = largest * math.sqrt(math.fsum(abs(s / largest) ** 2 for s in points) / len(points))
+    if words is not None and len(points).bit_count() == 1:
+        by_word = dict(zip(words, points, strict=True))
+        points = [by_word[word] for word in range(len(points))]
     return Alphabet(label, parts=2, listed=tuple(point / size for point in points))
+
+
+def mean_notices(alphabet: Alphabet) -> list[str]:
+    """Return the notice that an alphabet's mean is not 0, or nothing if it is 0."""
+    mean = abs(sum(alphabet.listed)) / alphabet.size
+    if mean <= _NEGLIGIBLE_MEAN:
+        return []
+    return [
+        f"The mean of {alphabet.label} is not 0: at unit energy, its magnitude is {mean:.2g}. The "
+        "SNR and the MMSE filters take the mean for 0, so with several users the true SNR can "
+        "differ from the stated one, and mmse is not the best linear detector."
+    ]
 
 
 def _check_size(size: int, name: str) -> None:
