@@ -5,7 +5,8 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperOption
 
-from sweep.errors import InputError, likely_names
+from sweep.errors import likely_names
+from sweep.report.words import say
 
 
 class CheckedCommand(TyperCommand):
@@ -16,16 +17,16 @@ class CheckedCommand(TyperCommand):
     """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Parse as usual, and raise InputError if an option that takes one value has several."""
+        """Parse as usual, and warn if an option that takes one value has several."""
         try:
             rest = super().parse_args(ctx, list(args))
         except Exception as error:
             self._correct_hint(error)
             raise
-        self._refuse_repeats(ctx, args)
+        self._warn_of_repeats(ctx, args)
         return rest
 
-    def _refuse_repeats(self, ctx: Any, args: list[str]) -> None:
+    def _warn_of_repeats(self, ctx: Any, args: list[str]) -> None:
         """The parser keeps only an option's last value, so parse again with lists for all."""
         gathering = copy(self)
         gathering.params = [copy(parameter) for parameter in self.params]
@@ -41,8 +42,10 @@ class CheckedCommand(TyperCommand):
             values = list(dict.fromkeys(given.get(str(option.name), ())))
             if len(values) > 1:
                 listed = " and ".join(map(repr, values))
-                raise InputError(
-                    f"{option.opts[0]} takes one value, but was given {listed}: give it once"
+                last = given[str(option.name)][-1]
+                say(
+                    f"Warning: {option.opts[0]} takes one value, but was given {listed}. "
+                    f"Only {last!r} is used."
                 )
 
     def _correct_hint(self, error: Any) -> None:

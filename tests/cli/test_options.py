@@ -10,7 +10,7 @@ COMMANDS = get_command(app).commands
 
 
 @pytest.mark.parametrize("name", sorted(COMMANDS.keys() - {"status", "verify", "workflows"}))
-def test_every_option_of_one_value_is_refused_with_two(cli, tmp_path, name):
+def test_every_option_of_one_value_warns_of_two(capsys, name):
     parameters = COMMANDS[name].params
     options = [one for one in parameters if isinstance(one, TyperOption)]
     needed = ["x" for one in parameters if one not in options]
@@ -18,9 +18,10 @@ def test_every_option_of_one_value_is_refused_with_two(cli, tmp_path, name):
     single_valued = [one for one in options if not (one.multiple or one.is_flag)]
     assert single_valued
     for option in single_valued:
-        said = cli(name, *needed, f"{option.opts[0]}=1", option.opts[-1], "2", code=2)
-        assert f"{option.opts[0]} takes one value, but was given '1' and '2'" in said.err
-    assert not list(tmp_path.iterdir())
+        words = [*needed, f"{option.opts[0]}=1", option.opts[-1], "2"]
+        assert str(COMMANDS[name].make_context(name, words).params[option.name]) == "2"
+        warning = f"{option.opts[0]} takes one value, but was given '1' and '2'. Only '2' is used"
+        assert warning in capsys.readouterr().err
 
 
 def test_the_same_value_a_flag_and_a_list_may_be_repeated(cli, tmp_path):
