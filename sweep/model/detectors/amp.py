@@ -18,6 +18,7 @@ from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, Vec, any_lane, fma, load, maximum, minimum, splat, store
 
 _UNHEARD = 1e-250  # a column with a smaller square says nothing of its user
+_DIGITS = 1e-13  # the residual is a difference, and is known only to this share of |y|^2
 _LARGEST = 1e250  # of a variance, also where the iteration has diverged
 
 
@@ -70,6 +71,7 @@ def _detect(
                             store(w, place, fma(onsager, load(w, place), load(means, place)))
                     set_adjoint_times(G[b], (0, n), w[slot], (0, n), Gw[slot])
                 residual = fma(c, c * length - 2.0 * _dot(w, seen), _dot(w, Gw))
+                residual = maximum(residual, _DIGITS * length)
                 variance = maximum(residual * share, prior.sigma * prior.sigma)
                 for slot in range(slots):
                     for part in range(parts):

@@ -5,6 +5,9 @@ a_k / sigma^2 and the mean g_k / a_k. With P = (A^H A + diag(a))^-1, the linear 
 P (A^H y + g). Taking the site out of it leaves the cavity: a centre, with noise of the variance
 sigma^2 / (1 / P_kk - a_k). The new site gives the cavity the moments of the true posterior. An
 iteration costs n^3 / 3 multiplications.
+
+A Gram matrix has no digits for a ridge far below its own entries. So from an SNR of about 110 dB
+on, the detector assumes the noise of that SNR in place of sigma, and its error rate levels off.
 """
 
 from typing import NamedTuple
@@ -20,6 +23,7 @@ from sweep.numerics.simd import LANES, Vec, any_lane, fma, load, maximum, splat,
 
 _SUREST = 1e-9  # a posterior's variance is at least this share of its cavity's
 _DIGITS = 1e-13  # a_k is at least this share of G's largest entry, and a cavity's precision of a_k
+_HEADROOM = 10.0  # the assumed noise puts the ridge of a dense prior this far above the least a_k
 
 
 class _Work(NamedTuple):
@@ -59,7 +63,7 @@ def _new_work(slots: int, entries: int, columns: int) -> _Work:
 
 
 @inline
-def _set_cavities(prior: Prior, together: int, work: _Work) -> None:
+def _set_cavities(assumed_noise: Vec, together: int, work: _Work) -> None:
     """Turn the linear estimates in `centres` into the cavities."""
     columns, (slots, entries, _) = len(work.ridge), work.centres.shape
     for first in range(0, columns, together):
@@ -72,14 +76,14 @@ def _set_cavities(prior: Prior, together: int, work: _Work) -> None:
         for k in range(first, first + together):
             store(work.variances, k, precision)
             for e in range(k, entries, columns):
-                store(work.noise, e, prior.sigma * prior.sigma * inverse)
+                store(work.noise, e, assumed_noise * inverse)
                 for slot in range(slots):
                     pull = fma(load(work.centres, (slot, e)), whole, -load(work.pulls, (slot, e)))
                     store(work.centres, (slot, e), bounded(pull * inverse))
 
 
 @inline
-def _set_sites(prior: Prior, together: int, damping: float, floor: Vec, work: _Work) -> None:
+def _set_sites(assumed_noise: Vec, together: int, damping: float, floor: Vec, work: _Work) -> None:
     """A site keeps its old values where its new precision would be negative."""
     columns, (slots, entries, _) = len(work.ridge), work.centres.shape
     for first in range(0, columns, together):
@@ -89,7 +93,7 @@ def _set_sites(prior: Prior, together: int, damping: float, floor: Vec, work: _W
                 for slot in range(slots):
                     spread += load(work.spreads, (slot, e))
         spread *= columns / (together * entries * slots)
-        whole = prior.sigma * prior.sigma / maximum(spread, _SUREST * load(work.noise, first))
+        whole = assumed_noise / maximum(spread, _SUREST * load(work.noise, first))
         step = where(whole > cavity, 1.0 - damping, 0.0)
         a = load(work.ridge, first)
         a = maximum(where(step > 0.0, fma(damping, a, step * (whole - cavity)), a), floor)
@@ -104,18 +108,22 @@ def _set_sites(prior: Prior, together: int, damping: float, floor: Vec, work: _W
 
 
 @routine
-def _start(prior: Prior, G: Floats, work: _Work) -> Vec:
-    """Every site is the prior's own mean and variance. Returns the least ridge."""
+def _start(prior: Prior, G: Floats, work: _Work) -> tuple[Vec, Vec]:
+    """Give every site the prior's own mean and variance.
+
+    Returns the least ridge, and the variance that the noise is assumed to have.
+    """
     floor = splat(1e-280)
     for k in range(len(G)):
         floor = maximum(_DIGITS * load(G, (k, 0, k)), floor)
-    a = prior.sigma * prior.sigma * prior.parts / (prior.p * prior.energy)
+    least_noise = _HEADROOM * floor * (prior.energy / prior.parts)
+    assumed_noise = maximum(splat(prior.sigma * prior.sigma), least_noise)
     for k in range(len(G)):
-        store(work.ridge, k, maximum(splat(a), floor))
+        store(work.ridge, k, assumed_noise * float(prior.parts) / (prior.p * prior.energy))
     for slot in range(prior.slots):
         for e in range(work.pulls.shape[1]):
             store(work.pulls, (slot, e), splat(0.0))
-    return floor
+    return floor, assumed_noise
 
 
 @kernel
@@ -136,11 +144,11 @@ def _detect(
         for t in range(trials):
             if stop[0] or not any_lane(load(wanted, (b, t)) != 0.0):
                 continue
-            floor = _start(prior, G[b], work)
+            floor, assumed_noise = _start(prior, G[b], work)
             for iteration in range(iterations):
                 if iteration:
                     posterior(prior, centres, noise, means, spreads)
-                    _set_sites(prior, together, damping, floor, work)
+                    _set_sites(assumed_noise, together, damping, floor, work)
                 set_factor(G[b], work.ridge, F, work.variances, line)
                 set_inverse(F, T, work.variances, line)
                 for slot in range(slots):
@@ -148,7 +156,7 @@ def _detect(
                         seen = load(z, (b, t * slots + slot, e))
                         store(work.centres, (slot, e), seen + load(work.pulls, (slot, e)))
                     apply_inverse(F, T, estimates[slot], line)
-                _set_cavities(prior, together, work)
+                _set_cavities(assumed_noise, together, work)
             decide_all(prior, centres, noise)
             for slot in range(slots):
                 for e in range(entries):

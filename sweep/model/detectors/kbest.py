@@ -44,7 +44,10 @@ def solve(problem: Problem, k: int) -> Answer:
     """The cheapest of the k paths that reach the first level."""
     factor, prior = problem.ordered(), problem.prior
     x = problem.rotated(factor) / factor.r[:, None, None]
-    nodes = _detect(prior, frames_of(prior), factor.F, factor.a, x, problem.wanted, k, problem.stop)
+    sigma = prior.sigma * problem.sigma_factor
+    lam = prior.penalty * sigma * sigma
+    frames = frames_of(prior)
+    nodes = _detect(prior, frames, factor.F, factor.a, lam, x, problem.wanted, k, problem.stop)
     return Answer(factor.restore(x), nodes=nodes)
 
 
@@ -123,6 +126,7 @@ def _detect(
     frames: Floats,
     factors: Floats,
     a: Floats,
+    lam: Floats,
     x: Floats,
     wanted: Floats,
     width: int,
@@ -135,7 +139,7 @@ def _detect(
     root, nodes = zeros((slots, padded(parts * users))), zeros(wanted.shape)
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
-        take_lane(prior, frames.shape[1], factors[b], lane, a[b, lane], tree)
+        take_lane(prior, frames.shape[1], factors[b], lane, a[b, lane], lam[b, lane], tree)
         for t in range(trials):
             if stop[0] or not wanted[b, t, lane]:
                 continue

@@ -20,7 +20,7 @@ from sweep.numerics.simd import load
 def solve(problem: Problem) -> Answer:
     """Filter each vector, and decide on each user alone."""
     factor, x = _filtered(problem)
-    decide_each(problem.prior, x, factor.variances, factor.a)
+    decide_each(problem.prior, x, factor.variances, factor.a, problem.sigma_factor)
     return Answer(x)
 
 
@@ -29,7 +29,8 @@ def centres(problem: Problem) -> tuple[Floats, Floats]:
     factor, x = _filtered(problem)
     variances = np.tile(factor.variances, (1, x.shape[3] // factor.variances.shape[1], 1))
     gains = np.maximum(1 - factor.a[:, None] * variances, LEAST_GAIN)
-    return x / gains[:, None, None], variances / gains
+    raised = problem.sigma_factor[:, None]
+    return x / gains[:, None, None], variances / gains * raised * raised
 
 
 def _filtered(problem: Problem) -> tuple[Factor, Floats]:
@@ -40,15 +41,17 @@ def _filtered(problem: Problem) -> tuple[Factor, Floats]:
 
 
 @kernel
-def decide_each(prior: Prior, x: Floats, variances: Floats, a: Floats) -> None:
+def decide_each(
+    prior: Prior, x: Floats, variances: Floats, a: Floats, sigma_factor: Floats
+) -> None:
     """Turn biased estimates into symbols. The two real users of a complex column share its P_kk."""
     bundles, vectors, _, users, _ = x.shape
     for b in range(bundles):
-        mine = x[b]
+        mine, raised = x[b], load(sigma_factor, b)
         for user in range(users):
             variance = load(variances, (b, user % variances.shape[1]))
             stretch = 1.0 / gain(load(a, b), variance)
-            bar = bar_of(prior, variance * stretch)
+            bar = bar_of(prior, variance * stretch * raised * raised)
             for v in range(vectors):
                 real, imaginary = get(mine[v], user)
                 put(mine[v], user, real * stretch, imaginary * stretch)

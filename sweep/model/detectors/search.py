@@ -198,7 +198,7 @@ def _detect(
     cut_short, visited = zeros(wanted.shape), zeros(wanted.shape)
     for place in range(bundles * LANES):
         b, lane = divmod(place, LANES)
-        take_lane(prior, frames.shape[1], factors[b], lane, a[b, lane], tree)
+        take_lane(prior, frames.shape[1], factors[b], lane, a[b, lane], lam, tree)
         for t in range(trials):
             if not wanted[b, t, lane]:
                 continue

@@ -21,7 +21,7 @@ def solve(problem: Problem) -> Answer:
     """The Babai point of each trial."""
     factor = problem.ordered()
     x = problem.rotated(factor)
-    _cancel(problem.prior, factor.F, factor.a, x)
+    _cancel(problem.prior, factor.F, factor.a, problem.sigma_factor, x)
     return Answer(factor.restore(x))
 
 
@@ -32,7 +32,8 @@ def centres(problem: Problem) -> tuple[Floats, Floats]:
     _subtract(factor.F, factor.permuted(problem.by_user(problem.truth)), x)
     gains = np.maximum(1 - factor.a[:, None, None, None] / (r * r), LEAST_GAIN)
     variances = factor.restore(np.ascontiguousarray(1 / (r * r * gains)))[:, 0, 0]
-    return factor.restore(x / (r * gains)), variances
+    raised = problem.sigma_factor[:, None]
+    return factor.restore(x / (r * gains)), variances * raised * raised
 
 
 @kernel
@@ -47,16 +48,16 @@ def _subtract(factors: Floats, sent: Floats, x: Floats) -> None:
 
 
 @kernel
-def _cancel(prior: Prior, factors: Floats, a: Floats, x: Floats) -> None:
+def _cancel(prior: Prior, factors: Floats, a: Floats, sigma_factor: Floats, x: Floats) -> None:
     bundles, vectors, _, n, _ = x.shape
     trials = vectors // prior.slots
     for b in range(bundles):
-        F, mine = factors[b], x[b]
+        F, mine, raised = factors[b], x[b], load(sigma_factor, b)
         for group in range(0, trials, GROUP):
             for k in range(n - 1, -1, -1):
                 inverse = 1.0 / load(F, (k, 0, k))
                 scale = inverse / gain(load(a, b), inverse * inverse)
-                bar = bar_of(prior, scale * inverse)
+                bar = bar_of(prior, scale * inverse * raised * raised)
                 for trial in range(group, min(group + GROUP, trials)):
                     for v in range(trial * prior.slots, (trial + 1) * prior.slots):
                         substitute(F, k, k + 1, n, scale, mine[v])

@@ -17,7 +17,7 @@ _UNHEARD = 1e-290  # a column with a smaller square says nothing of its user
 def solve(problem: Problem) -> Answer:
     """Decide on each user's centre."""
     x, variances = centres(problem)
-    decide_each(problem.prior, x, variances, problem.channels.ridge(0.0))
+    decide_each(problem.prior, x, variances, problem.channels.ridge(0.0), problem.sigma_factor)
     return Answer(x)
 
 

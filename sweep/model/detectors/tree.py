@@ -87,9 +87,11 @@ def new_tree(prior: Prior, frames: Floats, users: int) -> Tree:
 
 
 @routine
-def take_lane(prior: Prior, count: int, F: Floats, lane: int, a: float, tree: Tree) -> None:
-    """Make it the tree of one lane's factor F and ridge a, with `count` frames."""
-    parts, lam = tree.parts, prior.penalty * prior.sigma * prior.sigma
+def take_lane(
+    prior: Prior, count: int, F: Floats, lane: int, a: float, lam: float, tree: Tree
+) -> None:
+    """Make it the tree of one lane's factor F, ridge a and penalty lambda, with `count` frames."""
+    parts = tree.parts
     most = 0.5 * a * prior.peak * prior.slots
     tree.tolls[0] = max(lam, most)
     tree.tolls[1] = 0.5 * a

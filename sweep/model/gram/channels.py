@@ -99,11 +99,16 @@ class Channels:
         largest = _largest(self.H.reshape(self.bundles, -1, LANES))
         return np.where(largest > 0, largest, 1.0)
 
+    @property
+    def least_root(self) -> Floats:
+        """Return the smallest sqrt(a) that the rounding of A leaves, by bundle and lane."""
+        return _ROOTS[0] * self.size
+
     def ridge(self, root: float) -> Floats:
         """By bundle and lane, a = root^2 as far as rounding allows. A root of 0 stays 0."""
         if not root:
             return np.zeros(self.which.shape)
-        return np.square(np.minimum(np.maximum(root, _ROOTS[0] * self.size), _ROOTS[1] * self.size))
+        return np.square(np.minimum(np.maximum(root, self.least_root), _ROOTS[1] * self.size))
 
     def with_parts(self, parts: int) -> "Channels":
         """Itself, or for one part its real models, whose columns can be ordered one by one."""

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from sweep.errors import InputError
 from sweep.model.alphabets.prior import Prior
 from sweep.model.gram.channels import Channels
@@ -43,6 +45,17 @@ class Problem:
                 "y. Use it in a sweep or in analyze, and detect with another, such as mmse or ep"
             )
         return self.sent
+
+    @property
+    def sigma_factor(self) -> Floats:
+        """Return the sigma that the ridge stands for over the true one, by bundle and lane.
+
+        It is 1 unless the ridge had to be raised to outlast rounding, which happens from about
+        280 dB on. A decision must then expect the interference that the raised ridge lets through.
+        """
+        if not self.root:
+            return np.ones(self.channels.which.shape)
+        return np.maximum(self.channels.least_root / self.root, 1.0)
 
     def by_user(self, vectors: Floats) -> Floats:
         """A view of vectors, with the parts of a symbol."""
