@@ -48,6 +48,16 @@ def test_what_is_not_flagged_is_close_and_covered():
     assert frame[frame.flagged].off.mean() > 0.3
 
 
+@pytest.mark.parametrize(
+    "name", [x for x, case in coverage.NEAR_THE_FLAG.items() if case[3] < 1000]
+)
+def test_the_limits_hold_the_exact_ber_just_past_the_flag(name):
+    frame = coverage.near_the_flag(coverage.NEAR_THE_FLAG[name], 60, matrices=3000)
+    near = frame[~frame.unreliable & (frame.effective_matrices < 40)]
+    assert len(near) > 200
+    assert near.covered.mean() >= 0.93
+
+
 @pytest.mark.parametrize("sampling", ["plain", "rare"])
 def test_the_study_of_many_seeds_sees_what_a_run_gives(run, sampling):
     seeds = coverage.Seeds(coverage.real("rayleigh", 8, [0.03, 0.3]), sampling, 2, matrices=256)

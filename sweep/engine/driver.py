@@ -28,8 +28,9 @@ from sweep.workflow.preparation import Study
 _LONG = 30  # seconds of one core
 _LARGE = 2**22  # bytes of a store, from which on growing it writes it only once
 _OUTDATED = (
-    "Some stored trials lack measures, or were drawn by an older method of rare sampling. They are "
-    "simulated again, and their cells keep the old values until then."
+    "Some stored trials lack measures, were miscounted at a very high SNR, or were drawn by an "
+    "older method of rare sampling. They are simulated again, and their cells keep the old values "
+    "until then."
 )
 
 

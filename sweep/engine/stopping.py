@@ -122,7 +122,7 @@ def _estimates(name: str, trials: int, sums: Sums, box: BoxCells) -> Floats:
 
     def simulated(name: str) -> Floats:
         found = summary.measure(sums, box, name)
-        side = summary.simulated(sums)[0] if name == "error_empirical" else found
+        side = summary.simulated(sums, box)[0] if name == "error_empirical" else found
         se = np.hypot(side.rate * side.relative_se, one_error / found.chances)
         _, high = summary.interval(found, sums, box, name)
         return np.where(trials > 0, [found.rate, se, high], np.nan)

@@ -79,8 +79,8 @@ def counted(box: BoxCells, cells: Ints, new: Values, trials: range, before: Valu
     counts["active"][failing | aimed] = (
         box.p[cells][failing | aimed, None] * box.users * trials.stop
     )
-    if aimed.any():
-        counts["successes"][aimed] = np.maximum(trials.stop - counts["failures"][aimed], 0)
+    if aimed.any():  # heavy failures make this negative on some matrices, as its mean needs
+        counts["successes"][aimed] = trials.stop - counts["failures"][aimed]
     for name, values in counts.items():
         values[~box.defines(name)[cells]] = np.nan
     return counts | {"trials": np.full(counts["active"].shape, trials.stop)}

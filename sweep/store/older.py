@@ -1,4 +1,4 @@
-"""The adapter for stores of formats 1 and 2. No other file knows how they differ from format 3.
+"""The adapter for stores of formats 1 to 3. No other file knows how they differ from format 4.
 
 Such a store is read as it is. The first run that writes to it rebuilds it, in one transaction, as
 growing would. Its trials are kept. Those that lack an essential count are `outdated`: they stay
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sweep.model.ensembles import ENSEMBLES
-from sweep.numerics.arrays import Array, Ints
+from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.blocks import Values
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Stored
@@ -20,6 +20,7 @@ from sweep.store.summary import summarise
 from sweep.store.tally import Tally, read_arrays
 from sweep.store.variables import COORDINATES, SUMMARY, Variable, decode
 from sweep.workflow.axes import level_dims
+from sweep.workflow.cell_grid import CellGrid
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source
 
@@ -48,8 +49,10 @@ _SUMMARY = {
 
 
 def upgraded(attrs: dict[str, Any]) -> dict[str, Any]:
-    """A store's attributes, with the fields that format 3 has in its layout and its requests."""
+    """A store's attributes, with all of today's fields in its layout and its requests."""
     version, layout = attrs["format_version"], json.loads(attrs["layout"])
+    if version == 3:
+        return attrs
     has_none = "none" in layout["axes"]["strategy"]
     present = dict.fromkeys(_CHANGES, has_none) | {
         "change": has_none or not layout.get("per_matrix", True),
@@ -85,8 +88,42 @@ def _facts(ensemble: dict[str, Any], seed: int) -> dict[str, Any]:
     return {"rows": source.rows, "is_complex": source.is_complex, "gain": gain}
 
 
-class Format2(Stored):
-    """It has seven axes, and its tallies pack what a cell holds into one integer."""
+def _was_miscounted(cells: CellGrid) -> Mask:
+    """Return the cells in which a detector of format 3 assumed less noise than rounding made."""
+    names = cells.each("detector", lambda label: label.partition("(")[0])
+    snr_db = cells.levels["snr_db"]
+    passes_messages = np.isin(names, ["ep", "oamp", "amp"]) & (snr_db > 100)
+    has_mmse_ridge = np.isin(names, ["mmse", "mmse-sic", "kbest"])
+    misjudges_activity = has_mmse_ridge & (snr_db > 260) & (cells.p < 1)
+    return np.asarray(passes_messages | (misjudges_activity & (not cells.ensemble.full_rank)))
+
+
+class Format3(Stored):
+    """It has today's files, but some wrong values.
+
+    The successes of aimed trials were clipped at 0, and the limits in its summary can be too
+    narrow. Both are derived anew. The trials that `_was_miscounted` are outdated: a block shows
+    that by lacking their misses.
+    """
+
+    def block(self, block: Block) -> Values:
+        values = super().block(block)
+        if "failures" in values:
+            unclipped = values["trials"] - values["failures"]
+            values["successes"] = np.where(np.isnan(unclipped), values["successes"], unclipped)
+        if "misses" in values:
+            values["misses"][_was_miscounted(self.cells(block[0]))] = np.nan
+        return values
+
+    def _recorded_tally(self, box: Box) -> Tally:
+        tally = super()._recorded_tally(box)
+        if (miscounted := _was_miscounted(self.cells(box))).any():
+            tally.outdate(miscounted)
+        return tally
+
+
+class Format2(Format3):
+    """It also has seven axes, and its tallies pack what a cell holds into one integer."""
 
     def _tally_arrays(self, data: bytes) -> dict[str, Array]:
         arrays = read_arrays(data)
@@ -143,4 +180,4 @@ class Format1(Stored):
         return np.asarray(self.summary("matrices_done") + (self.summary("stop_reason") == ""))
 
 
-READERS = {1: Format1, 2: Format2}
+READERS = {1: Format1, 2: Format2, 3: Format3}

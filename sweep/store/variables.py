@@ -12,7 +12,7 @@ from sweep.model.measures import COUNTS, MEANS, MEASURES
 from sweep.numerics.arrays import Array
 from sweep.workflow.axes import AXES
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUP = "per_matrix"
 ATTRIBUTES = ("format_version", "seed", "workflow", "earlier_workflows", "layout", "versions")
 ZSTD_LEVEL = 1

@@ -22,10 +22,12 @@ from sweep.store.union import Union
 from sweep.workflow.keys import Stop
 from sweep.workflow.preparation import prepare
 from tests.benchmarks.measure import table
+from tests.reference.closed_forms import bpsk_rician_ber
 from tests.reference.exact import mean_error
 
 SEEDS, MATRICES, TRIALS, M, P = 200, 1024, 16, 2, 0.3
 RATES = ["error_theory", *MEASURES]
+BANDS = [20, 30, 50, 100, 200]  # of effective matrices
 INNER = ("sigma", "strategy", "detector")
 
 
@@ -57,8 +59,8 @@ DESIGNS = {
 class Seeds:
     """One case under many seeds: `prefixes` has the sums at each checkpoint of [stop]."""
 
-    def __init__(self, grid, sampling, seeds, matrices=MATRICES):
-        self.keys = {"matrices": matrices, "trials": TRIALS, "sampling": sampling, "grid": grid}
+    def __init__(self, grid, sampling, seeds, matrices=MATRICES, trials=TRIALS):
+        self.keys = {"matrices": matrices, "trials": trials, "sampling": sampling, "grid": grid}
         study = prepare(self.keys)
         union = Union(None, request=study.request)
         self.one = union.cells(next(union.layout.boxes()))
@@ -66,7 +68,7 @@ class Seeds:
         first = next(iter(self.axes))
         self.box = replace(self.one, axes=self.axes | {first: self.axes[first] * seeds})
         self.rows = np.arange(self.box.size).reshape(seeds, -1)
-        ends, trials = stopping.checkpoints(matrices), range(TRIALS)
+        ends, trials = stopping.checkpoints(matrices), range(trials)
         job = Job((), self.rows[0], range(matrices), trials, analyse=True)
         self.prefixes = {end: Sums(self.rows.size) for end in ends}
         for seed, rows in enumerate(self.rows):
@@ -85,7 +87,7 @@ class Seeds:
             return self._summary(self.prefixes[design], self.box)
         ended, going = Sums(self.rows.size), np.ones(self.rows.size, bool)
         for end, sums in self.prefixes.items():
-            met = stopping.verdict(design, TRIALS, sums, self.box, going) != ""
+            met = stopping.verdict(design, self.keys["trials"], sums, self.box, going) != ""
             cells = np.flatnonzero(going)[met | (end == max(self.prefixes))]
             ended.add(sums.take(cells), cells)
             going[cells] = False
@@ -149,6 +151,50 @@ def study(cases, seeds):
     return pd.concat(frames, names=["sampling", "design", "case"])
 
 
+# One BPSK user, whose BER is exact: the Rician factor, antennas, sampling, trials and SNRs in dB
+NEAR_THE_FLAG = {
+    "Rician, 4 antennas, aimed trials": (10**0.6, 4, "rare", 4, [2, 4, 6]),
+    "Rician, 16 antennas, aimed trials": (1.0, 16, "rare", 2, [-4, -2, 0]),
+    "Rician, 4 antennas, plain trials": (10**0.6, 4, "plain", 1000, [-2, 0, 2]),
+    "Rayleigh, 4 antennas, plain trials": (0.0, 4, "plain", 200, [0, 3, 6]),
+    "Rayleigh, 4 antennas, weighted matrices": (0.0, 4, "rare", 4, [10, 20, 30]),
+}
+
+
+def near_the_flag(case, seeds, matrices=4096):
+    """Judge the BER at every checkpoint, so that each cell passes the flag's threshold."""
+    factor, antennas, sampling, trials, snr_db = case
+    snr = 10 ** (np.array(snr_db[::-1]) / 10)
+    grid = {
+        "matrix_type": f"rician(k_db={10 * np.log10(factor):.12g})" if factor else "rayleigh",
+        "tx": 1,
+        "rx": antennas,
+        "constellation": "bpsk",
+        "sigma": (2 * snr) ** -0.5,
+        "detector": "zf",
+    }
+    run = Seeds(grid, sampling, seeds, matrices, trials)
+    exact = xr.DataArray([bpsk_rician_ber(antennas, factor, x) for x in snr], dims="sigma")
+    root = xr.concat(map(run.summary, run.prefixes), pd.Index(run.prefixes, name="matrices"))
+    root["covered"] = (root.ber_low <= exact) & (exact <= root.ber_high)
+    return root[["covered", "unreliable", "effective_matrices"]].to_dataframe()
+
+
+def worst_cell(frame, least_share):
+    """The lowest coverage of a cell that is not flagged under at least this share of the seeds."""
+    cell = ["matrices", "sigma"]
+    often = 1 - frame.unreliable.groupby(cell).mean() >= least_share
+    return frame[~frame.unreliable].covered.groupby(cell).mean()[often].min()
+
+
+def _near_the_flag_rows():
+    for name, case in NEAR_THE_FLAG.items():
+        frame = near_the_flag(case, SEEDS)
+        sound = frame[~frame.unreliable]
+        bands = sound.covered.groupby(pd.cut(sound.effective_matrices, BANDS), observed=False)
+        yield name, *100 * bands.mean(), 100 * worst_cell(frame, 0.2)
+
+
 def _rows(frame, column):
     for design, part in frame.groupby(["sampling", "design"], sort=False):
         shares = part[column].groupby("rate").mean()
@@ -171,3 +217,5 @@ def main():
     rare = sound.xs("rare", level="sampling").groupby("case", sort=False)
     rows = ((name, len(x), 100 * x.covered.mean(), 100 * x.off.mean()) for name, x in rare)
     table(("rare sampling, not flagged", "rates", "% covered", "% off by over 2x"), rows)
+    bands = (f"{low} to {high}" for low, high in itertools.pairwise(BANDS))
+    table(("% covered, by effective matrices", *bands, "worst cell"), _near_the_flag_rows())

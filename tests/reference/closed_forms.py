@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.special import erfc
 
 
@@ -29,3 +30,14 @@ def qpsk_rayleigh_ber(antennas, snr):
     wrong = 1 / ((2 + snr) * (1 + mu))  # (1 - mu) / 2, with its digits
     terms = (math.comb(antennas - 1 + k, k) * (1 - wrong) ** k for k in range(antennas))
     return wrong**antennas * sum(terms)
+
+
+def bpsk_rician_ber(antennas, factor, snr):
+    """BPSK with maximal-ratio combining of independent Rician branches, by Craig's integral."""
+
+    def at_angle(angle):
+        load = snr / math.sin(angle) ** 2
+        share = load / (1 + factor + load)
+        return ((1 - share) * math.exp(-factor * share)) ** antennas
+
+    return quad(at_angle, 0, math.pi / 2, epsabs=0)[0] / math.pi

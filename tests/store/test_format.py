@@ -45,7 +45,7 @@ def test_everything_is_labelled(store):
     assert all(variable.dims == (*DIMS, "matrix") for variable in values.data_vars.values())
     assert all(x.attrs["long_name"] for ds in (root, values) for x in ds.variables.values())
     assert "snr_db" in root.coords
-    assert (root.attrs["format_version"], root.attrs["seed"]) == (3, 3)
+    assert (root.attrs["format_version"], root.attrs["seed"]) == (4, 3)
     assert json.loads(root.attrs["workflow"])["grid"]["sigma"] == [0.015, 0.3, 0.6, 30]
     assert json.loads(root.attrs["versions"])["numpy"] == np.__version__
 
@@ -119,7 +119,7 @@ def test_intervals_never_collapse(run, matrices):
 
 def newer(path):
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 4
+    root["attributes"]["format_version"] = 5
     (path / "zarr.json").write_text(json.dumps(root))
 
 
@@ -142,7 +142,7 @@ def notes(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format 4, newer.*upgrade"),
+        (newer, "format 5, newer.*upgrade"),
         (foreign, "not a sweep store"),
         (notes, "not a sweep store"),
         (lambda path: (shutil.rmtree(path), path.write_text("x")), "is a file"),

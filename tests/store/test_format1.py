@@ -63,7 +63,7 @@ def test_it_is_read_in_place(cli, tmp_path, name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_first_run_migrates_it_to_what_a_fresh_run_gives(cli, run, tmp_path, name):
     old = plain(f"{name}.zarr", "per_matrix")
-    assert "from store format 1 to 3" in cli("run", f"{name}.toml").err
+    assert "from store format 1 to 4" in cli("run", f"{name}.toml").err
     run(f"{name}.toml", "fresh.zarr")
     for group in (None, "per_matrix"):
         assert_close(plain(f"{name}.zarr", group), plain("fresh.zarr", group))
@@ -129,7 +129,7 @@ def test_the_disk_as_it_is_at_any_point_of_the_migration_opens_and_resumes(run, 
         for call in ("rename", "replace", "rmdir"):
             patch.setattr(os, call, copying(getattr(os, call)))
         run(f"{name}.toml", store)
-    assert {plain(copy).attrs["format_version"] for copy in copies} == {1, 3}
+    assert {plain(copy).attrs["format_version"] for copy in copies} == {1, 4}
     for copy in copies:
         assert not Stored.open(copy).check().damage
         assert (plain(copy).trials_done.values >= old.trials_done.values).all()

@@ -66,7 +66,7 @@ def test_it_is_read_in_place(cli, tmp_path, name):
 def test_the_migration_computes_nothing_again(run, tasks):
     old = plain("plain.zarr", "per_matrix")
     root = run("plain.toml", "plain.zarr")
-    assert (root.attrs["format_version"], tasks) == (3, [])
+    assert (root.attrs["format_version"], tasks) == (4, [])
     new = plain("plain.zarr", "per_matrix")
     xr.testing.assert_equal(new.drop_vars("nodes"), old)
     assert root.nodes.isnull().all()
@@ -91,7 +91,7 @@ def test_cells_with_a_new_rare_method_keep_their_values_until_a_run_replaces_the
     with interrupt(0):
         run(f"{name}.toml", store)
     between = sweep.open_results(store)
-    assert between.attrs["format_version"] == 3
+    assert between.attrs["format_version"] == 4
     xr.testing.assert_allclose(between.ber, old.ber, rtol=1e-12)
     tasks.clear()
     assert "older method of rare sampling" in cli("run", f"{name}.toml").err
