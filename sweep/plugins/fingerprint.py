@@ -21,7 +21,14 @@ import cloudpickle
 import numpy as np
 
 from sweep.plugins import tensors
-from sweep.plugins.users_code import is_users, is_users_path, nested, spell_code, spell_tree
+from sweep.plugins.users_code import (
+    is_users,
+    is_users_path,
+    nested,
+    public_module,
+    spell_code,
+    spell_tree,
+)
 
 _LIBRARIES = {"numpy", "scipy", "sweep", *sys.stdlib_module_names}
 _LOCKS = type(threading.Lock()), type(threading.RLock())
@@ -111,6 +118,8 @@ class Fingerprint:
         module, name = getattr(thing, "__module__", None), getattr(thing, "__qualname__", None)
         if not isinstance(module, str) or not isinstance(name, str):
             return ()
+        if released_module := public_module(thing):
+            return released_module, name
         if compiled := _compiled_file(sys.modules.get(module)):
             return name, compiled
         if self._is_own(module):

@@ -15,7 +15,13 @@ import numpy as np
 
 from sweep.plugins.fingerprint import Fingerprint
 from sweep.plugins.packing import pack
-from sweep.plugins.users_code import is_users, is_users_path, libraries_as_before, nested
+from sweep.plugins.users_code import (
+    is_users,
+    is_users_path,
+    libraries_as_before,
+    nested,
+    public_module,
+)
 
 
 def earlier_digests(function: Any, new: Fingerprint) -> dict[str, str]:
@@ -124,7 +130,7 @@ class ReleasedFingerprint:
         if not _own(function.__globals__.get("__name__")):
             if "<" in function.__qualname__ or len(self._seen) == 1:
                 self._miss(function)
-            self._write(function.__module__, function.__qualname__)
+            self._write(public_module(function) or function.__module__, function.__qualname__)
             return self._add(getattr(function, "__wrapped__", None), ())
         names = tuple(name for code in nested(function.__code__) for name in code.co_names)
         used = [function.__globals__[name] for name in names if name in function.__globals__]

@@ -32,9 +32,38 @@ _INSTALLED = [
         Path(__file__).parents[1],
     )
 ]
+# Released stores have digests that name these modules. The table stays as it is when a file moves.
+_RELEASED_MODULES = {
+    "Workflow": "sweep.workflow.keys",
+    "bound": "sweep.guarantees",
+    "detect": "sweep.functions",
+    "error_probability": "sweep.functions",
+    "lllp_guarantee": "sweep.guarantees",
+    "open_results": "sweep.store.results",
+    "order": "sweep.functions",
+    "plot": "sweep.report.plots",
+    "ratio_bounds": "sweep.guarantees",
+    "run": "sweep.running",
+    "sample_matrix": "sweep.functions",
+    "snr_at": "sweep.report.needed",
+    "success_probability": "sweep.functions",
+    "thresholds": "sweep.guarantees",
+}
 _knows_few_libraries = ContextVar("knows_few_libraries", default=False)
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _spelled: dict[str, str] = {}  # by bytecode, for code that outlives an edit of its file
+
+
+def public_module(thing: Any) -> str | None:
+    """Return the module that digests give for one of the package's public names, and else None.
+
+    That module does not depend on where the function or class is defined today.
+    """
+    package, name = sys.modules["sweep"], getattr(thing, "__qualname__", None)
+    is_ours = str(getattr(thing, "__module__", "")).startswith("sweep.")
+    if not (is_ours and name in package.__all__ and getattr(package, str(name)) is thing):
+        return None
+    return _RELEASED_MODULES.get(str(name), "sweep")
 
 
 def is_users(module: ModuleType | None) -> bool:
