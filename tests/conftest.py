@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import pytest
 
+from sweep import tuning
+
 
 @pytest.fixture(scope="session")
 def client():
@@ -52,18 +54,15 @@ def tasks(monkeypatch):
 @pytest.fixture
 def shrink(monkeypatch):
     """Make chunks, tasks or the time between saves tiny, so that small sweeps have many."""
-    from sweep.engine import planner, rounds
-    from sweep.store import layout
 
     def apply(chunks=False, task_seconds=None, saves=False):
         if chunks:
-            monkeypatch.setattr(layout, "_BOX_CELLS", 12)
-            monkeypatch.setattr(layout, "_BLOCK_VALUES", 60)
+            monkeypatch.setattr(tuning, "BOX_CELLS", 12)
+            monkeypatch.setattr(tuning, "BLOCK_VALUES", 60)
         if task_seconds:
-            monkeypatch.setattr(planner, "_task_seconds", lambda *_: task_seconds)
-            monkeypatch.setattr(planner.Planner, "learn", lambda *_: None)
+            monkeypatch.setattr(tuning, "FIXED_TASK_SECONDS", task_seconds)
         if saves:
-            monkeypatch.setattr(rounds, "_SAVE_SECONDS", 0)
+            monkeypatch.setattr(tuning, "SAVE_SECONDS", 0)
 
     return apply
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sweep import tuning
 from sweep.engine import stopping
 from sweep.engine.clusters import Demand, Opener, Pool
 from sweep.engine.dispatch import Dispatcher
@@ -26,7 +27,6 @@ from sweep.store.writer import Writer, writing
 from sweep.workflow.preparation import Study
 
 _LONG = 30  # seconds of one core
-_LARGE = 2**22  # bytes of a store, from which on growing it writes it only once
 _OUTDATED = (
     "Some stored trials lack measures, were miscounted at a very high SNR, or were drawn by an "
     "older method of rare sampling. They are simulated again, and their cells keep the old values "
@@ -205,4 +205,4 @@ def _grows_aside(store: Stored, union: Union, work: MissingWork) -> bool:
     new, old = sum(job.values for job in work.jobs), int(store.summary("matrices_done").sum())
     # The merge also compares old values with a new strategy none, which saves ordering them again.
     gains_none = "change" in union.layout.arrays and "change" not in store.layout.arrays
-    return gains_none or (size > _LARGE and new <= old)
+    return gains_none or (size > tuning.LARGE_STORE_BYTES and new <= old)

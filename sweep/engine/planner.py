@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sweep import tuning
 from sweep.engine.cost import Cost, guess
 from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
@@ -117,6 +118,8 @@ class Planner:
 
     def learn(self, job: Job, seconds: float) -> None:
         """Hear how long a job took. Tasks shrink at once but grow by steps: costs have tails."""
+        if tuning.FIXED_TASK_SECONDS:
+            return
         factor = max(seconds / self.guessed(job), self._factor(job) / 4)
         self._factors[self._kind(job)] = factor
         if not self._is_uncertain(job) and seconds > _SHORTEST / 10:
@@ -216,5 +219,7 @@ class Planner:
 
 def _task_seconds(left: float, threads: int) -> float:
     """How long a task should be, with `left` seconds of work to go."""
+    if tuning.FIXED_TASK_SECONDS:
+        return tuning.FIXED_TASK_SECONDS
     shortest = max(_SHORTEST, threads / _TASKS_AT_THE_END)
     return max(shortest, min(max(_SECONDS, threads / _TASKS_A_SECOND), left / threads / 2))

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 
+from sweep import tuning
 from sweep.engine.arrivals import record
 from sweep.engine.dispatch import Dispatcher
 from sweep.engine.events import Observer, Progress
@@ -16,7 +17,6 @@ from sweep.numerics.arrays import Ints
 from sweep.store.layout import Box
 from sweep.store.writer import Writer
 
-_SAVE_SECONDS = 2.0  # the most that a kill can take, besides the tasks in flight
 _SAVE_BYTES = 2**27
 _SUMMARY_SHARE = 0.15  # of the driver's time, at most, while tasks run
 _LAST_SUMMARIES = 5.0  # seconds, if the round is cut short
@@ -55,7 +55,10 @@ class Round:
                     self._fill_window()
                     self._receive(_TICK)
                     now = time.monotonic()
-                    if now - saved > _SAVE_SECONDS or self._writer.unsaved_bytes > _SAVE_BYTES:
+                    if (
+                        now - saved > tuning.SAVE_SECONDS
+                        or self._writer.unsaved_bytes > _SAVE_BYTES
+                    ):
                         self._save(_SUMMARY_SHARE * (now - saved))
                         saved = time.monotonic()
                     if now - told > _TICK:

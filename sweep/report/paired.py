@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from sweep import tuning
 from sweep.model.measures import CHANCES, MEASURES, Measure
 from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.report.quantities import PROBABILITIES, analytic, variable
@@ -21,8 +22,6 @@ from sweep.store.description import grids_of
 from sweep.store.results import open_results
 from sweep.store.variables import array_name
 from sweep.workflow.axes import METHODS, dims_of
-
-_PIECE = 2**19  # per-matrix values read at a time
 
 
 def paired_margins(
@@ -83,7 +82,7 @@ class _Piece(dict[str, Floats]):
 
 def _pieces(stored: xr.Dataset, matrices: int, span: int) -> Iterator[_Piece]:
     """The first matrices of some cells, in whole chunks of `span` where those are small enough."""
-    step = max(_PIECE * stored.sizes["matrix"] // stored.trials.size, 1)
+    step = max(tuning.VALUES_READ_AT_ONCE * stored.sizes["matrix"] // stored.trials.size, 1)
     step = step // span * span or step
     for first in range(0, matrices, step):
         yield _Piece(stored.isel(matrix=slice(first, min(first + step, matrices))))

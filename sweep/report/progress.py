@@ -6,10 +6,10 @@ import threading
 import time
 from typing import Any, Protocol
 
+from sweep import tuning
 from sweep.engine.events import Observer, Progress
 from sweep.report.words import amount, duration, say
 
-_SILENCE = 1.0  # seconds that steps may take before a log names one
 _GAPS = 2.0, 60.0  # seconds between a log's lines, which grow apart
 _REPEAT = 1800.0  # seconds after which a log says again what has not changed
 _REDRAW = 0.25  # seconds between a notebook's updates
@@ -160,7 +160,7 @@ class _Log:
     def step(self, text: str) -> None:
         self._step = text
         if not (self._timer and self._timer.is_alive()):
-            self._timer = threading.Timer(_SILENCE, lambda: say(self._step))
+            self._timer = threading.Timer(tuning.SILENT_STEP_SECONDS, lambda: say(self._step))
             self._timer.daemon = True
             self._timer.start()
 

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from sweep import tuning
 from sweep.model.measures import COUNTS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Array, Ints, Mask
@@ -23,9 +24,6 @@ from sweep.workflow.recorded import Request
 
 Box: TypeAlias = tuple[int, ...]
 Block: TypeAlias = tuple[Box, int]
-
-_BOX_CELLS = 2048  # enough that a task's QRs and orderings are spread over many cells
-_BLOCK_VALUES = 2**19  # few enough that a chunk is rewritten in milliseconds
 
 
 @dataclass(frozen=True)
@@ -55,8 +53,8 @@ class Layout:
         like, box = requests[-1], dict.fromkeys(dims_of(axes), 1)
         box |= {dim: len(axes[dim]) for dim in METHODS}
         for dim in reversed(with_role(box, "signal", "receiver", "noise")):
-            box[dim] = _even_part(len(axes[dim]), _BOX_CELLS // math.prod(box.values()))
-        span = 1 << max(_BLOCK_VALUES // math.prod(box.values()), 1).bit_length() - 1
+            box[dim] = _even_part(len(axes[dim]), tuning.BOX_CELLS // math.prod(box.values()))
+        span = 1 << max(tuning.BLOCK_VALUES // math.prod(box.values()), 1).bit_length() - 1
         present = _present(Grids(axes, requests), stops, like.per_matrix)
         return cls(
             axes=axes,

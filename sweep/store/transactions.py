@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote
 
-from sweep import system
+from sweep import system, tuning
 from sweep.errors import SweepError
 from sweep.store.checksums import PRIVATE, fault, is_chunk, is_sound, mark
 from sweep.store.shared_folder import misplaced_copies, proper_key, twin_key
@@ -41,7 +41,6 @@ _IDENTITY = f"{PRIVATE}/identity"
 _OLD_RECORD, _OLD_PENDING = f"{PRIVATE}/ledger", f"{PRIVATE}/ready"
 
 _BIN = "removed"  # what a file that is to go is renamed to
-_SMALL = 1000  # files: a ledger of up to so many is written whole each time
 _LONGEST_CHAIN = 256  # records
 
 
@@ -221,7 +220,9 @@ class Folder:
         return record
 
     def _chain_is_long(self) -> bool:
-        return len(self._chain) >= _LONGEST_CHAIN or len(self.ledger) < _SMALL + sum(self._chain)
+        return len(self._chain) >= _LONGEST_CHAIN or len(
+            self.ledger
+        ) < tuning.SMALL_LEDGER_FILES + sum(self._chain)
 
     def _sweep(self) -> None:
         """Remove what killed writers staged. A writer that lives is thereby refused."""

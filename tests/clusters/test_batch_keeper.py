@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from sweep import SweepError
-from sweep.engine.clusters import Demand, batch_commands, batch_keeper
+from sweep import SweepError, tuning
+from sweep.engine.clusters import Demand, batch_keeper
 from sweep.engine.clusters.batch import batch_pool, read_cluster
 from sweep.engine.clusters.batch_states import State
 from sweep.engine.clusters.batch_systems import SYSTEMS
@@ -30,8 +30,8 @@ def notes():
 def site(tmp_path, monkeypatch):
     """Install a batch system whose jobs get a state. The keeper loses no time with it."""
     monkeypatch.setattr("dask.config.PATH", str(tmp_path))
-    monkeypatch.setattr(batch_keeper, "_TICK", 0.02)
-    monkeypatch.setattr(batch_keeper, "_PAUSES", (0.05, 0.05))
+    monkeypatch.setattr(tuning, "BATCH_TICK_SECONDS", 0.02)
+    monkeypatch.setattr(tuning, "BATCH_POLL_SECONDS", (0.05, 0.05))
     monkeypatch.chdir(tmp_path)
 
     def install(system, state=None):
@@ -109,7 +109,7 @@ def test_barred_jobs_are_given_up_only_if_the_reason_lasts(site, pool, notes, mo
         wait_until(lambda: len(standin.calls("squeue")) > 4 or standin.calls("scancel"))
         assert running.tend() == f"1 job waiting in the queue ({why})"
         assert (standin.jobs(), notes) == (["13"], [])
-        monkeypatch.setattr(batch_keeper, "_BARRED", 0)
+        monkeypatch.setattr(tuning, "JOB_BARRED_SECONDS", 0)
         with pytest.raises(SweepError, match=f"could not start.* says: {re.escape(why)}"):
             tend_to_the_end(running)
     assert len(notes) == 1
@@ -135,7 +135,7 @@ def test_held_jobs_are_named_and_not_waited_for_for_ever(
     standin = site(system, state)
     with pool(system) as running:
         wait_until(lambda: running.tend() == f"1 job on hold ({state.split()[-1]})" and notes)
-        monkeypatch.setattr(batch_keeper, "_HELD", 0)
+        monkeypatch.setattr(tuning, "JOBS_ON_HOLD_SECONDS", 0)
         with pytest.raises(SweepError, match="every job has been on hold"):
             tend_to_the_end(running)
     assert len(notes) == 1
@@ -164,7 +164,7 @@ def test_jobs_that_cannot_be_cancelled_are_named(site, pool, notes, system, comm
 
 def test_a_submission_without_an_answer_is_not_forgotten(site, pool, notes, monkeypatch):
     site("sge").define("qsub", "submit; exec sleep 60")
-    monkeypatch.setattr(batch_commands, "_PATIENCE", 0.2)
+    monkeypatch.setattr(tuning, "BATCH_COMMAND_SECONDS", 0.2)
     with pytest.raises(SweepError, match="qsub did not answer"), pool("sge"):
         pass
     assert "may have queued a job" in notes[0]

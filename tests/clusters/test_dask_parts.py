@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster
 from distributed.core import Status
 
 import sweep
-from sweep.engine.clusters import dask_private, pauses
+from sweep import tuning
+from sweep.engine.clusters import dask_private
 from tests.support import wait_until, workflow
 
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
@@ -59,7 +60,7 @@ def test_the_state_of_a_cluster_is_read_and_a_worker_is_forgotten():
 
 
 def test_many_workers_are_asked_for_fewer_heartbeats(client, monkeypatch):
-    monkeypatch.setattr(dask_private, "_HEARTBEATS", 0.25)
+    monkeypatch.setattr(tuning, "HEARTBEATS_PER_SECOND", 0.25)
     calm = {"cls": dask_private.CalmScheduler}
     spec = {"cls": distributed.Worker, "options": {"nthreads": 1, "host": "127.0.0.1"}}
     spec["options"]["dashboard_address"] = "127.0.0.1:0"
@@ -83,7 +84,7 @@ def test_a_part_that_is_gone_has_a_way_round_or_names_a_version(client):
 
 
 def test_the_tasks_of_a_paused_worker_go_to_others(run, monkeypatch, shrink, caplog):
-    monkeypatch.setattr(pauses, "_QUIET", 0.2)
+    monkeypatch.setattr(tuning, "QUIET_SECONDS", 0.2)
     shrink(task_seconds=1e-4)
 
     def pausing(A):
@@ -99,8 +100,8 @@ def test_the_tasks_of_a_paused_worker_go_to_others(run, monkeypatch, shrink, cap
 
 
 def test_a_run_ends_with_the_reason_if_every_worker_stays_paused(monkeypatch):
-    monkeypatch.setattr(pauses, "_QUIET", 0.2)
-    monkeypatch.setattr(pauses, "_PATIENCE", 0.6)
+    monkeypatch.setattr(tuning, "QUIET_SECONDS", 0.2)
+    monkeypatch.setattr(tuning, "ALL_PAUSED_SECONDS", 0.6)
     with threads(1) as client:
         client.run(pause)
         with pytest.raises(sweep.SweepError, match="paused every worker"):

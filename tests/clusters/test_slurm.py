@@ -47,9 +47,9 @@ asyncio.run(main(*sys.argv[1:]))
 # The command `sweep`, with no minutes of patience for barred jobs.
 IMPATIENT = """
 from sweep.cli import main
-from sweep.engine.clusters import batch_keeper
+from sweep import tuning
 
-batch_keeper._BARRED, batch_keeper._PAUSES = 0, (0.2, 0.2)
+tuning.JOB_BARRED_SECONDS, tuning.BATCH_POLL_SECONDS = 0, (0.2, 0.2)
 main()
 """
 

@@ -5,7 +5,8 @@ import socket
 
 import pytest
 
-from sweep.engine.clusters import Demand, transfer
+from sweep import tuning
+from sweep.engine.clusters import Demand
 from sweep.engine.clusters.local import local_pool
 from sweep.engine.clusters.transfer import Transfer
 
@@ -23,7 +24,7 @@ def repeat(payload):
 @pytest.mark.parametrize("route", ["direct", "client"])
 def test_results_wait_on_their_workers_until_there_is_room(request, monkeypatch, route):
     client = request.getfixturevalue(route)
-    monkeypatch.setattr(transfer, "_HELD_BYTES", 7 * 2**20)
+    monkeypatch.setattr(tuning, "WAITING_RESULT_BYTES", 7 * 2**20)
     payloads = [bytes([i]) * (9 if i == 5 else 3) for i in range(12)]
 
     async def run_all():
@@ -60,7 +61,7 @@ def test_many_large_tasks_are_sent_without_a_warning_and_errors_come_back(direct
 def test_a_worker_that_does_not_answer_the_driver_is_reached_through_the_scheduler(
     direct, monkeypatch
 ):
-    monkeypatch.setattr(transfer, "_RECHECK", 0.1)
+    monkeypatch.setattr(tuning, "SLOW_WORKER_SECONDS", 0.1)
     future = direct.submit(abs, -3)
     future.result()
     with socket.create_server(("127.0.0.1", 0)) as mute:

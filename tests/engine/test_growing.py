@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.engine import driver
+from sweep import tuning
 from sweep.engine.status import status
 from sweep.store.writer import writing
 from tests.support import assert_same_bits, detections, plain, snapshot, workflow
@@ -145,7 +145,7 @@ def traffic(monkeypatch):
 
     monkeypatch.setattr(Path, "read_bytes", lambda path: (read(path), note(reads, path))[0])
     monkeypatch.setattr(Path, "replace", lambda old, new: (replace(old, new), note(writes, new))[0])
-    monkeypatch.setattr(driver, "_LARGE", 0)
+    monkeypatch.setattr(tuning, "LARGE_STORE_BYTES", 0)
     return reads, writes
 
 

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from sweep import tuning
 from sweep.engine import planner
 from sweep.engine.missing_work import survey
 from sweep.numerics.simd import LANES
@@ -20,7 +21,7 @@ def test_tasks_of_any_length_cover_the_work_exactly_once(monkeypatch, kind, matr
     plan = planner.Planner(study)
     plan.load(view, jobs)
     for length in plan.seconds * np.geomspace(0.003, 2, 60):
-        monkeypatch.setattr(planner, "_task_seconds", lambda *_, length=length: length)
+        monkeypatch.setattr(tuning, "FIXED_TASK_SECONDS", length)
         plan.load(view, jobs)
         analysed, reached = np.zeros((2, 12, matrices), int)
         while plan.queue:

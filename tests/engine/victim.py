@@ -14,12 +14,11 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from sweep import SweepError
-from sweep.engine import driver, planner, rounds
+from sweep import SweepError, tuning
+from sweep.engine import driver, rounds
 from sweep.engine.clusters.local import local_pool
 from sweep.engine.events import Observer
 from sweep.engine.warmup import warm_up
-from sweep.store import layout
 from sweep.store.writer import Writer
 from sweep.workflow.preparation import prepare
 
@@ -64,8 +63,8 @@ def acknowledge(receipts):
 
 
 def run(study, store, receipts, seconds, change=None, number=None):
-    layout._BLOCK_VALUES, rounds._SAVE_SECONDS, driver._LARGE = 240, 0, 0
-    planner._task_seconds, planner.Planner.learn = (lambda *_: seconds), (lambda *_: None)
+    tuning.BLOCK_VALUES, tuning.SAVE_SECONDS, tuning.LARGE_STORE_BYTES = 240, 0, 0
+    tuning.FIXED_TASK_SECONDS = seconds
     acknowledge(Path(receipts))
     counts = die_at(change, number)
     try:

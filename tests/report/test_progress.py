@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from sweep import tuning
 from sweep.engine.events import Progress
 from sweep.report import progress
 from sweep.report.progress import Display
@@ -47,7 +48,7 @@ def test_a_logs_lines_grow_apart_however_often_something_changes(clock, capsys, 
 def test_a_log_names_a_step_only_if_it_is_slow(capsys, monkeypatch):
     with Display() as display:
         display.step("Quick")
-    monkeypatch.setattr(progress, "_SILENCE", 0.01)
+    monkeypatch.setattr(tuning, "SILENT_STEP_SECONDS", 0.01)
     with Display() as display:
         display.step("Slow")
         assert wait_until(lambda: capsys.readouterr().err).strip() == "Slow..."

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import sweep
-from sweep import InputError
+from sweep import InputError, tuning
 from sweep.report import paired
 from sweep.report.chosen import load
 from sweep.report.contest import contest
@@ -54,7 +54,7 @@ def assert_margins(store, var, dim, selection):
 @pytest.mark.parametrize("var", ["error", "ber", "false_alarm"])
 @pytest.mark.parametrize("snr_db", [-5, 15])
 def test_the_margin_is_that_of_the_paired_difference(mimo_store, monkeypatch, var, snr_db):
-    monkeypatch.setattr(paired, "_PIECE", 300)  # three pieces
+    monkeypatch.setattr(tuning, "VALUES_READ_AT_ONCE", 300)  # three pieces
     selection = {"matrix_type": "rayleigh", "p": 0.5, "snr_db": snr_db, "strategy": "lsp"}
     assert_margins(mimo_store, var, "detector", selection)
 

@@ -13,6 +13,7 @@ import pytest
 import zarr
 
 import sweep
+from sweep import tuning
 from sweep.engine.status import status
 from sweep.store import transactions
 from sweep.store.reader import Stored
@@ -95,7 +96,7 @@ def test_without_flock_one_of_two_runs_is_refused_and_nothing_is_lost(run, tmp_p
 
 
 def test_a_long_history_is_kept_as_a_short_chain_of_records(tmp_path, monkeypatch):
-    monkeypatch.setattr(transactions, "_SMALL", 2)
+    monkeypatch.setattr(tuning, "SMALL_LEDGER_FILES", 2)
     folder, files, lengths = Folder(tmp_path, durable=False), {}, []
     for turn in range(60):
         new = {f"ser/c.{(7 * turn + i) % 20}": seal(b"%d" % turn) for i in range(2)}

@@ -4,9 +4,8 @@ import os
 import subprocess
 from pathlib import Path
 
+from sweep import tuning
 from sweep.errors import SweepError
-
-_PATIENCE = 60  # seconds
 
 
 class Unanswered(SweepError):
@@ -26,11 +25,12 @@ def call(*command: str, text: str = "", folder: Path | None = None, check: bool 
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=_PATIENCE,
+            timeout=tuning.BATCH_COMMAND_SECONDS,
             start_new_session=True,
         )
     except subprocess.TimeoutExpired:
-        raise Unanswered(f"{command[0]} did not answer in {_PATIENCE} s") from None
+        limit = tuning.BATCH_COMMAND_SECONDS
+        raise Unanswered(f"{command[0]} did not answer in {limit} s") from None
     except OSError as error:
         raise SweepError(f"{command[0]} could not run: {error.strerror}") from None
     if check and done.returncode:

@@ -11,17 +11,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from sweep import tuning
 from sweep.engine.clusters.batch_commands import Unanswered
 from sweep.engine.clusters.batch_states import State, number_of
 from sweep.engine.clusters.batch_systems import System
 from sweep.errors import SweepError
 
-_TICK = 0.25
-_PAUSES = 1.0, 30.0  # seconds between questions to the batch system, which grow while jobs wait
 _GRACE = 60.0  # seconds that a job has to restart its workers, once all are gone
 _REFUSALS = 10  # in a row, with no job left, end the run: about two minutes of them
-_HELD = 600.0  # seconds after which a run ends whose jobs are all on hold
-_BARRED = 300.0  # seconds that a job must be barred without a break to count as stuck
 _LATE_LOGS = 10.0  # seconds to wait for the log of a job that has ended
 
 
@@ -40,7 +37,7 @@ class _Job:
             self.barred_since = None
         elif self.barred_since is None:
             self.barred_since = now
-        elif now - self.barred_since >= _BARRED:
+        elif now - self.barred_since >= tuning.JOB_BARRED_SECONDS:
             self.state = State("stuck", state.why)
 
 
@@ -69,7 +66,7 @@ class Keeper:
         self._has_strays = False  # whether a submission may have queued a job of unknown id
         self._last_hope = time.monotonic()  # when last not all jobs were on hold
         self._refusals: list[str] = []
-        self._pause, self._next_look = _PAUSES[0], 0.0
+        self._pause, self._next_look = tuning.BATCH_POLL_SECONDS[0], 0.0
         self._waiting: str | None = None
         self._error: Exception | None = None
         self._closing = threading.Event()
@@ -120,9 +117,9 @@ class Keeper:
                     self._check_hope()
                     self._top_up()
                     self._next_look = time.monotonic() + self._pause
-                    self._pause = min(1.5 * self._pause, _PAUSES[1])
+                    self._pause = min(1.5 * self._pause, tuning.BATCH_POLL_SECONDS[1])
                 self._waiting = self._describe()
-                self._closing.wait(_TICK)
+                self._closing.wait(tuning.BATCH_TICK_SECONDS)
         except Exception as error:
             self._error = error
 
@@ -132,7 +129,10 @@ class Keeper:
         if working - self._working:
             self._stillborn.clear()
         if self._working - working:  # its place is about to be free
-            self._pause, self._next_look = _PAUSES[0], min(self._next_look, now + _PAUSES[0])
+            self._pause, self._next_look = (
+                tuning.BATCH_POLL_SECONDS[0],
+                min(self._next_look, now + tuning.BATCH_POLL_SECONDS[0]),
+            )
         for name in working:
             self._jobs[name].seen = now
             self._jobs[name].barred_since = None
@@ -204,16 +204,17 @@ class Keeper:
             )
         if self._working or {job.state.kind for job in self._jobs.values()} != {"held"}:
             self._last_hope = time.monotonic()
-        elif time.monotonic() - self._last_hope > _HELD:
+        elif time.monotonic() - self._last_hope > tuning.JOBS_ON_HOLD_SECONDS:
             why = next(iter(self._jobs.values())).state.why
-            raise SweepError(f"every job has been on hold for {_HELD / 60:.0f} minutes ({why})")
+            minutes = tuning.JOBS_ON_HOLD_SECONDS / 60
+            raise SweepError(f"every job has been on hold for {minutes:.0f} minutes ({why})")
         if not self._jobs and len(self._refusals) >= _REFUSALS:
             raise SweepError(f"{self._system.name} takes no more jobs: {self._refusals[-1]}")
 
     def _last_words(self) -> str:
         deadline = time.monotonic() + _LATE_LOGS * self._system.late_logs
         while not (words := self._end_of_a_log()) and time.monotonic() < deadline:
-            if self._closing.wait(_TICK):
+            if self._closing.wait(tuning.BATCH_TICK_SECONDS):
                 break
         absent = f"Their logs should be in {self._logs}, but there are none"
         if self._system.late_logs:

@@ -11,10 +11,10 @@ from typing import Any
 import distributed.worker
 from distributed import Client, Future, LocalCluster, Scheduler
 
+from sweep import tuning
 from sweep.errors import SweepError, install_command
 
 TESTED = "distributed==2026.11.0"
-_HEARTBEATS = 50  # a second, from all workers. Dask's own 200 take a quarter of the driver's core
 
 
 def _needed(owner: Any, name: str) -> Any:
@@ -72,7 +72,9 @@ class CalmScheduler(Scheduler):
     def heartbeat_worker(self, *arguments: Any, **report: Any) -> Any:
         answer = super().heartbeat_worker(*arguments, **report)
         if isinstance(answer, dict) and (usual := answer.get("heartbeat-interval")):
-            answer["heartbeat-interval"] = max(usual, len(self.workers) / _HEARTBEATS)
+            answer["heartbeat-interval"] = max(
+                usual, len(self.workers) / tuning.HEARTBEATS_PER_SECOND
+            )
         return answer
 
 

@@ -7,12 +7,11 @@ from contextlib import suppress
 
 from distributed import Client
 
+from sweep import tuning
 from sweep.engine.clusters import dask_private
 from sweep.engine.clusters.transfer import Transfer
 from sweep.errors import SweepError
 
-_QUIET = 5.0  # seconds without a result, after which the scheduler is asked
-_PATIENCE = 60.0  # seconds for which all workers may be paused
 _ADVICE = "give them more memory, or set Dask's distributed.worker.memory.pause to false"
 
 
@@ -39,7 +38,7 @@ class Pauses:
                 f"Warning: Dask has paused {self._paused:,} of the workers, whose memory is nearly "
                 f"full. Their tasks go to others. To use them, {_ADVICE}."
             )
-        if self._all_for >= _PATIENCE:
+        if self._all_for >= tuning.ALL_PAUSED_SECONDS:
             raise SweepError(
                 "Dask has paused every worker, as their memory is nearly full. What had arrived "
                 f"is saved: {_ADVICE}, and run this again"
@@ -52,14 +51,14 @@ class Pauses:
 
     async def _watch(self) -> None:
         while True:
-            await asyncio.sleep(_QUIET)
-            if time.monotonic() - self._last_result > _QUIET:
+            await asyncio.sleep(tuning.QUIET_SECONDS)
+            if time.monotonic() - self._last_result > tuning.QUIET_SECONDS:
                 with suppress(Exception):  # a lost scheduler is noticed elsewhere
                     await self._look()
 
     async def _look(self) -> None:
         paused = await dask_private.paused_workers(self._client)
         self._paused, are_all = len(paused), 0 < len(paused) >= len(await self._client.nthreads())
-        self._all_for = self._all_for + _QUIET if are_all else 0.0
+        self._all_for = self._all_for + tuning.QUIET_SECONDS if are_all else 0.0
         if paused and not are_all:
             await self._transfer.take_back(paused)

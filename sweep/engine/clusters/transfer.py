@@ -11,14 +11,13 @@ from typing import Any
 
 from distributed import Client, Future
 
+from sweep import tuning
 from sweep.engine.clusters import dask_private
 
-_HELD_BYTES = 2**27  # of results that may wait in the driver; the rest wait on their workers
 _LEAST_ROOM = 2**21  # that a result counts for, which bounds the connections too
 _BATCH_BYTES = 2**22  # of tasks. Dask warns of a message of 10 MB
 _LINGER = 1e-4, 0.25  # seconds that a batch stays open: for each thread, and at most
 _DIRECT = 30.0, 1e-6  # seconds that a worker has to hand over a result, and more for each byte
-_RECHECK = 3.0  # seconds between questions whether a slow worker is still there
 
 
 class _Batches:
@@ -138,7 +137,7 @@ class Transfer:
     async def _take_room(self, size: int) -> int:
         room = max(size, _LEAST_ROOM)
         async with self._door:
-            while self._held and self._held + room > _HELD_BYTES:
+            while self._held and self._held + room > tuning.WAITING_RESULT_BYTES:
                 self._freed.clear()
                 await self._freed.wait()
             self._held += room
@@ -160,8 +159,10 @@ class Transfer:
         """A slow worker is waited for: starting over would add to the load that makes it slow."""
         fetch: Any = asyncio.create_task(dask_private.from_worker(self._client, future.key, worker))
         try:
-            for _ in range(math.ceil((_DIRECT[0] + _DIRECT[1] * size) / _RECHECK)):
-                await asyncio.wait([fetch], timeout=_RECHECK)
+            for _ in range(
+                math.ceil((_DIRECT[0] + _DIRECT[1] * size) / tuning.SLOW_WORKER_SECONDS)
+            ):
+                await asyncio.wait([fetch], timeout=tuning.SLOW_WORKER_SECONDS)
                 if fetch.done():
                     return None if fetch.exception() else fetch.result()
                 if worker not in (await self._client.who_has([future]))[future.key]:
