@@ -14,8 +14,8 @@ from distributed import Client, KilledWorker
 
 from sweep._version import __version__
 from sweep.engine.clusters import dask_private
-from sweep.engine.clusters.pauses import Pauses
-from sweep.engine.clusters.pulse import LOST, Pulse
+from sweep.engine.clusters.pauses import PausedWorkersWatchdog
+from sweep.engine.clusters.pulse import LOST, SchedulerWatchdog
 from sweep.engine.clusters.transfer import Transfer
 from sweep.engine.worker import Result, Task, source_digest
 from sweep.errors import InputError, SweepError
@@ -61,8 +61,8 @@ class Dispatcher:
         self._has_dropped = False  # whether the scheduler will never finish some task
         self._loop = dask_private.loop_of(client)
         self._transfer = Transfer(client, self._entry, lambda: self.threads)
-        self._pulse = Pulse(client, tell)
-        self._pauses = Pauses(client, self._transfer, tell)
+        self._pulse = SchedulerWatchdog(client, tell)
+        self._pauses = PausedWorkersWatchdog(client, self._transfer, tell)
 
     @property
     def threads(self) -> int:

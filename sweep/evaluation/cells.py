@@ -9,7 +9,7 @@ from sweep.evaluation import general
 from sweep.evaluation.orders import Orders, factor_in_order
 from sweep.evaluation.solving import Solver
 from sweep.model import tuned
-from sweep.model.gram.channels import Channels, Unmade, made, spread
+from sweep.model.gram.channels import Channels, LazyStack, made, spread
 from sweep.model.gram.factors import Factor, factor_of
 from sweep.model.gram.losses import log_sps, logs
 from sweep.model.probability import TIE
@@ -50,7 +50,7 @@ class Cells:
 
     def evaluate(
         self,
-        A: Floats | Unmade,
+        A: Floats | LazyStack,
         key: int,
         first: int,
         source_label: str,

@@ -17,7 +17,7 @@ from sweep import values
 from sweep.errors import InputError
 from sweep.evaluation.cells import Cells
 from sweep.evaluation.interrupts import interruptibly
-from sweep.evaluation.orders import Questions
+from sweep.evaluation.orders import OrderRequests
 from sweep.evaluation.solving import Solver
 from sweep.model.alphabets.alphabet import constellation, from_points, mean_notices, pam
 from sweep.model.detectors import for_any_rank
@@ -72,7 +72,7 @@ class Method:
         if self.row.needs_lattice and not (self.alphabet.M and self.setting.p == 1):
             raise InputError(f"{self.detector.label} cannot run, as {NO_LATTICE}")
         self.rules = np.array([self.setting.rule], RULE)
-        self.asked = Questions(self.strategy, self.rules, [self.setting])
+        self.asked = OrderRequests(self.strategy, self.rules, [self.setting])
         self.solver = Solver(self.strategy, self.setting)
         self.is_tuned = self.row.has_formula and not self.alphabet.is_complex
 

@@ -22,7 +22,7 @@ from sweep.plugins.calls import Origin, ask_order
 from sweep.workflow.settings import Setting, Strategy
 
 
-class Questions(NamedTuple):
+class OrderRequests(NamedTuple):
     """The distinct settings under which one strategy is asked for an order."""
 
     strategy: Strategy
@@ -50,7 +50,7 @@ def factor_in_order(
         return factor_of(users, root)
 
     def find(B: Array) -> Ints:
-        asked = Questions(strategy, np.array([setting.rule], RULE), [setting])
+        asked = OrderRequests(strategy, np.array([setting.rule], RULE), [setting])
         return asked.ask(B, origin)[:, 0]
 
     def by_any_strategy() -> Factor:
@@ -75,12 +75,12 @@ class Orders:
         for c, (strategy, setting) in enumerate(cells):
             question = strategy.question(setting)
             leaders.append(asked.setdefault(strategy, {}).setdefault(question, c))
-        self.questions: list[Questions] = []
+        self.questions: list[OrderRequests] = []
         row_of: dict[int, int] = {}
         for strategy, questions in asked.items():
             firsts = list(questions.values())
             settings = [cells[c][1] for c in firsts] if strategy.plugin else []
-            self.questions.append(Questions(strategy, rules[firsts], settings))
+            self.questions.append(OrderRequests(strategy, rules[firsts], settings))
             row_of |= {c: row for row, c in enumerate(firsts, start=len(row_of))}
         self.uses: Ints = np.array([row_of[c] for c in leaders], np.int64)
 

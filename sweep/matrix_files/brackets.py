@@ -47,7 +47,7 @@ _RESPELLINGS = [
 ]
 
 
-def recognises(head: Sequence[Line]) -> bool:
+def is_bracketed(head: Sequence[Line]) -> bool:
     """Whether the numbers of the first lines are in brackets."""
     depth, found = 0, False
     for text in (line.text for line in head if not line.is_comment):
@@ -82,7 +82,7 @@ class _List:
         return _stacked(items if is_nested or is_wrapped or len(rows) < 2 else rows, line)
 
 
-def contents(lines: Iterable[Line], reading: Reading) -> Contents:
+def bracketed_contents(lines: Iterable[Line], reading: Reading) -> Contents:
     """The one array of a file, or those that it assigns to names, as in `H = [1 2; 3 4]`."""
     named: dict[str, list[np.ndarray]] = {}
     name, is_basis, opened = "", True, list[_List]()

@@ -52,13 +52,13 @@ def open_contents(
         if head.startswith(signature):
             raise InputError(refusal)
     if head.startswith(b"\x93NUMPY"):
-        return nullcontext(npy.array(partial(io.BytesIO, file.read())))
+        return nullcontext(npy.npy_array(partial(io.BytesIO, file.read())))
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return nullcontext(_archive(zipfile.ZipFile(file)))
-    if matlab_hdf5.recognises(head):
-        return matlab_hdf5.variables(file.read())
-    if matlab.recognises(head):
-        return nullcontext(matlab.variables(file.read()))
+    if matlab_hdf5.is_matlab_hdf5(head):
+        return matlab_hdf5.hdf5_variables(file.read())
+    if matlab.is_matlab(head):
+        return nullcontext(matlab.matlab_variables(file.read()))
     return nullcontext(_text(file, reading, read_table))
 
 
@@ -68,12 +68,12 @@ def _text(file: BinaryIO, reading: Reading, read_table: TableReader) -> Contents
     start, texts = "".join(text[:HEAD_BYTES] for text in first), chain(first, texts)
     if octave.recognises(start):
         return octave.variables("".join(texts))
-    if json_text.recognises(start):
-        return json_text.contents("".join(texts))
+    if json_text.is_json(start):
+        return json_text.json_contents("".join(texts))
     if matrix_market.recognises(start):
         return loaded(matrix_market.array(start, lines(texts), reading))
-    if brackets.recognises(list(lines(first))):
-        return brackets.contents(lines(texts), reading)
+    if brackets.is_bracketed(list(lines(first))):
+        return brackets.bracketed_contents(lines(texts), reading)
     return loaded(read_table(lines(texts)))
 
 

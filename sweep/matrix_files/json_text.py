@@ -15,11 +15,11 @@ from sweep.matrix_files.fields import numbers
 _REMARK = re.compile(r"^[ \t]*(#|//|```).*", re.MULTILINE)
 
 
-def recognises(start: str) -> bool:
+def is_json(start: str) -> bool:
     return re.match(r'[\s\[]*[\[{]\s*"', _REMARK.sub("", start)) is not None
 
 
-def contents(text: str) -> Contents:
+def json_contents(text: str) -> Contents:
     try:
         tree = json.loads(_REMARK.sub("", text), object_hook=_complex, parse_int=float)
     except ValueError as error:

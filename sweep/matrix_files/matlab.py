@@ -17,11 +17,11 @@ NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
 }
 
 
-def recognises(data: bytes) -> bool:
+def is_matlab(data: bytes) -> bool:
     return _is_v5(data) or _is_v4(data)
 
 
-def variables(data: bytes) -> dict[str, Item]:
+def matlab_variables(data: bytes) -> dict[str, Item]:
     from scipy.io.matlab import varmats_from_mat, whosmat
 
     if not _is_v5(data):

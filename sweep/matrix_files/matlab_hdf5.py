@@ -12,12 +12,12 @@ from sweep.matrix_files.contents import CellArray, Item, Numbers, Other, Struct,
 from sweep.matrix_files.matlab import NUMERIC_CLASSES
 
 
-def recognises(data: bytes) -> bool:
+def is_matlab_hdf5(data: bytes) -> bool:
     return data[124:128] in (b"\x00\x02IM", b"\x02\x00MI")
 
 
 @contextmanager
-def variables(data: bytes) -> Iterator[dict[str, Item]]:
+def hdf5_variables(data: bytes) -> Iterator[dict[str, Item]]:
     """Keep the file open while its variables are in use."""
     try:
         import h5py
@@ -28,17 +28,17 @@ def variables(data: bytes) -> Iterator[dict[str, Item]]:
         ) from None
     with h5py.File(io.BytesIO(data)) as file:
         # Names such as #refs# are MATLAB's own, and hold the contents of cells.
-        yield {name: _item(file, file[name]) for name in file if not name.startswith("#")}
+        yield {name: _hdf5_item(file, file[name]) for name in file if not name.startswith("#")}
 
 
-def _item(file: Any, node: Any) -> Item:
+def _hdf5_item(file: Any, node: Any) -> Item:
     kind = node.attrs.get("MATLAB_class", "no MATLAB class")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if node.attrs.get("MATLAB_empty"):
         return Other("empty")
     if kind == "cell":
         check_size(node.shape)
-        return CellArray(lambda: [_item(file, file[reference]) for reference in node[()].flat])
+        return CellArray(lambda: [_hdf5_item(file, file[reference]) for reference in node[()].flat])
     if kind == "struct":
         return _struct(file, node)
     if kind == "char":
@@ -54,10 +54,10 @@ def _item(file: Any, node: Any) -> Item:
 def _struct(file: Any, group: Any) -> Item:
     """In a struct array, each field is an array of references with no class of its own."""
     if not len(group) or any("MATLAB_class" in group[name].attrs for name in group):
-        return Struct(lambda: {name: _item(file, group[name]) for name in group})
+        return Struct(lambda: {name: _hdf5_item(file, group[name]) for name in group})
 
     def element(references: dict[str, Any]) -> Item:
-        return Struct(lambda: {name: _item(file, file[to]) for name, to in references.items()})
+        return Struct(lambda: {name: _hdf5_item(file, file[to]) for name, to in references.items()})
 
     def load() -> list[Item]:
         for name in group:

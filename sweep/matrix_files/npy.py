@@ -14,7 +14,7 @@ from sweep.matrix_files.contents import Item, Numbers, Other, check_size
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 
 
-def array(open_stream: Callable[[], IO[bytes]]) -> Item:
+def npy_array(open_stream: Callable[[], IO[bytes]]) -> Item:
     """Describe one .npy stream from its header."""
     with open_stream() as stream:
         if npy_format.read_magic(stream) == (1, 0):
@@ -42,4 +42,4 @@ def variables(archive: ZipFile) -> dict[str, Item]:
     names = archive.namelist()
     if _SPARSE_MEMBERS.issubset(names):
         raise InputError("this is a SciPy sparse matrix; save A.toarray() with numpy.save")
-    return {name.removesuffix(".npy"): array(partial(archive.open, name)) for name in names}
+    return {name.removesuffix(".npy"): npy_array(partial(archive.open, name)) for name in names}

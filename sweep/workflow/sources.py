@@ -16,7 +16,7 @@ from sweep.model.alphabets.alphabet import Alphabet, from_points, mean_notices, 
 from sweep.model.ensembles import ENSEMBLES, SCALINGS
 from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
 from sweep.model.ensembles.units import check_unit
-from sweep.model.gram.channels import Channels, Unmade
+from sweep.model.gram.channels import Channels, LazyStack
 from sweep.model.matrix import checked_stack, has_full_rank, real_model
 from sweep.model.rare.look_alikes import Ladder, fade, ladder_of
 from sweep.numerics.arrays import Array, Floats
@@ -53,7 +53,7 @@ class Source(ABC):
         """These matrices, and their weights in a mean."""
         return self.draw(matrices), np.ones(len(matrices))
 
-    def deferred(self, matrices: range) -> tuple[Floats | Unmade, Floats]:
+    def deferred(self, matrices: range) -> tuple[Floats | LazyStack, Floats]:
         """`sample`, but the matrices may be drawn only when they are needed."""
         return self.sample(matrices)
 
@@ -114,7 +114,7 @@ class Random(Source):
         )
         return real_model(A) if self.is_lifted else A, weights
 
-    def deferred(self, matrices: range) -> tuple[Floats | Unmade, Floats]:
+    def deferred(self, matrices: range) -> tuple[Floats | LazyStack, Floats]:
         indices, options = np.arange(matrices.start, matrices.stop), self.options
         stack = ENSEMBLES[self.name].deferred(self.key, indices, self._columns, **options)
         if stack is None or self.is_weighted:
@@ -158,7 +158,7 @@ class Random(Source):
 
     def warm_up(self) -> None:
         self.sample(range(0))
-        if isinstance(stack := self.deferred(range(0))[0], Unmade):
+        if isinstance(stack := self.deferred(range(0))[0], LazyStack):
             stack.in_lanes(np.zeros((0, LANES), np.int64))
 
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from sweep.model.detectors.babai import TOGETHER, babai_tiles, set_bars
-from sweep.model.ensembles.type1 import draw as type1
+from sweep.model.ensembles.type1 import draw_type1 as type1
 from sweep.model.orderings import ORDERINGS, Factored, find_orders
 from sweep.model.rules import RULE, rule
 from sweep.numerics.jit import kernel

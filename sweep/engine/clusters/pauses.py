@@ -15,7 +15,7 @@ from sweep.errors import SweepError
 _ADVICE = "give them more memory, or set Dask's distributed.worker.memory.pause to false"
 
 
-class Pauses:
+class PausedWorkersWatchdog:
     """Whenever no result has come for a while, moves tasks away from paused workers."""
 
     def __init__(self, client: Client, transfer: Transfer, tell: Callable[[str], None]) -> None:

@@ -22,7 +22,7 @@ _TICK = 0.5
 _THREADS_A_SECOND = 2000  # an answer lists every worker, so a large cluster is asked less often
 
 
-class Pulse:
+class SchedulerWatchdog:
     """Keeps asking a client's scheduler how many threads it has."""
 
     def __init__(self, client: Client, tell: Callable[[str], None]) -> None:

@@ -18,16 +18,16 @@ from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, Vec, any_lane, fma, load, maximum, minimum, splat, store
 
 _UNHEARD = 1e-250  # a column with a smaller square says nothing of its user
-_DIGITS = 1e-13  # the residual is a difference, and is known only to this share of |y|^2
+_RESIDUAL_DIGITS = 1e-13  # the residual is a difference, and is known only to this share of |y|^2
 _LARGEST = 1e250  # of a variance, also where the iteration has diverged
 
 
-def solve(problem: Problem, iterations: int) -> Answer:
+def detect_amp(problem: Problem, iterations: int) -> Answer:
     """Decide on the last centres."""
     channels, y = problem.channels, problem.y()
     z = np.ascontiguousarray(problem.z)
     return Answer(
-        _detect(problem.prior, channels.G, z, y, problem.wanted, iterations, problem.stop)
+        _amp_kernel(problem.prior, channels.G, z, y, problem.wanted, iterations, problem.stop)
     )
 
 
@@ -41,7 +41,7 @@ def _dot(a: Floats, b: Floats) -> Vec:
 
 
 @kernel
-def _detect(
+def _amp_kernel(
     prior: Prior, G: Floats, z: Floats, y: Floats, wanted: Floats, iterations: int, stop: Ints
 ) -> Floats:
     bundles, trials, _ = wanted.shape
@@ -71,7 +71,7 @@ def _detect(
                             store(w, place, fma(onsager, load(w, place), load(means, place)))
                     set_adjoint_times(G[b], (0, n), w[slot], (0, n), Gw[slot])
                 residual = fma(c, c * length - 2.0 * _dot(w, seen), _dot(w, Gw))
-                residual = maximum(residual, _DIGITS * length)
+                residual = maximum(residual, _RESIDUAL_DIGITS * length)
                 variance = maximum(residual * share, prior.sigma * prior.sigma)
                 for slot in range(slots):
                     for part in range(parts):

@@ -38,7 +38,7 @@ class _Work(NamedTuple):
     variances: Floats  # P_kk, and then the cavity's precision times sigma^2
 
 
-def solve(problem: Problem, iterations: int, damping: float) -> Answer:
+def detect_ep(problem: Problem, iterations: int, damping: float) -> Answer:
     """The real parts have variances of their own. In a frame, each user has one for all slots."""
     channels = problem.channels if problem.prior.slots > 1 else problem.channels.with_parts(1)
     return propagate(problem, channels.G, 1, iterations, damping)
@@ -50,7 +50,7 @@ def propagate(
     """EP in which so many neighbouring columns of G share one variance."""
     z = problem.z.reshape(*problem.z.shape[:2], -1, LANES)
     method = together, iterations, damping
-    return Answer(_detect(problem.prior, G, z, problem.wanted, method, problem.stop))
+    return Answer(_ep_kernel(problem.prior, G, z, problem.wanted, method, problem.stop))
 
 
 @allocating
@@ -127,7 +127,7 @@ def _start(prior: Prior, G: Floats, work: _Work) -> tuple[Vec, Vec]:
 
 
 @kernel
-def _detect(
+def _ep_kernel(
     prior: Prior, G: Floats, z: Floats, wanted: Floats, method: tuple[int, int, float], stop: Ints
 ) -> Floats:
     bundles, trials, _ = wanted.shape

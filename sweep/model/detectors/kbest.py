@@ -40,14 +40,16 @@ class Survivors(NamedTuple):
     paths: Floats  # in two generations
 
 
-def solve(problem: Problem, k: int) -> Answer:
+def detect_kbest(problem: Problem, k: int) -> Answer:
     """The cheapest of the k paths that reach the first level."""
     factor, prior = problem.ordered(), problem.prior
     x = problem.rotated(factor) / factor.r[:, None, None]
     sigma = prior.sigma * problem.sigma_factor
     lam = prior.penalty * sigma * sigma
     frames = frames_of(prior)
-    nodes = _detect(prior, frames, factor.F, factor.a, lam, x, problem.wanted, k, problem.stop)
+    nodes = _kbest_kernel(
+        prior, frames, factor.F, factor.a, lam, x, problem.wanted, k, problem.stop
+    )
     return Answer(factor.restore(x), nodes=nodes)
 
 
@@ -121,7 +123,7 @@ def descend(
 
 
 @kernel
-def _detect(
+def _kbest_kernel(
     prior: Prior,
     frames: Floats,
     factors: Floats,

@@ -20,12 +20,12 @@ _STEP = 4  # trials are padded with columns of zeros to a multiple of this, and 
 _HELD = 2**19  # numbers in the Gram matrices of the trials that are solved at once
 
 
-def solve(problem: Problem) -> Answer:
+def detect_known_activity(problem: Problem) -> Answer:
     """Filter each trial for its active users."""
     sent = problem.truth
     dense = replace(problem, prior=problem.prior._replace(p=1.0, penalty=-math.inf))
     if problem.prior.p == 1:
-        return linear.solve(dense)
+        return linear.detect_linear(dense)
     users = problem.users
     sends = (_by_trial(problem, sent) != 0).any(axis=(3, 4))
     counts = sends.sum(axis=3) * (problem.wanted != 0)
@@ -35,7 +35,7 @@ def solve(problem: Problem) -> Answer:
         trials = np.argwhere(widths == width)
         most = LANES * max(1, _HELD // (users.parts * width * width * LANES))
         for first in range(0, len(trials), most):
-            _detect(dense, _Senders(users, trials[first : first + most], sends, width), x)
+            _detect_senders(dense, _Senders(users, trials[first : first + most], sends, width), x)
     return Answer(x)
 
 
@@ -46,7 +46,7 @@ def _by_trial(problem: Problem, vectors: Floats) -> Floats:
     return np.moveaxis(vectors.reshape(shape), -1, 2)
 
 
-def _detect(problem: Problem, senders: "_Senders", x: Floats) -> None:
+def _detect_senders(problem: Problem, senders: "_Senders", x: Floats) -> None:
     """Put the answers of some trials into x."""
     trial = senders.trial
     places = *(one[..., None] for one in trial), slice(None), slice(None), senders.chosen
@@ -57,7 +57,7 @@ def _detect(problem: Problem, senders: "_Senders", x: Floats) -> None:
     sends = senders.sends[..., None, None]
     z = _by_trial(problem, problem.z)[places] * sends  # by bundle, lane, user, slot and part
     z = np.ascontiguousarray(z.transpose(0, 3, 4, 2, 1))
-    found = linear.solve(replace(problem, channels=senders, z=z, y=y)).x
+    found = linear.detect_linear(replace(problem, channels=senders, z=z, y=y)).x
     _by_trial(problem, x)[places] = found.transpose(0, 4, 3, 1, 2) * sends
 
 

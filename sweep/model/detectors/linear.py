@@ -17,14 +17,14 @@ from sweep.numerics.lanes import get, put
 from sweep.numerics.simd import load
 
 
-def solve(problem: Problem) -> Answer:
+def detect_linear(problem: Problem) -> Answer:
     """Filter each vector, and decide on each user alone."""
     factor, x = _filtered(problem)
     decide_each(problem.prior, x, factor.variances, factor.a, problem.sigma_factor)
     return Answer(x)
 
 
-def centres(problem: Problem) -> tuple[Floats, Floats]:
+def linear_centres(problem: Problem) -> tuple[Floats, Floats]:
     """What `solve` decides on, and by bundle, user and lane its variance over sigma^2."""
     factor, x = _filtered(problem)
     variances = np.tile(factor.variances, (1, x.shape[3] // factor.variances.shape[1], 1))

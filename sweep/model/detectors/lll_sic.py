@@ -23,12 +23,12 @@ from sweep.numerics.qr import givens, rotate, swap_columns
 from sweep.numerics.simd import LANES, fma, load, store, workspace
 
 
-def solve(problem: Problem, delta: float) -> Answer:
+def detect_lll_sic(problem: Problem, delta: float) -> Answer:
     """The reduced problem's Babai point, clipped to the alphabet."""
     real = problem.channels.with_parts(1)
     factor = ordered_factor(real, problem.root, "sqrd", lambda B: sqrd(Factored.of(B).R, 1)[:, 0])
     x = problem.rotated(factor)
-    _detect(problem.prior, factor.F, x, delta, problem.stop)
+    _lll_sic_kernel(problem.prior, factor.F, x, delta, problem.stop)
     return Answer(factor.restore(x))
 
 
@@ -67,7 +67,7 @@ def _reduce(W: Floats, T: Floats, delta: float, stop: Ints) -> None:
 
 
 @kernel
-def _detect(prior: Prior, factors: Floats, x: Floats, delta: float, stop: Ints) -> None:
+def _lll_sic_kernel(prior: Prior, factors: Floats, x: Floats, delta: float, stop: Ints) -> None:
     bundles, vectors, _, n, _ = x.shape
     W = workspace(n, n + vectors)
     T = workspace(n + 1, n)

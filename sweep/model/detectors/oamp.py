@@ -8,7 +8,7 @@ from sweep.model.detectors.ep import propagate
 from sweep.model.gram.problem import Answer, Problem
 
 
-def solve(problem: Problem, iterations: int) -> Answer:
+def detect_oamp(problem: Problem, iterations: int) -> Answer:
     """Decide on the last linear estimate."""
     channels = problem.channels
     return propagate(problem, channels.G, channels.columns, iterations, 0.0)

@@ -59,7 +59,7 @@ class _Walk(NamedTuple):
     best: Floats  # the best leaf so far
 
 
-def solve(problem: Problem, nodes: int) -> Answer:
+def detect_map(problem: Problem, nodes: int) -> Answer:
     """The best point of each trial, or the best that `nodes` nodes after the first leaf reach."""
     users, prior = problem.users, problem.prior
     factor = _without_idle_shift(problem, ordered_factor(users, problem.root, "lsp", vblast))
@@ -68,7 +68,7 @@ def solve(problem: Problem, nodes: int) -> Answer:
     by_part = factor.orders.swapaxes(1, 2)[..., None] + users.columns * np.arange(users.parts)
     columns = np.ascontiguousarray(by_part.reshape(users.bundles, LANES, -1))
     ridged = frames_of(prior), factor.F, factor.a
-    cut_short, visited = _detect(
+    cut_short, visited = _map_kernel(
         prior, (users.A, users.which, columns), ridged, x, y, problem.wanted, nodes, problem.stop
     )
     return Answer(factor.restore(x), cut_short, visited)
@@ -177,7 +177,7 @@ def _search(
 
 
 @kernel
-def _detect(
+def _map_kernel(
     prior: Prior,
     channels: tuple[Floats, Ints, Ints],
     ridged: tuple[Floats, Floats, Floats],

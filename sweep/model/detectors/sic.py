@@ -17,7 +17,7 @@ from sweep.numerics.lanes import GROUP, get, inner, put
 from sweep.numerics.simd import load
 
 
-def solve(problem: Problem) -> Answer:
+def detect_sic(problem: Problem) -> Answer:
     """The Babai point of each trial."""
     factor = problem.ordered()
     x = problem.rotated(factor)
@@ -25,7 +25,7 @@ def solve(problem: Problem) -> Answer:
     return Answer(factor.restore(x))
 
 
-def centres(problem: Problem) -> tuple[Floats, Floats]:
+def sic_centres(problem: Problem) -> tuple[Floats, Floats]:
     """Each user's, had all decisions before it been right, and its variance over sigma^2."""
     factor = problem.ordered()
     x, r = problem.rotated(factor), factor.r[:, None, None]

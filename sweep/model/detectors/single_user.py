@@ -14,14 +14,14 @@ from sweep.numerics.lanes import adjoint_times
 _UNHEARD = 1e-290  # a column with a smaller square says nothing of its user
 
 
-def solve(problem: Problem) -> Answer:
+def detect_single_user(problem: Problem) -> Answer:
     """Decide on each user's centre."""
-    x, variances = centres(problem)
+    x, variances = single_user_centres(problem)
     decide_each(problem.prior, x, variances, problem.channels.ridge(0.0), problem.sigma_factor)
     return Answer(x)
 
 
-def centres(problem: Problem) -> tuple[Floats, Floats]:
+def single_user_centres(problem: Problem) -> tuple[Floats, Floats]:
     """Those of all users, and by bundle, user and lane their variances over sigma^2."""
     channels, sent = problem.channels, problem.truth
     squares = np.einsum("bkkl->bkl", channels.G[:, :, 0])

@@ -20,7 +20,7 @@ from sweep.model.ensembles import (
 )
 from sweep.model.ensembles.spread import spread
 from sweep.model.ensembles.units import normalise, read_unit
-from sweep.model.gram.channels import Unmade
+from sweep.model.gram.channels import LazyStack
 from sweep.numerics.arrays import Floats, Ints
 from sweep.values import Arguments, Real, Whole
 
@@ -43,7 +43,7 @@ class MatrixType:
     gain: Callable[..., float | None]
     arguments: Arguments = field(default_factory=dict)
     draw_rare: Callable[..., tuple[Floats, Floats]] | None = None
-    unmade: Callable[..., Unmade | None] | None = None  # like `draw`, but it can wait
+    unmade: Callable[..., LazyStack | None] | None = None  # like `draw`, but it can wait
     deviation: float = 0.0  # of each real part, if without arguments they are independent normals
     is_complex: bool = False  # whether it is the real model of a complex matrix, at even sizes
     is_real: bool = True  # whether it exists at odd sizes too
@@ -79,7 +79,7 @@ class MatrixType:
         spread_db: float = 0.0,
         unit: str | None = None,
         **options: Any,
-    ) -> Unmade | None:
+    ) -> LazyStack | None:
         """The matrices of `sample`, if they can wait until it is known how they are needed."""
         if not self.unmade or spread_db or unit:
             return None
@@ -113,44 +113,52 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _correlations(default: float | None) -> Arguments:
-    return dict.fromkeys(correlation.ARGUMENTS, (Real(0, 0.999999), default))
+    return dict.fromkeys(correlation.CORRELATION_ARGUMENTS, (Real(0, 0.999999), default))
 
 
 _M: Arguments = {"m": (Whole(1, limits.ROWS), None)}
 
 ENSEMBLES = {
     "type1": MatrixType(
-        "Type 1", type1.draw, type1.gain, {**_M, **SCALINGS}, type1.draw_rare, deviation=1.0
+        "Type 1",
+        type1.draw_type1,
+        type1.type1_gain,
+        {**_M, **SCALINGS},
+        type1.draw_rare_type1,
+        deviation=1.0,
     ),
     "type2": MatrixType(
-        "Type 2", type2.draw, type2.gain, {"cond": (Real(1, limits.CONDITION), 1000.0), **SCALINGS}
+        "Type 2",
+        type2.draw_type2,
+        type2.type2_gain,
+        {"cond": (Real(1, limits.CONDITION), 1000.0), **SCALINGS},
     ),
     "rayleigh": MatrixType(
         "Rayleigh",
-        rayleigh.draw,
-        rayleigh.gain,
+        rayleigh.draw_rayleigh,
+        rayleigh.rayleigh_gain,
         {**_M, **_correlations(0.0), **SCALINGS},
-        rayleigh.draw_rare,
-        rayleigh.unmade,
+        rayleigh.draw_rare_rayleigh,
+        rayleigh.lazy_rayleigh,
         deviation=math.sqrt(0.5),
         is_complex=True,
         is_real=False,
     ),
     "rician": MatrixType(
         "Rician",
-        rician.draw,
-        rician.gain,
+        rician.draw_rician,
+        rician.rician_gain,
         {"k_db": (Real(-100, 100), ...), **_M, **_correlations(0.0), **SCALINGS},
         is_complex=True,
         is_real=False,
     ),
     "correlated": MatrixType(
         "correlated",
-        correlated.draw,
-        correlated.gain,
+        correlated.draw_correlated,
+        correlated.correlated_gain,
         {**_correlations(None), **_M, **SCALINGS},
-        correlated.draw_rare,
+        correlated.draw_rare_correlated,
     ),
-    "cdma": MatrixType("CDMA", cdma.draw, cdma.gain, {**_M, **SCALINGS}),
-    "awgn": MatrixType("AWGN", awgn.draw, awgn.gain, is_complex=True, is_fixed=True),
+    "cdma": MatrixType("CDMA", cdma.draw_cdma, cdma.cdma_gain, {**_M, **SCALINGS}),
+    "awgn": MatrixType("AWGN", awgn.draw_awgn, awgn.awgn_gain, is_complex=True, is_fixed=True),
 }

@@ -7,7 +7,7 @@ from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.qr import diagonals
 
 
-def draw(key: int, indices: Ints, n: int, *, m: int | None = None) -> Floats:
+def draw_cdma(key: int, indices: Ints, n: int, *, m: int | None = None) -> Floats:
     """Where full rank is possible, a singular draw gives way to that matrix's next draw."""
     m = m or n
     out = np.copysign(1.0, gaussian(key, 0, indices, m, n))
@@ -18,7 +18,7 @@ def draw(key: int, indices: Ints, n: int, *, m: int | None = None) -> Floats:
     return out
 
 
-def gain(m: int, n: int, unit: str | None) -> float | None:
+def cdma_gain(m: int, n: int, unit: str | None) -> float | None:
     """The largest r_kk is always the first, sqrt(m). The smallest has no formula."""
     if not unit:
         return n

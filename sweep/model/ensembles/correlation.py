@@ -8,12 +8,12 @@ import numpy as np
 from sweep.errors import InputError
 from sweep.numerics.arrays import Floats
 
-ARGUMENTS = "r", "r_rx", "r_tx"
+CORRELATION_ARGUMENTS = "r", "r_rx", "r_tx"
 
 
 def check_correlation(given: Mapping[str, Any], what: str, *, needed: bool) -> None:
     """Refuse a label that gives a side's correlation twice, or none where it is `needed`."""
-    named = [name for name in ARGUMENTS if name in given]
+    named = [name for name in CORRELATION_ARGUMENTS if name in given]
     if "r" in named and len(named) > 1:
         raise InputError(f"{what}: r is for both sides, so give either r, or r_rx and r_tx")
     if needed and not named:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from sweep.model.ensembles.correlation import correlate, sides
 from sweep.model.ensembles.fading import fade
 from sweep.model.ensembles.gaussian import gaussian
-from sweep.model.gram.channels import Unmade
+from sweep.model.gram.channels import LazyStack
 from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.numerics.jit import kernel
 from sweep.numerics.memory import empty
@@ -14,13 +14,13 @@ from sweep.numerics.simd import LANES, entry, load, splat, store
 from sweep.numerics.streams import MATRIX, in_lanes
 
 
-def draw(key: int, indices: Ints, n: int, *, m: int | None = None, **r: float) -> Floats:
+def draw_rayleigh(key: int, indices: Ints, n: int, *, m: int | None = None, **r: float) -> Floats:
     """The matrices with these numbers. m and n are the sizes of the real model."""
     return _finished(_standard(key, indices, m or n, n), sides(**r))
 
 
 @dataclass(frozen=True)
-class Uncorrelated(Unmade):
+class Uncorrelated(LazyStack):
     """The matrices of `draw` without correlation. Most of their cost is in moving them to lanes."""
 
     key: int
@@ -32,17 +32,19 @@ class Uncorrelated(Unmade):
     def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
         return len(self.indices), self.m, self.n
 
-    def __getitem__(self, chosen: slice | Mask) -> Unmade:
+    def __getitem__(self, chosen: slice | Mask) -> LazyStack:
         return replace(self, indices=self.indices[chosen])
 
     def made(self) -> Floats:
-        return draw(self.key, self.indices, self.n, m=self.m)
+        return draw_rayleigh(self.key, self.indices, self.n, m=self.m)
 
     def in_lanes(self, which: Ints) -> Floats:
         return _in_lanes(self.key, self.indices[which].astype(float), self.m // 2, self.n // 2)
 
 
-def unmade(key: int, indices: Ints, n: int, *, m: int | None = None, **r: float) -> Unmade | None:
+def lazy_rayleigh(
+    key: int, indices: Ints, n: int, *, m: int | None = None, **r: float
+) -> LazyStack | None:
     """The matrices of `draw`, if they can wait."""
     return None if any(sides(**r)) else Uncorrelated(key, indices, m or n, n)
 
@@ -59,7 +61,7 @@ def _in_lanes(key: int, numbers: Floats, rows: int, columns: int) -> Floats:
     return H
 
 
-def draw_rare(
+def draw_rare_rayleigh(
     key: int, indices: Ints, n: int, *, m: int | None = None, **r: float
 ) -> tuple[Floats, Floats]:
     """The same matrices, most of them faded before they are correlated, and their weights."""
@@ -68,7 +70,7 @@ def draw_rare(
     return _finished(G, sides(**r)), weights
 
 
-def gain(m: int, n: int, unit: str | None, **r: float) -> float | None:
+def rayleigh_gain(m: int, n: int, unit: str | None, **r: float) -> float | None:
     """A square matrix has an r_nn with two degrees of freedom, so E 1 / r_nn^2 is infinite."""
     if not unit:
         return n / 2

@@ -16,20 +16,20 @@ from sweep.numerics.streams import MATRIX, uniforms
 _ANGLES = MATRIX + 2  # the scattering takes the first two draws
 
 
-def draw(
+def draw_rician(
     key: int, indices: Ints, n: int, *, k_db: float, m: int | None = None, **r: float
 ) -> Floats:
     """The matrices with these numbers. m and n are the sizes of the real model."""
     K = 10 ** (k_db / 10)
-    A = rayleigh.draw(key, indices, n, m=m, **r)
+    A = rayleigh.draw_rayleigh(key, indices, n, m=m, **r)
     A *= math.sqrt(1 / (K + 1))
     _add_line_of_sight(key, indices, math.sqrt(K / (K + 1)), A)
     return A
 
 
-def gain(m: int, n: int, unit: str | None, *, k_db: float, **r: float) -> float | None:
+def rician_gain(m: int, n: int, unit: str | None, *, k_db: float, **r: float) -> float | None:
     """As Rayleigh's: each entry has mean power 1, and singular matrices are still within reach."""
-    return rayleigh.gain(m, n, unit, **r)
+    return rayleigh.rayleigh_gain(m, n, unit, **r)
 
 
 @kernel

@@ -10,18 +10,20 @@ from sweep.model.ensembles.units import has_infinite_gain
 from sweep.numerics.arrays import Floats, Ints
 
 
-def draw(key: int, indices: Ints, n: int, *, m: int | None = None) -> Floats:
+def draw_type1(key: int, indices: Ints, n: int, *, m: int | None = None) -> Floats:
     """The matrices with these numbers."""
     return gaussian(key, 0, indices, m or n, n)
 
 
-def draw_rare(key: int, indices: Ints, n: int, *, m: int | None = None) -> tuple[Floats, Floats]:
+def draw_rare_type1(
+    key: int, indices: Ints, n: int, *, m: int | None = None
+) -> tuple[Floats, Floats]:
     """The same matrices, most of them faded, and their weights."""
-    G = draw(key, indices, n, m=m)
+    G = draw_type1(key, indices, n, m=m)
     return G, fade(key, indices, G)
 
 
-def gain(m: int, n: int, unit: str | None) -> float:
+def type1_gain(m: int, n: int, unit: str | None) -> float:
     """Exact, also with a unit."""
     if not unit:
         return n

@@ -9,13 +9,13 @@ from sweep.numerics.qr import orthonormal, triangularise
 from sweep.numerics.simd import workspace
 
 
-def draw(key: int, indices: Ints, n: int, *, cond: float = 1000.0) -> Floats:
+def draw_type2(key: int, indices: Ints, n: int, *, cond: float = 1000.0) -> Floats:
     """U D V^T, with d_ii = cond^((n/2 - i) / (n - 1))."""
     left, right = (gaussian(key, number, indices, n, n) for number in (0, 1))
     return _with_singular_values(left, _spectrum(n, cond), right)
 
 
-def gain(m: int, n: int, unit: str | None, *, cond: float) -> float | None:
+def type2_gain(m: int, n: int, unit: str | None, *, cond: float) -> float | None:
     """The mean square of the singular values. A unit leaves no formula."""
     return None if unit else float(np.mean(_spectrum(n, cond) ** 2))
 

@@ -23,7 +23,7 @@ from sweep.numerics.simd import LANES, entry, load, maximum, set_entry, splat, s
 _ROOTS = 1e-14, 1e4
 
 
-class Unmade(ABC):
+class LazyStack(ABC):
     """A stack of real models that can be drawn straight into lanes, and else is drawn on demand."""
 
     shape: tuple[int, int, int]
@@ -32,7 +32,7 @@ class Unmade(ABC):
         return self.shape[0]
 
     @abstractmethod
-    def __getitem__(self, chosen: slice | Mask) -> "Unmade":
+    def __getitem__(self, chosen: slice | Mask) -> "LazyStack":
         """Some of the matrices."""
 
     @abstractmethod
@@ -44,15 +44,15 @@ class Unmade(ABC):
         """The complex matrices at these places, as `Channels.H`."""
 
 
-def made(stack: Floats | Unmade) -> Floats:
+def made(stack: Floats | LazyStack) -> Floats:
     """Either kind of stack as an array."""
-    return stack.made() if isinstance(stack, Unmade) else stack
+    return stack.made() if isinstance(stack, LazyStack) else stack
 
 
 class Channels:
     """From a real stack. With two `parts` it holds real models, and the arithmetic is complex."""
 
-    def __init__(self, stack: Floats | Unmade, parts: int, copies: int = 1) -> None:
+    def __init__(self, stack: Floats | LazyStack, parts: int, copies: int = 1) -> None:
         self.stack, self.parts, self.copies = stack, parts, copies
         self.count, self.m, self.n = stack.shape
         self.rows, self.columns = self.m // parts, self.n // parts
@@ -70,7 +70,7 @@ class Channels:
     @cached_property
     def H(self) -> Floats:
         """By bundle, column, part, row and lane."""
-        if isinstance(self.stack, Unmade) and self.parts == 2:
+        if isinstance(self.stack, LazyStack) and self.parts == 2:
             return self.stack.in_lanes(self.which)
         return _in_lanes(self.A, self.which, self.parts)
 
