@@ -11,7 +11,7 @@ from sweep import limits
 from sweep.model.detectors import detector_of
 from sweep.model.measures import MEASURES
 from sweep.model.probability import log_rho
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.sums import Sums
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.store import summary
@@ -104,7 +104,8 @@ def _doubt(sums: Sums, box: BoxCells, cells: Mask) -> Floats:
     labels = box.each("detector")
     for c in np.flatnonzero(cells & ~box.is_weighted):
         judge = judges[labels[c]]
-        rules = np.array([rule(alphabets[c], p[c], sigma[c], judge.name, **judge.options)], RULE)
+        rule = detector_of(judge.name).rule(alphabets[c], p[c], sigma[c], **judge.options)
+        rules = np.array([rule], RULE)
         doubt[c] = -np.expm1(log_rho(unseen[c : c + 1], rules)[0])
     return doubt
 

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
-from typing import Any
 
 import numpy as np
 
@@ -71,16 +69,14 @@ class Solver:
         """Detect. A user's function is given exactly these trials."""
         if plugin := self.detector.plugin:
             return Answer(self._ask(plugin, problem, origin, trials))
-        return self._file.solve(problem, **self.detector.options)  # type: ignore[no-any-return]
+        assert self.detector.row.detect
+        return self.detector.row.detect(problem, **self.detector.options)
 
     def centres(self, problem: Problem) -> tuple[Floats, Floats]:
         """Those on which a detector with decision boundaries decides, and their variances."""
-        found, variances = self._file.centres(problem)
+        assert self.detector.row.centres
+        found, variances = self.detector.row.centres(problem)
         return found, np.ascontiguousarray(variances)
-
-    @property
-    def _file(self) -> Any:
-        return import_module(f"sweep.model.detectors.{self.detector.row.file}")
 
     def _ask(self, plugin: Plugin, problem: Problem, origin: Origin, trials: range) -> Floats:
         channels, alphabet, slots = problem.channels, self.setting.alphabet, self.prior.slots

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from sweep.model.alphabets.alphabet import Alphabet, pam
-from sweep.model.detectors import detector_of
 
 Rule: TypeAlias = Any  # one record of RULE, inside a kernel
 
@@ -63,19 +62,20 @@ def rule(
     alphabet: Alphabet | int,
     p: float,
     sigma: float,
-    detector: str = "rb",
     *,
+    has_penalty: bool = True,
+    has_box: bool = True,
     scale: float = 1.0,
     lam: float | None = None,
 ) -> RuleFields:
-    """The rule of one cell. A detector with no formula has that of `rb`."""
-    alphabet, row = _or_pam(alphabet), detector_of(detector)
-    if not row.has_penalty or scale == 0:
+    """Return the rule of one cell. The defaults give that of `rb`."""
+    alphabet = _or_pam(alphabet)
+    if not has_penalty or scale == 0:
         penalty = 0.0
     else:
         penalty = scale * optimal_penalty(alphabet, p) if lam is None else lam / sigma**2
     if not alphabet.is_complex:
-        kind = REGULARIZED if row.has_box else ORDINARY
+        kind = REGULARIZED if has_box else ORDINARY
     else:
         kind = BY_PARTS if alphabet.M and penalty == -math.inf else BY_POLYGONS
     return RuleFields(alphabet.M, p, sigma, penalty, kind, alphabet.unit, alphabet.key)

@@ -14,7 +14,7 @@ from sweep.model.alphabets.prior import Prior, prior_of
 from sweep.model.detectors import DETECTORS, Detector, detector_of
 from sweep.model.orderings import ORDERINGS
 from sweep.model.rare import aim_of
-from sweep.model.rules import RuleFields, rule
+from sweep.model.rules import RuleFields
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.workflow.labels import Label, parse_label
 
@@ -135,8 +135,7 @@ class Setting(NamedTuple):
         label = self.detector.label
         given = () if self.detector.plugin else label.options.keys() & _LAMBDA
         options = {name: label.options[name] for name in given}
-        name = "" if self.detector.plugin else label.name
-        return rule(self.alphabet, self.p, self.sigma, name, **options)
+        return self.detector.row.rule(self.alphabet, self.p, self.sigma, **options)
 
     @property
     def is_plain(self) -> bool:

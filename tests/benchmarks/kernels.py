@@ -7,12 +7,13 @@ import numpy as np
 from sweep.model.detectors.babai import TOGETHER, babai_tiles, set_bars
 from sweep.model.ensembles.type1 import draw_type1 as type1
 from sweep.model.orderings import ORDERINGS, Factored, find_orders
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.numerics.jit import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES
 from tests.benchmarks import baseline, peers
 from tests.benchmarks.measure import dgemm_flops, seconds, table
+from tests.model.cases import rule
 from tests.reference import orderings
 
 SIZES = 8, 20, 64, 256

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from sweep.model.orderings import Factored, find_orders
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.tuned import analyse
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source
 from tests.benchmarks.measure import seconds, table
+from tests.model.cases import rule
 
 SEEDS, MATRICES = 25, 4000
 RATES = 10.0 ** -np.arange(2, 13, 2)

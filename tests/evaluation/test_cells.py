@@ -161,16 +161,15 @@ def test_a_plug_in_cannot_spoil_what_others_see():
     assert (together[:, 1] == counts(cells(["none"], ["mmse"]), A, range(30))[:, 0]).all()
 
 
-def test_a_study_of_babai_points_loads_no_other_detector():
+def test_a_study_of_babai_points_compiles_no_other_detector():
     code = """
-import sys
 from sweep.engine.warmup import warm_up
-from sweep.model.detectors import DETECTORS
+from sweep.model.detectors.linear import decide_each
 from sweep.numerics.cholesky import cholesky
 from sweep.workflow.preparation import prepare
 grid = dict(matrix_type="type1", M=1, p=1, sigma=1, strategy="none")
 warm_up(prepare({"trials": 1, "grid": grid}))
-assert not any(f"sweep.model.detectors.{row.file}" in sys.modules for row in DETECTORS.values())
+assert not decide_each.signatures
 assert not cholesky.signatures
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from sweep.model.detectors import detector_of
 from sweep.model.ensembles import ENSEMBLES
 from sweep.model.orderings import ORDERINGS, Factored, find_orders
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.tuned import analyse
 
 SIZES = (1, 2, 3, 5, 20, 31, 32, 33, 70)  # on either side of a Vec, and of a block of four levels
 STRATEGIES = ("none", "lllp", "sqrd", "lsp", "gsp", "msp", "beam", "optimal")
+
+
+def rule(M, p, sigma, detector="rb", **penalty):
+    return detector_of(detector).rule(M, p, sigma, **penalty)
 
 
 def draw(name, n, count, **options):

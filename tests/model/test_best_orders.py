@@ -8,10 +8,10 @@ import pytest
 
 from sweep.model.orderings.beam import beams
 from sweep.model.orderings.optimal import optimal
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.tuned import analyse
 from sweep.numerics.qr import triangles
-from tests.model.cases import draw, log_sp, order, rules
+from tests.model.cases import draw, log_sp, order, rule, rules
 from tests.reference.orderings import brute_force, diagonal, every_order
 from tests.reference.probability import exact_sp, sp
 

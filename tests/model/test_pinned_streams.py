@@ -7,9 +7,10 @@ import sys
 import numpy as np
 
 import sweep
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.tuned import simulate
 from sweep.numerics.streams import stream_key
+from tests.model.cases import rule
 
 ENTRIES = {
     "type1": (-0.67445503305232, 0.26854167718354, -0.039325740457592),

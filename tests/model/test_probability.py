@@ -7,9 +7,9 @@ import pytest
 
 from sweep import limits
 from sweep.model.probability import log_rho
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.tuned import analyse
-from tests.model.cases import SIZES, draw, rules
+from tests.model.cases import SIZES, draw, rule, rules
 from tests.reference.orderings import diagonal
 from tests.reference.probability import exact_sp, sp
 

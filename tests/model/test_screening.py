@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sweep import limits
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.scoring import SUCCESSES
 from sweep.model.tuned import FEW_TRIALS, simulate
-from tests.model.cases import draw
+from tests.model.cases import draw, rule
 from tests.reference import streams
 
 KEY, TRIALS = 99, 30 * FEW_TRIALS

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from sweep import limits
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.model.tuned import FEW_TRIALS, analyse, simulate
 from sweep.numerics.simd import LANES
-from tests.model.cases import SIZES, STRATEGIES, draw, orders
+from tests.model.cases import SIZES, STRATEGIES, draw, orders, rule
 from tests.reference import detectors, scoring, streams
 from tests.reference.probability import detector_lambda
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.model.probability import log_rho
-from sweep.model.rules import RULE, rule
+from sweep.model.rules import RULE
 from sweep.numerics.qr import diagonals
-from tests.model.cases import draw, log_sp, rules
+from tests.model.cases import draw, log_sp, rule, rules
 
 ROUNDING = 1e-9  # relative, on ln SP
 

@@ -1,21 +1,29 @@
 """The table of detectors. A row says all that the rest of the package needs to know of one.
 
-A detector is a file in this package with a function `solve(problem, **options)`: see
-`gram.problem`. `rb`, `bb` and `ob` also have an SP formula, and tuned kernels for the real model.
-One whose `aim` is "boundaries" also has a function `centres(problem)`.
+`rb`, `bb` and `ob` also have an SP formula, and tuned kernels for the real model.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sweep import limits
+from sweep.model.alphabets.alphabet import Alphabet
+from sweep.model.alphabets.prior import Prior
+from sweep.model.detectors.amp import detect_amp
+from sweep.model.detectors.ep import detect_ep
+from sweep.model.detectors.kbest import detect_kbest
+from sweep.model.detectors.known_activity import detect_known_activity
+from sweep.model.detectors.linear import detect_linear, linear_centres
+from sweep.model.detectors.lll_sic import detect_lll_sic
+from sweep.model.detectors.oamp import detect_oamp
+from sweep.model.detectors.search import detect_map
+from sweep.model.detectors.sic import detect_sic, sic_centres
+from sweep.model.detectors.single_user import detect_single_user, single_user_centres
+from sweep.model.gram.problem import Answer, Problem
+from sweep.model.rules import RuleFields, rule
+from sweep.numerics.arrays import Floats
 from sweep.values import Arguments, Real, Whole
-
-if TYPE_CHECKING:  # `sweep --help` reads this table, and need not wait for numba
-    from sweep.model.alphabets.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,10 @@ class Detector:
     arguments: Arguments = field(default_factory=dict)
     dense_title: str = ""  # the field's name for it at p = 1, if that is another
     spelled_out: tuple[str, ...] = ()  # arguments that its label shows even at their default
-    file: str | None = None  # the one with its `solve`
+    # It takes a Problem and the arguments. A user's function is called by `evaluation` instead.
+    detect: Callable[..., Answer] | None = None
+    # What a linear detector decides on, and the variances of that. Rare sampling aims by them.
+    centres: Callable[[Problem], tuple[Floats, Floats]] | None = None
     depends_on_order: bool = False
     can_be_cut_short: bool = False
     has_formula: bool = False  # for its SP
@@ -45,6 +56,12 @@ class Detector:
     # Likewise, roughly how many products of a matrix and a vector a trial costs
     products: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 1
     without_zeros: str | None = None  # what to tell whoever asks for it at p = 1
+
+    def rule(self, alphabet: Alphabet | int, p: float, sigma: float, **penalty: Any) -> RuleFields:
+        """Return this detector's rule in one cell. `penalty` may hold its `scale` or its `lam`."""
+        return rule(
+            alphabet, p, sigma, has_penalty=self.has_penalty, has_box=self.has_box, **penalty
+        )
 
     def notice(self, p: float) -> str | None:
         """What a user should be told, once, on asking for this detector at this p."""
@@ -78,7 +95,8 @@ def _search_ridge(prior: Prior) -> float:
 _LAMBDA: Arguments = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
 _ITERATIONS = Whole(1, limits.ITERATIONS)
 _BABAI: dict[str, Any] = {
-    "file": "sic",
+    "detect": detect_sic,
+    "centres": sic_centres,
     "has_formula": True,
     "aim": "boundaries",
     "depends_on_order": True,
@@ -95,16 +113,25 @@ DETECTORS = {
         **_BABAI,
     ),
     "ob": Detector("OB", has_penalty=False, has_box=False, **_BABAI),
-    "zf": Detector("ZF", file="linear", aim="boundaries", needs_full_rank=True),
-    "mmse": Detector("MMSE", file="linear", aim="boundaries", ridge=_mmse_ridge),
+    "zf": Detector(
+        "ZF", detect=detect_linear, centres=linear_centres, aim="boundaries", needs_full_rank=True
+    ),
+    "mmse": Detector(
+        "MMSE", detect=detect_linear, centres=linear_centres, aim="boundaries", ridge=_mmse_ridge
+    ),
     "mmse-sic": Detector(
-        "MMSE-SIC", file="sic", aim="boundaries", ridge=_mmse_ridge, depends_on_order=True
+        "MMSE-SIC",
+        detect=detect_sic,
+        centres=sic_centres,
+        aim="boundaries",
+        ridge=_mmse_ridge,
+        depends_on_order=True,
     ),
     "kbest": Detector(
         "K-best",
         {"k": (Whole(1, 2**16), 16)},
         spelled_out=("k",),
-        file="kbest",
+        detect=detect_kbest,
         ridge=_kbest_ridge,
         depends_on_order=True,
         searches=True,
@@ -114,7 +141,7 @@ DETECTORS = {
         "MAP",
         {**_LAMBDA, "nodes": (Whole(0, 10**9), 10**6)},
         dense_title="ML",
-        file="search",
+        detect=detect_map,
         aim="differences",
         ridge=_search_ridge,
         searches=True,
@@ -124,36 +151,42 @@ DETECTORS = {
     "ep": Detector(
         "EP",
         {"iterations": (_ITERATIONS, 10), "damping": (Real(0, 1, "[)"), 0.9)},
-        file="ep",
+        detect=detect_ep,
         weighs_symbols=True,
         products=lambda n, options: options["iterations"] * n / 2,
     ),
     "amp": Detector(
         "AMP",
         {"iterations": (_ITERATIONS, 30)},
-        file="amp",
+        detect=detect_amp,
         weighs_symbols=True,
         products=lambda n, options: options["iterations"] * (1 + 60 / n),
     ),
     "oamp": Detector(
         "OAMP",
         {"iterations": (_ITERATIONS, 10)},
-        file="oamp",
+        detect=detect_oamp,
         weighs_symbols=True,
         products=lambda n, options: options["iterations"] * n / 4,
     ),
     "lll-sic": Detector(
         "LLL-SIC",
         {"delta": (Real(0.25, 1, "(]"), 0.75)},
-        file="lll_sic",
+        detect=detect_lll_sic,
         ridge=_mmse_ridge,
         needs_lattice=True,
         products=lambda n, options: 10 * n,
     ),
     "known-activity": Detector(
-        "Known activity", file="known_activity", ridge=_active_ridge, is_reference=True
+        "Known activity", detect=detect_known_activity, ridge=_active_ridge, is_reference=True
     ),
-    "single-user": Detector("Single user", file="single_user", aim="boundaries", is_reference=True),
+    "single-user": Detector(
+        "Single user",
+        detect=detect_single_user,
+        centres=single_user_centres,
+        aim="boundaries",
+        is_reference=True,
+    ),
 }
 
 _ZF_SIC = "write rb, which at p = 1 is ZF-SIC"
