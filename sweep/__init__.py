@@ -9,8 +9,8 @@ from sweep.errors import InputError, SweepError
 if _TYPE_CHECKING:
     from sweep.functions import detect, error_probability, order, sample_matrix, success_probability
     from sweep.guarantees import bound, lllp_guarantee, ratio_bounds, thresholds
-    from sweep.report.needed import snr_at
     from sweep.report.plots import plot
+    from sweep.report.snr_for_rate import snr_at
     from sweep.running import run
     from sweep.store.results import open_results
     from sweep.workflow.keys import Workflow
@@ -39,7 +39,7 @@ _HOMES = {
     "running": ("run",),
     "functions": ("detect", "error_probability", "order", "sample_matrix", "success_probability"),
     "guarantees": ("bound", "lllp_guarantee", "ratio_bounds", "thresholds"),
-    "report.needed": ("snr_at",),
+    "report.snr_for_rate": ("snr_at",),
     "report.plots": ("plot",),
     "store.results": ("open_results",),
     "workflow.keys": ("Workflow",),

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from sweep import limits, values
 from sweep.errors import InputError, unknown
 from sweep.evaluation.one_matrix import Method
-from sweep.model.gram.channels import Channels
-from sweep.model.matrix import for_kernels, numbers
+from sweep.model.channels.checks import for_kernels, numbers
+from sweep.model.channels.in_lanes import Channels
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.workflow.axes import AXES
 from sweep.workflow.labels import parse_label

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from sweep import values
 from sweep.errors import InputError
 from sweep.evaluation.one_matrix import rank_refusal
-from sweep.model import theory
-from sweep.model.matrix import checked_matrix, rank_fault, sound_matrix
+from sweep.model.channels.checks import checked_matrix, rank_fault, sound_matrix
+from sweep.model.theory import bounds
 from sweep.numerics.arrays import Floats
 from sweep.numerics.qr import diagonals
 
@@ -31,7 +31,7 @@ def thresholds(M: int, p: float) -> tuple[float, float]:
     >>> [round(mu, 4) for mu in thresholds(4, 0.3)]
     [0.284, 0.6518]
     """
-    return theory.thresholds(*_prior(M, p))
+    return bounds.thresholds(*_prior(M, p))
 
 
 def bound(A: ArrayLike, *, M: int, p: float, sigma: float) -> Bound:
@@ -45,7 +45,7 @@ def bound(A: ArrayLike, *, M: int, p: float, sigma: float) -> Bound:
     (0.993, 'upper')
     """
     (M, p), sigma, r = _prior(M, p), _sigma(sigma), _diagonal(A)
-    value, regime = theory.even_sp(r, M, p, sigma), theory.regime(r, M, p, sigma)
+    value, regime = bounds.even_sp(r, M, p, sigma), bounds.regime(r, M, p, sigma)
     if regime is None:
         return Bound(value, None)
     return Bound(value, "upper" if regime == "concave" else "lower")
@@ -60,7 +60,7 @@ def ratio_bounds(A: ArrayLike, *, sigma: float) -> tuple[float, float]:
     >>> [round(end, 4) for end in ratio_bounds([[2, 1], [0, 0.5]], sigma=0.2)]
     [1.0, 1.2679]
     """
-    return 1.0, theory.largest_ratio(_diagonal(A), _sigma(sigma))
+    return 1.0, bounds.largest_ratio(_diagonal(A), _sigma(sigma))
 
 
 def lllp_guarantee(
@@ -71,7 +71,7 @@ def lllp_guarantee(
     >>> [lllp_guarantee([[2, 1], [0, 0.5]], M=4, p=0.3, sigma=sigma) for sigma in (0.2, 1, 6)]
     ['raises', None, 'lowers']
     """
-    regime = theory.regime(_diagonal(A), *_prior(M, p), _sigma(sigma))
+    regime = bounds.regime(_diagonal(A), *_prior(M, p), _sigma(sigma))
     if regime is None:
         return None
     return "raises" if regime == "concave" else "lowers"
@@ -79,7 +79,7 @@ def lllp_guarantee(
 
 def _prior(M: int, p: float) -> tuple[int, float]:
     M, p = values.read_M(M, "M"), values.read_p.exact(p, "p")
-    limit = theory.largest_p(M)
+    limit = bounds.largest_p(M)
     if values.canonical(p) > values.canonical(limit):
         raise InputError(
             f"the thresholds and guarantees need p <= 2M/(2M+1) = {values.spell(limit)} for "

@@ -9,13 +9,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from sweep.commands.progress import Display
 from sweep.engine.clusters import Opener
 from sweep.engine.clusters.local import local_pool, read_workers
 from sweep.engine.clusters.remote import client_pool
 from sweep.engine.driver import complete
 from sweep.engine.events import Observer
 from sweep.errors import InputError
-from sweep.report.progress import Display
 from sweep.workflow.preparation import WorkflowLike, prepare
 
 if TYPE_CHECKING:

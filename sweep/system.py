@@ -1,9 +1,13 @@
-"""All that differs between Linux, macOS and Windows."""
+"""All that differs between Linux, macOS and Windows.
+
+Hold back Ctrl-C, SIGTERM and a hang-up until a point where it is safe to stop.
+"""
 
 import errno
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -114,3 +118,26 @@ def children_ignore_ctrl_c() -> Iterator[None]:
         if sys.platform == "win32":
             _kernel.SetConsoleCtrlHandler(None, False)
         signal.signal(signal.SIGINT, handler)
+
+
+ENDING = signal.SIGINT, signal.SIGTERM, HANG_UP
+
+
+@contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Collect signals in the list that this yields. The first takes its usual effect on leaving."""
+    caught: list[int] = []
+    on_main = threading.current_thread() is threading.main_thread()
+    usual = {
+        number: signal.signal(number, lambda got, _: caught.append(got))
+        for number in ENDING
+        if on_main and signal.getsignal(number) not in (signal.SIG_IGN, None)
+    }
+    try:
+        yield caught
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])
+            raise KeyboardInterrupt  # also if the usual handler returns

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from sweep.model.alphabets.alphabet import constellation, pam
 from sweep.model.rare import look_alikes
-from sweep.model.rare.short_differences import room_for, steps_of, triangles_of
+from sweep.model.rare.differences import room_for, steps_of, triangles_of
+from sweep.model.signal.alphabets import constellation, pam
 from tests.benchmarks import aimed
 from tests.reference import differences
 from tests.support import assert_same_bits, users, workflow

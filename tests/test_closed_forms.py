@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import sweep
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from sweep.numerics.streams import stream_key
 from tests.benchmarks.rare_errors import RB, against_closed_form, standard_error
 from tests.reference import scoring, streams

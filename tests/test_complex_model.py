@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import sweep
-from sweep.model.alphabets.alphabet import constellation
+from sweep.model.signal.alphabets import constellation
 from tests.reference import closed_forms, polygons
 from tests.reference import users as literal
 from tests.support import plain, users, workflow

@@ -7,7 +7,7 @@ import pytest
 
 import sweep
 from sweep import InputError, limits
-from sweep.model.theory import curvature
+from sweep.model.theory.bounds import curvature
 from tests.reference.orderings import diagonal
 from tests.reference.probability import exact_sp, sp
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from sweep.model.sums import CHANGES
 from sweep.workflow.keys import Stop
 from tests.benchmarks import coverage

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from tests.support import plain, users, workflow
 
 LIMITS = {name: (f"{name}_low", f"{name}_high") for name in MEASURES}

@@ -17,8 +17,7 @@ import typer
 from sweep import InputError, SweepError, __version__
 from sweep.cli import own_matrices, reports, runs, stores
 from sweep.cli.options import CheckedCommand
-from sweep.engine.signals import ENDING
-from sweep.system import HANG_UP
+from sweep.system import ENDING, HANG_UP
 
 app = typer.Typer(
     help="Error rates and exact success probabilities of MIMO and multi-user detectors, swept over "

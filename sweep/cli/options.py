@@ -5,8 +5,8 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperOption
 
+from sweep.commands.messages import say
 from sweep.errors import likely_names
-from sweep.report.words import say
 
 
 class CheckedCommand(TyperCommand):

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from sweep.cli.stores import AsJson
+from sweep.commands.messages import say
 from sweep.errors import InputError
-from sweep.report.words import say
 
 Matrix = Annotated[Path, typer.Argument(help="A .npy, .npz, .mat or text file.")]
 Symbols = Annotated[
@@ -89,13 +89,13 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Compare strategies and detectors on a matrix, or on a stack of them."""
+    from sweep.commands import analyze as channel
+    from sweep.commands.analyze import in_words
+    from sweep.commands.progress import Display
+    from sweep.commands.setting import Given
     from sweep.engine.warmup import announcing_compilation
-    from sweep.evaluation.interrupts import interruptibly
+    from sweep.evaluation.one_matrix import interruptibly
     from sweep.matrix_files import read_matrices
-    from sweep.report import channel
-    from sweep.report.channel_setting import Given
-    from sweep.report.channel_words import in_words
-    from sweep.report.progress import Display
 
     matrix = matrix.expanduser()
     layout = _layout(header_rows, index_columns, parts, shape)
@@ -153,12 +153,12 @@ def detect(
     y_shape: Shape = None,
 ) -> None:
     """Recover x from observations: a row for each, in the matrix's own column order."""
+    from sweep.commands import detect as symbols
+    from sweep.commands.progress import Display
+    from sweep.commands.setting import Given
     from sweep.engine.warmup import announcing_compilation
-    from sweep.evaluation.interrupts import interruptibly
+    from sweep.evaluation.one_matrix import interruptibly
     from sweep.matrix_files import read_matrices, read_observations
-    from sweep.report import symbols
-    from sweep.report.channel_setting import Given
-    from sweep.report.progress import Display
     from sweep.values import Whole
 
     matrix, observations = matrix.expanduser(), observations.expanduser()

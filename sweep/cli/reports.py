@@ -7,8 +7,8 @@ import typer
 
 from sweep.cli.runs import Cluster, Scheduler, Workers, choose_cluster
 from sweep.cli.stores import Store
-from sweep.model.measures import MEASURES
-from sweep.report.words import say
+from sweep.commands.messages import say
+from sweep.model.rates import MEASURES
 
 Selection = Annotated[
     list[str] | None,
@@ -104,9 +104,9 @@ def paper(
     cluster: Cluster = None,
 ) -> None:
     """Rerun the paper's experiments. Exits with 1 if a value disagrees for no known reason."""
+    from sweep.commands.progress import Display
     from sweep.engine.warmup import announcing_compilation
     from sweep.report.paper.reproduce import reproduce
-    from sweep.report.progress import Display
 
     opener, _ = choose_cluster(workers, scheduler, cluster)
     with Display() as display, announcing_compilation(display):

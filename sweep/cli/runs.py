@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sweep.commands.messages import amount, duration, say
 from sweep.errors import InputError, unknown
-from sweep.report.words import amount, duration, say
 
 if TYPE_CHECKING:
     from sweep.engine.clusters import Opener
@@ -39,7 +39,7 @@ def run(
     ] = False,
 ) -> None:
     """Compute what a store still lacks of a workflow."""
-    from sweep.report.progress import Display
+    from sweep.commands.progress import Display
 
     began, path = time.monotonic(), (store or Path(f"{Path(workflow).stem}.zarr")).expanduser()
     with Display() as display:
@@ -92,7 +92,7 @@ def choose_cluster(
 
         return partial(scheduler_pool, scheduler), threads
     if cluster is not None:
-        from sweep.engine.clusters.batch import batch_pool, read_cluster
+        from sweep.engine.clusters.batch.pool import batch_pool, read_cluster
 
         batch = read_cluster(cluster)
         return partial(batch_pool, batch), batch.threads

@@ -67,9 +67,9 @@ def merge(
     ] = False,
 ) -> None:
     """Join stores over different or overlapping grids, counting no sample twice."""
-    from sweep.engine import merge as engine
+    from sweep.commands.progress import Display
+    from sweep.engine import driver as engine
     from sweep.engine.warmup import announcing_compilation
-    from sweep.report.progress import Display
 
     with Display() as display, announcing_compilation(display):
         display.step("Merging")

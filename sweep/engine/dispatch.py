@@ -14,9 +14,8 @@ from distributed import Client, KilledWorker
 
 from sweep._version import __version__
 from sweep.engine.clusters import dask_private
-from sweep.engine.clusters.pauses import PausedWorkersWatchdog
-from sweep.engine.clusters.pulse import LOST, SchedulerWatchdog
 from sweep.engine.clusters.transfer import Transfer
+from sweep.engine.clusters.watchdogs import LOST, PausedWorkersWatchdog, SchedulerWatchdog
 from sweep.engine.worker import Result, Task, source_digest
 from sweep.errors import InputError, SweepError
 

@@ -1,5 +1,12 @@
-"""Bring a store up to a workflow: find what is missing, have it computed, and save it."""
+"""What to tell a user whose workflow or store calls the real model's axis of rows `m`.
 
+Bring a store up to a workflow: find what is missing, have it computed, and save it.
+
+Join stores of one seed.
+"""
+
+import shlex
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,16 +22,41 @@ from sweep.engine.failures import Failure, describe, not_retried
 from sweep.engine.missing_work import MissingWork, computable, survey
 from sweep.engine.planner import Planner
 from sweep.engine.rounds import Round
-from sweep.engine.row_names import notices_on_rows
 from sweep.engine.warmup import warm_up
-from sweep.errors import SweepError
+from sweep.errors import InputError, SweepError
 from sweep.numerics.arrays import Ints
-from sweep.store.inputs import check_unchanged
+from sweep.store.agreement import check_unchanged
+from sweep.store.lock import held_still
 from sweep.store.reader import FAILURES, Readable, Stored
+from sweep.store.schema import FORMAT_VERSION
 from sweep.store.union import Union
-from sweep.store.variables import FORMAT_VERSION
 from sweep.store.writer import Writer, writing
+from sweep.workflow.axes import ROW_NAMES, rows_name
 from sweep.workflow.preparation import Study
+
+_WHY = "On macOS and Windows `m` shares a folder with `M`, so other Zarr readers can lose it."
+
+
+def notices_on_rows(union: Union, given: Collection[str]) -> Iterator[str]:
+    """Yield one notice if the `given` axes have `m`, or have `rows` for a store's `m`."""
+    if "m" in given and "rows" in union.layout.axes:
+        yield "The axis `m` is called `rows` in this store. Write `rows` for `m` in [grid]."
+    elif "m" in given:
+        yield (
+            f"The axis `m` keeps working, but write `rows` for it in [grid]. {_WHY} "
+            f"{_how_to_rename(union)}"
+        )
+    elif "rows" in given and "m" in union.layout.axes:
+        yield (
+            "The axis `rows` is called `m` in this store, which keeps that name: select by `m`. "
+            f"{_WHY} {_how_to_rename(union)}"
+        )
+
+
+def _how_to_rename(union: Union) -> str:
+    store = shlex.quote(str(union.home.path)) if union.home else "STORE"
+    return f"For a copy of the store with `rows`, run: sweep merge {store} -o NEW.zarr --rename-m"
+
 
 _LONG = 30  # seconds of one core
 _OUTDATED = (
@@ -206,3 +238,55 @@ def _grows_aside(store: Stored, union: Union, work: MissingWork) -> bool:
     # The merge also compares old values with a new strategy none, which saves ordering them again.
     gains_none = "change" in union.layout.arrays and "change" not in store.layout.arrays
     return gains_none or (size > tuning.LARGE_STORE_BYTES and new <= old)
+
+
+def merge(
+    sources: Sequence[Path], target: Path, observer: Observer, *, rename_m: bool = False
+) -> None:
+    """Add all that the sources hold to `target`, which may exist. The sources do not change.
+
+    With `rename_m`, the sources' axis `m` is called `rows` in the target.
+    """
+    with ExitStack() as stack:
+        stores = []
+        for path in {path.resolve(): path for path in sources}.values():
+            Stored.open(path)
+            if path.resolve() == target.resolve():
+                continue
+            if target.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{target} is inside the store {path}: choose another path")
+            stack.enter_context(held_still(path))
+            stores.append(Stored.open(path).check())
+            for key, fault in stores[-1].losses.items():
+                raise InputError(
+                    f"{path / key} is damaged ({fault}): mend it with `sweep run` first"
+                )
+        writer = stack.enter_context(writing(target))
+        union = Union(writer.found, stores, rename_m=rename_m)
+        if rename_m and "m" in union.layout.axes:
+            raise InputError(
+                f"{target} has the axis m, and a store keeps the names of its axes: give "
+                "--rename-m a new store as its output"
+            )
+        names = {rows_name(store.layout.axes) for store in union.stores}
+        if names >= {*ROW_NAMES} and not rename_m:
+            observer.note(
+                f"The axes `rows` and `m` of these stores are one, which is called "
+                f"`{rows_name(union.layout.axes)}` in {target}."
+            )
+        if writer.found and not union.moves_data:
+            writer.found.check()
+        store = writer.adopt(union)
+        if not all(one.is_current for one in union.stores) and _has_outdated(store):
+            observer.note(
+                f"Some trials in {target} are as an earlier version counted them. Run its "
+                "workflows into it to fill in what they lack."
+            )
+        writer.save()
+        record_reasons(writer)
+
+
+def _has_outdated(store: Stored) -> bool:
+    return any(
+        store.tally(box).shown.coverage.has("outdated").any() for box in store.layout.boxes()
+    )

@@ -9,10 +9,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sweep.engine import stopping
+from sweep.engine.driver import notices_on_rows
 from sweep.engine.events import Observer
 from sweep.engine.missing_work import Job, computable, survey
 from sweep.engine.planner import Planner
-from sweep.engine.row_names import notices_on_rows
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
 from sweep.store.reader import Stored, check_place

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from sweep.engine.missing_work import Job
 from sweep.store.layout import Layout
 from sweep.values import spell
-from sweep.workflow.recorded import Request
+from sweep.workflow.request import Request
 
 Failure: TypeAlias = dict[str, Any]  # "cells" by axis, "matrices" (first, last), "cause", "tasks"
 

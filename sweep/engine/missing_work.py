@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.numerics.arrays import Ints, Mask
-from sweep.store.coverage import stretches
 from sweep.store.layout import Box
 from sweep.store.reader import Readable
-from sweep.store.tally import Tally
+from sweep.store.tallies import Tally, stretches
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,6 @@
-"""Cut jobs into tasks of the right length, one at a time, as the cluster asks for them.
+"""A first guess at what work costs, in seconds of one core. Measured times correct it.
+
+Cut jobs into tasks of the right length, one at a time, as the cluster asks for them.
 
 No value depends on where the cuts fall, so they are free to follow the measured speed. They fall
 on the edges of blocks where they can: a task that has a block to itself encodes it too.
@@ -8,22 +10,51 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sweep import tuning
-from sweep.engine.cost import Cost, guess
 from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
-from sweep.model.noise import NOISE_KEYS
+from sweep.evaluation.cells import Cells
+from sweep.model.signal.noise import NOISE_KEYS
 from sweep.numerics.arrays import Ints
 from sweep.numerics.simd import LANES
 from sweep.store.blocks import Chunks
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Readable
 from sweep.workflow.axes import METHODS, with_role
+from sweep.workflow.cell import PLUGIN_SECONDS
 from sweep.workflow.preparation import Study
 from sweep.workflow.sources import Source, Stack
+
+
+class Cost(NamedTuple):
+    """Of one matrix."""
+
+    setup: float  # drawing it, its orders and its analytic values
+    trial: float
+
+    def of(self, trials: range) -> float:
+        """Of one matrix with these trials."""
+        return self.setup + self.trial * len(trials)
+
+
+def guess(source: Source, cells: Cells) -> Cost:
+    """The constants are times on a recent server core; only their rough size matters."""
+    m, n = source.rows, source.n
+    qr = 3e-7 + 1.7e-10 * m * n * max(n, 32)
+    setup = PLUGIN_SECONDS if source.plugin else 5 * qr
+    setup += cells.orders.seconds(n) + 2 * len(cells.orders) * qr
+    setup += len(cells.rules) * 1e-8 * max(n, 32)
+    trial = 2e-9 * (m + n) + len(cells.formula_orders) * 1e-10 * n * (m + n / 2)
+    trial += len(cells.formula) * n * (6e-10 + 2.5e-11 * n)
+    for solver, _ in cells.solvers:
+        its_setup, its_trial = solver.seconds(m, n)
+        setup, trial = setup + its_setup, trial + its_trial
+    return Cost(setup, trial)
+
 
 _SECONDS = 1.5  # a task's length, on a small cluster
 _TASKS_A_SECOND = 25  # on a large one tasks grow, so that no more than these arrive

@@ -8,19 +8,19 @@ change where it stops.
 import numpy as np
 
 from sweep import limits
-from sweep.model.detectors import detector_of
-from sweep.model.measures import MEASURES
-from sweep.model.probability import log_rho
-from sweep.model.rules import RULE
+from sweep.model.detectors.table import detector_of
+from sweep.model.rates import MEASURES
 from sweep.model.sums import Sums
+from sweep.model.theory.formula import log_rho
+from sweep.model.theory.rules import RULE
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.store import summary
 from sweep.store.blocks import BoxCells
-from sweep.store.coverage import Coverage, stretches
 from sweep.store.reader import Readable
+from sweep.store.tallies import Coverage, stretches
 from sweep.workflow.keys import Stop
 from sweep.workflow.labels import parse_label
-from sweep.workflow.recorded import Request
+from sweep.workflow.request import Request
 
 _FIRST = 64
 

@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from sweep.engine.events import Observer
-from sweep.engine.signals import deferred_signals
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import constellation, pam
+from sweep.model.babai.tuned import FEW_TRIALS
+from sweep.model.signal.alphabets import constellation, pam
 from sweep.model.sums import analytic_sums
-from sweep.model.tuned import FEW_TRIALS
 from sweep.numerics.arrays import Floats
-from sweep.numerics.bundles import stand_in
-from sweep.numerics.jit import on_compile
+from sweep.numerics.compiling import on_compile
+from sweep.numerics.qr_in_lanes import stand_in
+from sweep.system import deferred_signals
+from sweep.workflow.cell import LoadedDetector, Setting, load_detector, unpermuted
 from sweep.workflow.labels import parse_label
 from sweep.workflow.preparation import Study
-from sweep.workflow.settings import LoadedDetector, Setting, load_detector, unpermuted
 
 
 @contextmanager

@@ -6,20 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from sweep.evaluation import general
+from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import Orders, factor_in_order
-from sweep.evaluation.solving import Solver
-from sweep.model import tuned
-from sweep.model.gram.channels import Channels, LazyStack, made, spread
-from sweep.model.gram.factors import Factor, factor_of
-from sweep.model.gram.losses import log_sps, logs
-from sweep.model.probability import TIE
-from sweep.model.rules import RULE
-from sweep.model.scoring import SCORED
-from sweep.model.simulation.failing import simulate_failing
-from sweep.model.tallies import TALLIED
+from sweep.model.babai import tuned
+from sweep.model.channels.factors import Factor, factor_of
+from sweep.model.channels.in_lanes import Channels, LazyStack, made, spread
+from sweep.model.counts import SCORED, TALLIED
+from sweep.model.rare.failing_trials import simulate_failing
+from sweep.model.theory.formula import TIE, log_sps, logs
+from sweep.model.theory.rules import RULE
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.plugins.calls import Origin
-from sweep.workflow.settings import Setting, Strategy, unpermuted
+from sweep.plugins.calling import Origin
+from sweep.workflow.cell import Setting, Strategy, unpermuted
 
 Served = list[tuple[Solver, list[int]]]  # solvers, each with the cells that it serves
 _HELD = 2**19  # numbers in one array of factors or trials: enough to pay for the calls from Python

@@ -1,14 +1,19 @@
-"""A strategy and a detector, ready for one matrix at a time.
+"""Let Ctrl-C end a long call of a kernel, which Python cannot interrupt from within.
+
+A strategy and a detector, ready for one matrix at a time.
 
 A call on a small matrix takes microseconds. So its labels and numbers are read once and remembered,
 and the QR that the strategy needs anyway stands in for the checks of a sound matrix.
 """
 
 import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from threading import Thread
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,25 +21,46 @@ from numpy.typing import ArrayLike
 from sweep import values
 from sweep.errors import InputError
 from sweep.evaluation.cells import Cells
-from sweep.evaluation.interrupts import interruptibly
+from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import OrderRequests
-from sweep.evaluation.solving import Solver
-from sweep.model.alphabets.alphabet import constellation, from_points, mean_notices, pam
-from sweep.model.detectors import for_any_rank
-from sweep.model.gram.channels import Channels
-from sweep.model.matrix import checked_matrix, numbers, rank_fault, sound_matrix
-from sweep.model.orderings import Factored
-from sweep.model.rules import RULE
-from sweep.model.tuned import analyse, recover
+from sweep.model.babai.tuned import analyse, recover
+from sweep.model.channels.checks import checked_matrix, numbers, rank_fault, sound_matrix
+from sweep.model.channels.in_lanes import Channels
+from sweep.model.detectors.table import for_any_rank
+from sweep.model.orderings.table import Factored
+from sweep.model.signal.alphabets import constellation, from_points, mean_notices, pam
+from sweep.model.theory.rules import RULE
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.lanes import adjoint_times
 from sweep.numerics.qr import triangles
 from sweep.numerics.simd import LANES
-from sweep.plugins.calls import Origin
-from sweep.workflow.cell_grid import NO_LATTICE
+from sweep.plugins.calling import Origin
+from sweep.workflow.cell import Setting, Strategy, load_detector
+from sweep.workflow.grid import NO_LATTICE
 from sweep.workflow.labels import parse_label
-from sweep.workflow.settings import Setting, Strategy, load_detector
 from sweep.workflow.sources import LoadedAlphabet, file_constellation
+
+T = TypeVar("T")
+
+
+def interruptibly(work: Callable[[Ints], T]) -> T:
+    """Wait for `work(stop)` in another thread. If the wait is broken off, stop[0] becomes 1."""
+    stop, outcome = np.zeros(1, np.int64), Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work(stop))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        Thread(target=run, daemon=True).start()
+        while not wait([outcome], 0.1).done:  # a signal that another thread took does not wake it
+            pass
+    finally:
+        stop[0] = 1
+    return outcome.result()
+
 
 _ALONE, _FIRST = Origin(), np.zeros(1, np.int64)
 _QUICK = 0.01  # seconds that are not worth a thread

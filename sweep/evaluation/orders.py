@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep.model.gram.channels import Channels
-from sweep.model.gram.factors import (
+from sweep.model.channels.factors import (
     PIVOTED,
     Factor,
     augmented,
@@ -15,11 +14,12 @@ from sweep.model.gram.factors import (
     ordered_factor,
     remembered,
 )
-from sweep.model.orderings import Factored, find_orders
-from sweep.model.rules import RULE
+from sweep.model.channels.in_lanes import Channels
+from sweep.model.orderings.table import Factored, find_orders
+from sweep.model.theory.rules import RULE
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.plugins.calls import Origin, ask_order
-from sweep.workflow.settings import Setting, Strategy
+from sweep.plugins.calling import Origin, ask_order
+from sweep.workflow.cell import Setting, Strategy
 
 
 class OrderRequests(NamedTuple):

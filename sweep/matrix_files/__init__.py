@@ -9,7 +9,7 @@ A constellation is read by `points`. Its delimited text goes to `point_table` in
 `point_columns` give the points and their `bit_words`.
 """
 
-from sweep.matrix_files.points import read_points
+from sweep.matrix_files.constellations.reading import read_points
 from sweep.matrix_files.reading import read_matrices, read_observations
 
 __all__ = ["read_matrices", "read_observations", "read_points"]

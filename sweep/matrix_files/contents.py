@@ -11,8 +11,8 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError
-from sweep.matrix_files.fields import GLANCE, HEAD, Line
 from sweep.matrix_files.stated import Stated
+from sweep.matrix_files.text.fields import GLANCE, HEAD, Line
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Recognise a file by its content, whatever its extension says."""
+"""NumPy's .npy and .npz files. Pickled objects are never loaded.
+
+Recognise a file by its content, whatever its extension says.
+"""
 
 import io
 import zipfile
@@ -6,23 +9,53 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import chain, islice
-from typing import BinaryIO, TypeAlias
+from typing import IO, BinaryIO, TypeAlias
+from zipfile import ZipFile
 
 import numpy as np
+from numpy.lib import format as npy_format
 
 from sweep.errors import InputError
-from sweep.matrix_files import (
-    brackets,
-    json_text,
-    matlab,
-    matlab_hdf5,
-    matrix_market,
-    npy,
-    octave,
-)
-from sweep.matrix_files.contents import Contents, Reading, loaded
-from sweep.matrix_files.fields import HEAD, Line, lines
-from sweep.matrix_files.text import HEAD_BYTES, decoded_lines
+from sweep.matrix_files import matlab
+from sweep.matrix_files import matlab as matlab_hdf5
+from sweep.matrix_files.contents import Contents, Item, Numbers, Other, Reading, check_size, loaded
+from sweep.matrix_files.text import brackets, matrix_market, octave
+from sweep.matrix_files.text import brackets as json_text
+from sweep.matrix_files.text.fields import HEAD, HEAD_BYTES, Line, decoded_lines, lines
+
+_SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
+
+
+def npy_array(open_stream: Callable[[], IO[bytes]]) -> Item:
+    """Describe one .npy stream from its header."""
+    with open_stream() as stream:
+        if npy_format.read_magic(stream) == (1, 0):
+            shape, _, dtype = npy_format.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = npy_format.read_array_header_2_0(stream)
+    if dtype.hasobject:
+        return Other("pickled objects, which are never loaded")
+    if dtype.kind not in "biufcSU":
+        return Other(f"dtype {dtype}")
+
+    def load() -> np.ndarray:
+        with open_stream() as stream:
+            return npy_format.read_array(stream, allow_pickle=False)
+
+    def texts() -> list[str]:
+        check_size(shape, dtype.itemsize)
+        return list(map(str, load().astype(str).ravel()))
+
+    return Other("text", texts) if dtype.kind in "SU" else Numbers(shape, load)
+
+
+def variables(archive: ZipFile) -> dict[str, Item]:
+    """Describe the arrays of an .npz file."""
+    names = archive.namelist()
+    if _SPARSE_MEMBERS.issubset(names):
+        raise InputError("this is a SciPy sparse matrix; save A.toarray() with numpy.save")
+    return {name.removesuffix(".npy"): npy_array(partial(archive.open, name)) for name in names}
+
 
 TableReader: TypeAlias = Callable[[Iterator[Line]], np.ndarray]
 
@@ -52,7 +85,7 @@ def open_contents(
         if head.startswith(signature):
             raise InputError(refusal)
     if head.startswith(b"\x93NUMPY"):
-        return nullcontext(npy.npy_array(partial(io.BytesIO, file.read())))
+        return nullcontext(npy_array(partial(io.BytesIO, file.read())))
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return nullcontext(_archive(zipfile.ZipFile(file)))
     if matlab_hdf5.is_matlab_hdf5(head):
@@ -83,4 +116,4 @@ def _archive(archive: zipfile.ZipFile) -> Contents:
         raise InputError(_SPREADSHEET)
     if not all(name.endswith(".npy") for name in names):
         raise InputError(f"this is a zip archive but not an .npz file; unpack it, or {_SAVE_AS}")
-    return npy.variables(archive)
+    return variables(archive)

@@ -10,12 +10,12 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError, unknown
-from sweep.matrix_files import delimited
 from sweep.matrix_files.choice import choose
 from sweep.matrix_files.contents import Numbers, Reading, check_size, damage_reported, dimensions
 from sweep.matrix_files.formats import open_contents
 from sweep.matrix_files.stated import Stated
-from sweep.matrix_files.text import opened
+from sweep.matrix_files.text import delimited
+from sweep.matrix_files.text.fields import opened
 from sweep.values import read_axes
 
 _MATRIX_OPTION = "{name}={value} (--{name} {value})"

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError, unknown
-from sweep.matrix_files.fields import HEAD
+from sweep.matrix_files.text.fields import HEAD
 from sweep.values import Arguments, Whole
 
 _PARTS = ("pairs", "halves")

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.measures import CHANCES, MEANS, MEASURES
+from sweep.model.rates import CHANCES, MEANS, MEASURES
 from sweep.numerics import exact_sums
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.numerics.jit import kernel
+from sweep.numerics.compiling import kernel
 
 # Each rate's count and chances. An analytic rate has one chance a matrix.
 ANALYTIC = {"sp_theory": ("sp", "matrices"), "error_theory": ("error", "matrices")}

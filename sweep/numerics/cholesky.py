@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sweep.numerics.arrays import Floats, Ints
-from sweep.numerics.jit import allocating, inline, kernel, routine
+from sweep.numerics.compiling import allocating, inline, kernel, routine
 from sweep.numerics.lanes import (
     GROUP,
     Number,

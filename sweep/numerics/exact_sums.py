@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.numerics.arrays import Floats, Ints
-from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.simd import (
     LANES,
     floor,

@@ -9,7 +9,7 @@ serve both fields.
 from typing import TypeAlias
 
 from sweep.numerics.arrays import Floats
-from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.memory import empty, zeros
 from sweep.numerics.simd import LANES, Vec, fma, load, splat, store
 

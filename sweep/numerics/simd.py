@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from sweep.numerics.arrays import Floats
-from sweep.numerics.jit import CPU_FEATURES, allocating, inline
+from sweep.numerics.compiling import CPU_FEATURES, allocating, inline
 from sweep.numerics.memory import zeros
 
 Vec: TypeAlias = Any

@@ -9,7 +9,7 @@ streams: they are part of the store format.
 import hashlib
 
 from sweep.numerics.arrays import Floats, Ints
-from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import (
     LANES,

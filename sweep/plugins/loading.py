@@ -20,9 +20,8 @@ from sweep.errors import InputError
 from sweep.plugins import tensors
 from sweep.plugins.fingerprint import Fingerprint
 from sweep.plugins.opened_files import Reads
-from sweep.plugins.packing import pack
 from sweep.plugins.released_fingerprint import earlier_digests
-from sweep.plugins.users_code import is_users, is_users_path
+from sweep.plugins.users_code import is_users, is_users_path, pack
 
 if TYPE_CHECKING:
     from sweep.workflow.labels import Label

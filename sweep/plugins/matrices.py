@@ -11,8 +11,8 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError
-from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
-from sweep.model.matrix import checked_matrix, has_full_rank, numbers
+from sweep.model.channels.checks import checked_matrix, has_full_rank, numbers
+from sweep.model.channels.power import MOST, NoGain, gains, mean_gain
 from sweep.numerics.arrays import Floats
 from sweep.plugins.loading import USE_RNG, Plugin, PluginError
 

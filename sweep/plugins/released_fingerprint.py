@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from sweep.plugins.fingerprint import Fingerprint
-from sweep.plugins.packing import pack
 from sweep.plugins.users_code import (
     is_users,
     is_users_path,
     libraries_as_before,
     nested,
+    pack,
     public_module,
 )
 

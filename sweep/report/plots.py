@@ -11,13 +11,13 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from sweep.errors import InputError
-from sweep.report.chosen import Results, detectors_in
-from sweep.report.contest import contest
+from sweep.report.best import contest
 from sweep.report.figures.curves import draw_curves
 from sweep.report.figures.styles import house_style
 from sweep.report.figures.winners import draw_winners
-from sweep.report.names import names
+from sweep.report.load import Results, detectors_in
 from sweep.report.quantities import absent, obstacles, why_absent
+from sweep.report.selection import names
 from sweep.report.view import View, remedies
 
 _METADATA: dict[str, Any] = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}

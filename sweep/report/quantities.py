@@ -5,14 +5,14 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from sweep.errors import InputError, unknown
-from sweep.model.measures import MEASURES
-from sweep.model.noise import NOISE_KEYS
+from sweep.model.rates import MEASURES
+from sweep.model.signal.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Floats
-from sweep.report.chosen import ability, detectors_in, is_exact
-from sweep.report.names import names
+from sweep.report.load import ability, detectors_in, is_exact
+from sweep.report.selection import names
 from sweep.store.advice import unreliable_advice
-from sweep.store.variables import FORMAT_VERSION
+from sweep.store.schema import FORMAT_VERSION
 
 _LIMITS = {name: (f"{name}_low", f"{name}_high") for name in (*MEASURES, *NOISE_KEYS)}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rich.cells import cell_len
 
-from sweep.report.names import code_point
+from sweep.report.selection import code_point
 
 _LATEX_ROWS = 40  # that fit on a page
 _LATEX = {char: f"\\{char}" for char in "#$%&_{}"} | {

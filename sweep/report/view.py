@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from sweep.errors import InputError
-from sweep.report.chosen import Results, load
-from sweep.report.names import printable
-from sweep.report.needed import needed, what_to_add
+from sweep.report.load import Results, load
 from sweep.report.quantities import advice
-from sweep.report.selection import parse_pairs, parse_selection
+from sweep.report.selection import parse_pairs, parse_selection, printable
+from sweep.report.snr_for_rate import needed, what_to_add
 
 
 class View(NamedTuple):

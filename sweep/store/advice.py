@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from sweep.model.ensembles import ENSEMBLES
+from sweep.model.channels.table import ENSEMBLES
 from sweep.numerics.arrays import Mask
 from sweep.store.description import grids_of
 from sweep.store.summary import ENOUGH
-from sweep.workflow.cell_grid import CellGrid
-from sweep.workflow.recorded import Request
+from sweep.workflow.grid import CellGrid
+from sweep.workflow.request import Request
 
 _RARE = 'set sampling = "rare" in a new store'
 

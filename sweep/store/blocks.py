@@ -6,12 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sweep.model.measures import COUNTS
-from sweep.model.probability import TIE
+from sweep.model.rates import COUNTS
 from sweep.model.sums import Sums, analytic_sums, probabilities, simulated_sums
+from sweep.model.theory.formula import TIE
 from sweep.numerics.arrays import Array, Ints, Mask
-from sweep.store.variables import PER_MATRIX, SIMULATION, THEORY, decode, encode
-from sweep.workflow.cell_grid import CellGrid
+from sweep.store.schema import PER_MATRIX, SIMULATION, THEORY, decode, encode
+from sweep.workflow.grid import CellGrid
 
 Values: TypeAlias = dict[str, Array]
 Chunks: TypeAlias = dict[str, bytes]

@@ -13,11 +13,10 @@ import numpy as np
 
 from sweep._version import __version__
 from sweep.errors import InputError
-from sweep.model.noise import NOISE_KEYS
+from sweep.model.signal.noise import NOISE_KEYS
 from sweep.numerics.arrays import Array
 from sweep.store.layout import Layout
-from sweep.store.transactions import DESCRIPTION, ROOT
-from sweep.store.variables import (
+from sweep.store.schema import (
     COORDINATES,
     FORMAT_VERSION,
     GROUP,
@@ -31,9 +30,10 @@ from sweep.store.variables import (
     seal,
     shares_folder,
 )
+from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.workflow.axes import dims_of, level_dims
-from sweep.workflow.cell_grid import Grids
-from sweep.workflow.recorded import Request
+from sweep.workflow.grid import Grids
+from sweep.workflow.request import Request
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,7 +83,7 @@ def read_attributes(root: bytes | None, copy: bytes | None, path: Path) -> dict[
 
 def describe(attrs: Mapping[str, Any], path: Path) -> tuple[Layout, list[Request]]:
     """The reverse of `attributes`, for a store of any format."""
-    from sweep.store.older import upgraded  # which builds on this file
+    from sweep.store.legacy.formats import upgraded
 
     try:
         if attrs.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:

@@ -13,14 +13,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sweep import tuning
-from sweep.model.measures import COUNTS
+from sweep.model.rates import COUNTS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Array, Ints, Mask
-from sweep.store.checksums import TALLIES
-from sweep.store.variables import GROUP, PER_MATRIX, SUMMARY, array_name, shares_folder
+from sweep.store.schema import GROUP, PER_MATRIX, SUMMARY, TALLIES, array_name, shares_folder
 from sweep.workflow.axes import METHODS, dims_of, with_role
-from sweep.workflow.cell_grid import Grids
-from sweep.workflow.recorded import Request
+from sweep.workflow.grid import Grids
+from sweep.workflow.request import Request
 
 Box: TypeAlias = tuple[int, ...]
 Block: TypeAlias = tuple[Box, int]

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from sweep import system
 from sweep.errors import InputError
-from sweep.store.checksums import PRIVATE
+from sweep.store.schema import PRIVATE
 
 _PATIENCE = 0.5  # seconds: `writer_of` holds the lock for an instant, too
 

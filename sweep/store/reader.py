@@ -12,13 +12,22 @@ import numpy as np
 
 from sweep import system
 from sweep.errors import InputError
-from sweep.model.measures import COUNTS
+from sweep.model.rates import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import BoxCells, Chunks, Values
-from sweep.store.checksums import PRIVATE
 from sweep.store.description import coordinates, describe, read_attributes
 from sweep.store.layout import Block, Box, Layout
-from sweep.store.tally import Tally, read_arrays
+from sweep.store.schema import (
+    FORMAT_VERSION,
+    GROUP,
+    PRIVATE,
+    SIMULATION,
+    SUMMARY,
+    THEORY,
+    Variable,
+    decode,
+)
+from sweep.store.tallies import Tally, read_arrays
 from sweep.store.transactions import (
     COMMITS,
     DESCRIPTION,
@@ -28,17 +37,8 @@ from sweep.store.transactions import (
     patiently,
     read_file,
 )
-from sweep.store.variables import (
-    FORMAT_VERSION,
-    GROUP,
-    SIMULATION,
-    SUMMARY,
-    THEORY,
-    Variable,
-    decode,
-)
-from sweep.workflow.cell_grid import Grids
-from sweep.workflow.recorded import Request
+from sweep.workflow.grid import Grids
+from sweep.workflow.request import Request
 
 FAILURES = f"{PRIVATE}/failures"
 BEHIND = f"{PRIVATE}/behind"  # the boxes whose summary is older than their tally
@@ -98,7 +98,7 @@ class Stored(Readable):
     @staticmethod
     def of(folder: Folder) -> "Stored":
         """The store in a folder that must hold one."""
-        from sweep.store.older import READERS  # which builds on this file
+        from sweep.store.legacy.formats import READERS
 
         if not folder.holds_store():
             raise InputError(f"{folder.path} holds no results yet: `sweep run` makes them")

@@ -7,16 +7,9 @@ import xarray as xr
 
 from sweep.errors import InputError
 from sweep.numerics.arrays import Array
-from sweep.store.checksums import PRIVATE
 from sweep.store.reader import Stored
+from sweep.store.schema import COORDINATES, GROUP, PRIVATE, SUMMARY, Variable, array_name
 from sweep.store.transactions import DESCRIPTION, ROOT
-from sweep.store.variables import (
-    COORDINATES,
-    GROUP,
-    SUMMARY,
-    Variable,
-    array_name,
-)
 from sweep.workflow.axes import LABEL_DIMS, level_dims
 
 

@@ -10,7 +10,7 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from sweep.store.variables import GROUP
+from sweep.store.schema import GROUP
 
 _KEY = re.compile(f"(?P<group>{GROUP}/|)(?P<folder>[mM])/(?P<file>.+)")
 

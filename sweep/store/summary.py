@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
-from sweep.model.measures import MEANS, MEASURES
+from sweep.model.rates import MEANS, MEASURES
 from sweep.model.sums import CHANGES, Rate, Sums
 from sweep.numerics.arrays import Array, Floats, Mask
-from sweep.workflow.cell_grid import CellGrid
+from sweep.workflow.grid import CellGrid
 
 ENOUGH = 20  # effective matrices. With fewer, a mean is often off by more than a factor of 2
 _AMPLE = 200  # effective matrices, from which on the spread that they show can be trusted

@@ -26,9 +26,8 @@ from urllib.parse import quote, unquote
 
 from sweep import system, tuning
 from sweep.errors import SweepError
-from sweep.store.checksums import PRIVATE, fault, is_chunk, is_sound, mark
+from sweep.store.schema import PRIVATE, fault, is_chunk, is_sealed, is_sound, mark, seal
 from sweep.store.shared_folder import misplaced_copies, proper_key, twin_key
-from sweep.store.variables import is_sealed, seal
 
 T = TypeVar("T")
 

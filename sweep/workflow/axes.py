@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 from sweep import limits
-from sweep.model.noise import NOISE_KEYS
+from sweep.model.signal.noise import NOISE_KEYS
 from sweep.values import Real, Whole, read_M, read_n, read_p, read_sigma
 
 if TYPE_CHECKING:
-    from sweep.workflow.recorded import Ensemble
+    from sweep.workflow.request import Ensemble
 
 # What an axis chooses. Cells that agree in the earlier ones share matrices, signals and so on.
 Role = Literal["matrices", "signal", "receiver", "noise", "method"]

@@ -6,15 +6,15 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError
-from sweep.model.detectors import detector_of, for_any_rank
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.matrix import rank_fault
-from sweep.model.measures import MEASURES
+from sweep.model.channels.checks import rank_fault
+from sweep.model.channels.table import ENSEMBLES
+from sweep.model.detectors.table import detector_of, for_any_rank
+from sweep.model.rates import MEASURES
 from sweep.numerics.arrays import Mask
 from sweep.workflow.axes import ROW_NAMES
-from sweep.workflow.cell_grid import NO_LATTICE, NO_RANK, NO_USERS, CellGrid, Grids
-from sweep.workflow.recorded import Request
-from sweep.workflow.settings import LoadedDetector
+from sweep.workflow.cell import LoadedDetector
+from sweep.workflow.grid import NO_LATTICE, NO_RANK, NO_USERS, CellGrid, Grids
+from sweep.workflow.request import Request
 from sweep.workflow.sources import Random, Source, Stack
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from sweep import limits
 from sweep.errors import InputError, did_you_mean
-from sweep.matrix_files.text import read_text
+from sweep.matrix_files.text.fields import read_text
 
 # Where each kind of file is: in an installed package, and in a checkout.
 _FOLDERS = {"workflow": ("workflows", "../workflows"), "cluster": ("clusters", "../cluster")}

@@ -16,7 +16,7 @@ from pydantic import (
 
 from sweep import limits, values
 from sweep.errors import InputError, did_you_mean, unknown
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from sweep.workflow.axes import AXES, with_role
 from sweep.workflow.labels import Label, parse_label
 

@@ -13,12 +13,12 @@ from typing import Any
 from sweep import limits
 from sweep.errors import InputError, unknown
 from sweep.matrix_files.stated import OPTIONS
-from sweep.model.alphabets.alphabet import constellation
-from sweep.model.csi import CSI
-from sweep.model.detectors import DETECTORS, FIELD_NAMES
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.ensembles.correlation import check_correlation
-from sweep.model.orderings import ORDERINGS
+from sweep.model.channels.real_types import check_correlation
+from sweep.model.channels.table import ENSEMBLES
+from sweep.model.detectors.table import DETECTORS, FIELD_NAMES
+from sweep.model.orderings.table import ORDERINGS
+from sweep.model.signal.alphabets import constellation
+from sweep.model.signal.noise import CSI
 from sweep.values import Arguments, Whole, canonical, flag, number, read_axes, scalar, spell
 
 

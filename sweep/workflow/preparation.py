@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from sweep.errors import InputError
-from sweep.model.csi import CSI
+from sweep.model.signal.noise import CSI
 from sweep.plugins.loading import Plugin
 from sweep.workflow import feasibility
 from sweep.workflow.axes import LABEL_DIMS, dims_of, rows_name
+from sweep.workflow.cell import LoadedDetector, Strategy, load_detector
 from sweep.workflow.files import locate, read_toml
 from sweep.workflow.keys import Workflow, check_size
 from sweep.workflow.labels import CATALOGUE, SHARED_NAMES, Label, parse_label
-from sweep.workflow.recorded import Ensemble, Identity, Request
-from sweep.workflow.settings import LoadedDetector, Strategy, load_detector
+from sweep.workflow.request import Ensemble, Identity, Request
 from sweep.workflow.sources import Source, Stack, drawn_source, file_constellation, file_source
 
 WorkflowLike: TypeAlias = Workflow | Mapping[str, Any] | str | os.PathLike[str]

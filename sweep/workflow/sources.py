@@ -12,13 +12,12 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.matrix_files import read_matrices, read_points
-from sweep.model.alphabets.alphabet import Alphabet, from_points, mean_notices, pam
-from sweep.model.ensembles import ENSEMBLES, SCALINGS
-from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
-from sweep.model.ensembles.units import check_unit
-from sweep.model.gram.channels import Channels, LazyStack
-from sweep.model.matrix import checked_stack, has_full_rank, real_model
+from sweep.model.channels.checks import checked_stack, has_full_rank, real_model
+from sweep.model.channels.in_lanes import Channels, LazyStack
+from sweep.model.channels.power import MOST, NoGain, check_unit, gains, mean_gain
+from sweep.model.channels.table import ENSEMBLES, SCALINGS
 from sweep.model.rare.look_alikes import Ladder, fade, ladder_of
+from sweep.model.signal.alphabets import Alphabet, from_points, mean_notices, pam
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.simd import LANES
 from sweep.numerics.streams import stream_key

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import sweep
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from tests.benchmarks.measure import table
 from tests.benchmarks.rare_errors import RATES, accuracy_row, span, standard_error
 from tests.reference.closed_forms import qpsk_rayleigh_ber

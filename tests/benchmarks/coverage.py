@@ -14,7 +14,7 @@ import xarray as xr
 from sweep.engine import stopping
 from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from sweep.model.sums import Sums
 from sweep.store.blocks import sums_alone
 from sweep.store.summary import summarise

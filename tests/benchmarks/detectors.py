@@ -8,12 +8,12 @@ import numpy as np
 
 import sweep
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import pam
-from sweep.model.orderings import Factored, find_orders
-from sweep.model.rules import RULE
-from sweep.model.tuned import analyse, recover
+from sweep.model.babai.tuned import analyse, recover
+from sweep.model.orderings.table import Factored, find_orders
+from sweep.model.signal.alphabets import pam
+from sweep.model.theory.rules import RULE
+from sweep.workflow.cell import Setting, Strategy, load_detector
 from sweep.workflow.labels import parse_label
-from sweep.workflow.settings import Setting, Strategy, load_detector
 from sweep.workflow.sources import drawn_source
 from tests.benchmarks.measure import seconds, table
 from tests.model.cases import rule

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from sweep.model.detectors.babai import TOGETHER, babai_tiles, set_bars
-from sweep.model.ensembles.type1 import draw_type1 as type1
-from sweep.model.orderings import ORDERINGS, Factored, find_orders
-from sweep.model.rules import RULE
-from sweep.numerics.jit import kernel
+from sweep.model.babai.detection import TOGETHER, babai_tiles, set_bars
+from sweep.model.channels.real_types import draw_type1 as type1
+from sweep.model.orderings.table import ORDERINGS, Factored, find_orders
+from sweep.model.theory.rules import RULE
+from sweep.numerics.compiling import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES
 from tests.benchmarks import baseline, peers

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import sweep
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from tests.benchmarks.measure import table
 from tests.reference.closed_forms import qpsk_rayleigh_ber
 from tests.reference.exact import mean_error, sigma_for

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sweep.model.orderings import Factored, find_orders
-from sweep.model.rules import RULE
-from sweep.model.tuned import analyse
+from sweep.model.babai.tuned import analyse
+from sweep.model.orderings.table import Factored, find_orders
+from sweep.model.theory.rules import RULE
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source
 from tests.benchmarks.measure import seconds, table

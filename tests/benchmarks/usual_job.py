@@ -15,8 +15,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import sweep
-from sweep.model.gram.channels import Channels
-from sweep.model.matrix import real_model
+from sweep.model.channels.checks import real_model
+from sweep.model.channels.in_lanes import Channels
 from sweep.numerics.cholesky import cholesky, inverse_diagonals
 from sweep.numerics.lanes import gram
 from sweep.numerics.simd import LANES

@@ -3,7 +3,7 @@ import tomllib
 
 import pytest
 
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from tests.support import workflow
 
 

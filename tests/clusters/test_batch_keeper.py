@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 from sweep import SweepError, tuning
-from sweep.engine.clusters import Demand, batch_keeper
-from sweep.engine.clusters.batch import batch_pool, read_cluster
-from sweep.engine.clusters.batch_states import State
-from sweep.engine.clusters.batch_systems import SYSTEMS
+from sweep.engine.clusters import Demand
+from sweep.engine.clusters.batch import keeper as batch_keeper
+from sweep.engine.clusters.batch.pool import batch_pool, read_cluster
+from sweep.engine.clusters.batch.systems import SYSTEMS, State
 from tests.clusters.standins import StandIn
 from tests.support import wait_until, write_workflow
 

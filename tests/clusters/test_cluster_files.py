@@ -11,8 +11,7 @@ import pytest
 
 from sweep import InputError
 from sweep.engine.clusters import Demand
-from sweep.engine.clusters.batch import batch_pool, read_cluster
-from sweep.engine.clusters.batch_script import job_script
+from sweep.engine.clusters.batch.pool import batch_pool, job_script, read_cluster
 from sweep.errors import install_command
 from sweep.workflow.files import shipped
 

@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from sweep.engine.status import status
-from sweep.store.coverage import stretches
 from sweep.store.reader import Stored
+from sweep.store.tallies import stretches
 from sweep.store.transactions import Folder
 from tests.support import plain, users, workflow, write_workflow
 

@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 
 import sweep
-from sweep.engine.package_digest import package_digest
-from sweep.engine.worker import source_digest
+from sweep.engine.worker import package_digest, source_digest
 
 PROJECT = Path(__file__).parents[2]
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from sweep.evaluation.cells import Cells
-from sweep.model.matrix import real_model
+from sweep.model.channels.checks import real_model
+from sweep.workflow.cell import Setting, Strategy, load_detector
 from sweep.workflow.labels import parse_label
-from sweep.workflow.settings import Setting, Strategy, load_detector
 from tests.reference import users
 
 KEY = 777

@@ -12,11 +12,11 @@ from scipy import stats
 
 import sweep
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import pam
-from sweep.model.scoring import SCORED
+from sweep.model.counts import SCORED
+from sweep.model.signal.alphabets import pam
 from sweep.plugins.loading import PluginError
+from sweep.workflow.cell import Setting, Strategy, load_detector
 from sweep.workflow.labels import parse_label
-from sweep.workflow.settings import Setting, Strategy, load_detector
 from tests.model.cases import draw
 from tests.reference import scoring, streams
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import pam
-from sweep.model.gram.channels import Channels
-from sweep.model.gram.factors import factor_of
-from sweep.model.matrix import real_model
+from sweep.model.channels.checks import real_model
+from sweep.model.channels.factors import factor_of
+from sweep.model.channels.in_lanes import Channels
+from sweep.model.signal.alphabets import pam
 from tests.evaluation.support import KEY, cell, channels, evaluate
 from tests.reference import detectors, orderings, scoring, streams
 from tests.reference.probability import detector_lambda

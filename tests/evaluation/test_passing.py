@@ -7,8 +7,8 @@ from scipy import stats
 import sweep
 from sweep.errors import InputError
 from sweep.evaluation.cells import Cells
-from sweep.model.alphabets.alphabet import constellation, pam
-from sweep.model.matrix import real_model
+from sweep.model.channels.checks import real_model
+from sweep.model.signal.alphabets import constellation, pam
 from tests.evaluation.support import KEY, assert_counts_are_literal, cell, channels, evaluate
 from tests.evaluation.test_whole_users import SIGNALS
 from tests.reference import closed_forms, passing, scoring, streams

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sweep.errors import InputError
-from sweep.model.alphabets.alphabet import constellation, from_points, pam
+from sweep.model.signal.alphabets import constellation, from_points, pam
 from tests.evaluation.support import assert_counts_are_literal, cell, channels, evaluate
 from tests.reference import users
 

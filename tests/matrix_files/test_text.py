@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from sweep.errors import InputError
-from sweep.matrix_files.text import read_text
+from sweep.matrix_files.text.fields import read_text
 
 TEXT = "# r\u00e9sum\u00e9 \u2013 5 \u20ac\nseed = 1\n\n[grid]\nn = 4\n"
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sweep.model.detectors import detector_of
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.orderings import ORDERINGS, Factored, find_orders
-from sweep.model.rules import RULE
-from sweep.model.tuned import analyse
+from sweep.model.babai.tuned import analyse
+from sweep.model.channels.table import ENSEMBLES
+from sweep.model.detectors.table import detector_of
+from sweep.model.orderings.table import ORDERINGS, Factored, find_orders
+from sweep.model.theory.rules import RULE
 
 SIZES = (1, 2, 3, 5, 20, 31, 32, 33, 70)  # on either side of a Vec, and of a block of four levels
 STRATEGIES = ("none", "lllp", "sqrd", "lsp", "gsp", "msp", "beam", "optimal")

@@ -6,10 +6,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from sweep.model.orderings.beam import beams
-from sweep.model.orderings.optimal import optimal
-from sweep.model.rules import RULE
-from sweep.model.tuned import analyse
+from sweep.model.babai.tuned import analyse
+from sweep.model.orderings.best import beams, optimal
+from sweep.model.theory.rules import RULE
 from sweep.numerics.qr import triangles
 from tests.model.cases import draw, log_sp, order, rule, rules
 from tests.reference.orderings import brute_force, diagonal, every_order

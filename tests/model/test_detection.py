@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.model.tuned import recover
+from sweep.model.babai.tuned import recover
 from tests.model.cases import SIZES, draw, rules
 from tests.reference import detectors
 from tests.reference.probability import detector_lambda

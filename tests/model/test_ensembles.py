@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg
 
 from sweep.errors import InputError
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.ensembles.units import normalise
+from sweep.model.channels.power import normalise
+from sweep.model.channels.table import ENSEMBLES
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source
 from tests.model.cases import SIZES, draw

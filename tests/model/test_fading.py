@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.matrix import real_model
-from sweep.numerics.jacobi import weakest_directions
-from sweep.numerics.qr import diagonals, triangles
+from sweep.model.channels.checks import real_model
+from sweep.model.channels.table import ENSEMBLES
+from sweep.numerics.qr import diagonals, triangles, weakest_directions
 from sweep.workflow.labels import parse_label
 from sweep.workflow.sources import drawn_source
 from tests.model.cases import draw, log_sp, order, rules

@@ -6,13 +6,13 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 
 from sweep import limits
-from sweep.model.rules import RULE
-from sweep.model.scoring import SCORED
-from sweep.model.simulation.failing import simulate_failing
-from sweep.model.tuned import analyse, simulate
-from sweep.numerics.jit import kernel
+from sweep.model.babai.tuned import analyse, simulate
+from sweep.model.counts import SCORED
+from sweep.model.rare.failing_trials import simulate_failing
+from sweep.model.theory.rules import RULE
+from sweep.numerics.compiling import kernel
 from sweep.numerics.simd import LANES, load, store
-from sweep.numerics.tails import beyond
+from sweep.numerics.special import beyond
 from tests.model.cases import draw, rule
 from tests.reference import scoring
 from tests.reference.failing import ERRORS, exact_means, failing_trials

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 
+from sweep.model.babai.tuned import analyse
 from sweep.model.orderings.classic import lsp
-from sweep.model.tuned import analyse
-from sweep.numerics import bundles
+from sweep.numerics import qr_in_lanes
 from sweep.numerics.qr import triangles
 from sweep.numerics.simd import LANES
 from sweep.numerics.streams import MATRIX, normal_matrices
@@ -30,7 +30,7 @@ def awkward(m, n):
 def test_bundles_give_the_bits_of_one_matrix_at_a_time(m, n, monkeypatch):
     A, found = awkward(m, n), []
     for suits in (True, False):
-        monkeypatch.setattr(bundles, "suits", lambda m, n, suits=suits: suits)
+        monkeypatch.setattr(qr_in_lanes, "suits", lambda m, n, suits=suits: suits)
         R = triangles(A)
         found.append([R, lsp(R, 1), *analyse(A, three_orders(len(A), n), USES, CELLS)])
     for together, alone in zip(*found, strict=True):
@@ -49,9 +49,9 @@ def test_a_matrix_is_drawn_alike_alone_and_among_others(m, n):
 @pytest.mark.parametrize("n", [2, 11, 12, 16, 17, 99])
 def test_a_stand_in_gets_the_kernels_of_its_shape(m, n):
     def choices(m, n):
-        return [bundles.suits(rows, n) for rows in (m, n, m + n)]
+        return [qr_in_lanes.suits(rows, n) for rows in (m, n, m + n)]
 
-    assert choices(*bundles.stand_in(max(m, n), n)) == choices(max(m, n), n)
+    assert choices(*qr_in_lanes.stand_in(max(m, n), n)) == choices(max(m, n), n)
 
 
 def test_the_other_number_of_lanes_gives_the_same_counts(pytestconfig):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sweep import limits
-from sweep.model.rules import RULE
+from sweep.model.theory.rules import RULE
 from tests.model.cases import SIZES, STRATEGIES, draw, log_sp, order, orders, rule, rules
 from tests.reference import orderings as listing
 from tests.reference.probability import exact_sp, sp

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import sweep
-from sweep.model.probability import log_rho
-from sweep.model.rules import optimal_penalty
+from sweep.model.theory.formula import log_rho
+from sweep.model.theory.rules import optimal_penalty
 from tests.model.cases import STRATEGIES, draw, log_sp, rules
 from tests.reference.probability import ensemble_mean
 

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 
 import sweep
-from sweep.model.rules import RULE
-from sweep.model.tuned import simulate
+from sweep.model.babai.tuned import simulate
+from sweep.model.theory.rules import RULE
 from sweep.numerics.streams import stream_key
 from tests.model.cases import rule
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sweep import limits
-from sweep.model.probability import log_rho
-from sweep.model.rules import RULE
-from sweep.model.tuned import analyse
+from sweep.model.babai.tuned import analyse
+from sweep.model.theory.formula import log_rho
+from sweep.model.theory.rules import RULE
 from tests.model.cases import SIZES, draw, rule, rules
 from tests.reference.orderings import diagonal
 from tests.reference.probability import exact_sp, sp

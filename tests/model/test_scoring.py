@@ -2,10 +2,9 @@ import numba
 import numpy as np
 import pytest
 
-from sweep.model import scoring
-from sweep.model.measures import COUNTS
-from sweep.model.scoring import SCORED
-from sweep.model.tallies import TALLIED
+from sweep.model import counts as scoring
+from sweep.model.counts import SCORED, TALLIED
+from sweep.model.rates import COUNTS
 from sweep.numerics.simd import LANES
 from tests.reference import scoring as reference
 from tests.reference.detectors import alphabet

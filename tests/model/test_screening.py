@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sweep import limits
-from sweep.model.rules import RULE
-from sweep.model.scoring import SUCCESSES
-from sweep.model.tuned import FEW_TRIALS, simulate
+from sweep.model.babai.tuned import FEW_TRIALS, simulate
+from sweep.model.counts import SUCCESSES
+from sweep.model.theory.rules import RULE
 from tests.model.cases import draw, rule
 from tests.reference import streams
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from sweep import limits
-from sweep.model.rules import RULE
-from sweep.model.tuned import FEW_TRIALS, analyse, simulate
+from sweep.model.babai.tuned import FEW_TRIALS, analyse, simulate
+from sweep.model.theory.rules import RULE
 from sweep.numerics.simd import LANES
 from tests.model.cases import SIZES, STRATEGIES, draw, orders, rule
 from tests.reference import detectors, scoring, streams

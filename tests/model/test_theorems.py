@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import sweep
-from sweep.model.probability import log_rho
-from sweep.model.rules import RULE
+from sweep.model.theory.formula import log_rho
+from sweep.model.theory.rules import RULE
 from sweep.numerics.qr import diagonals
 from tests.model.cases import draw, log_sp, rule, rules
 

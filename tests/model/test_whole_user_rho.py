@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from sweep.model.alphabets.alphabet import constellation, from_points
-from sweep.model.probability import log_rho
+from sweep.model.signal.alphabets import constellation, from_points
+from sweep.model.theory.formula import log_rho
 from tests.model.cases import rules
 from tests.reference import polygons
 

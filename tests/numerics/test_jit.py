@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.numerics.jit import routine
+from sweep.numerics.compiling import routine
 
 COUNT_COMPILES = """
-from sweep.numerics.jit import on_compile
+from sweep.numerics.compiling import on_compile
 from sweep.numerics.qr import triangles
 import numpy as np
 compiles = []
@@ -58,7 +58,9 @@ def test_without_a_home_a_second_process_compiles_nothing_until_an_import_change
 
 
 def test_kernels_get_a_new_folder_when_a_limit_changes(copy):
-    code = "from sweep.model.matrix import _is_surely_sound as k; print(k.stats.cache_path)"
+    code = (
+        "from sweep.model.channels.checks import _is_surely_sound as k; print(k.stats.cache_path)"
+    )
     before = python(code, copy, HOME=copy)
     assert python(code, copy, HOME=copy) == before
     with (copy / "sweep/limits.py").open("a") as source:
@@ -74,7 +76,7 @@ def test_with_nowhere_to_write_kernels_compile_in_memory(copy):
 
 def test_a_damaged_or_unwritable_cache_costs_only_the_compiling(copy):
     (copy / "small.py").write_text(
-        "from sweep.numerics.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+        "from sweep.numerics.compiling import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
     )
     code = """
 import importlib, pathlib, resource, small

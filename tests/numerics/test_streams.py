@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sweep.model.detectors.babai import symbols
+from sweep.model.babai.detection import symbols
 from sweep.numerics.simd import LANES, from_bits, load, store, to_bits, workspace
 from sweep.numerics.streams import NOISE, SIGNAL, normals, philox, stream_key, uniforms
 from tests.model.cases import rules

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sweep.model.alphabets.alphabet import constellation
-from sweep.plugins.calls import Origin, ask_order, ask_symbols
+from sweep.model.signal.alphabets import constellation
+from sweep.plugins.calling import Origin, ask_order, ask_symbols
 from sweep.plugins.loading import PluginError, load_plugin
 from sweep.workflow.labels import parse_label
 

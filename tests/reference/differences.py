@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from sweep.model.rare.short_differences import search
-from sweep.numerics.jit import kernel
+from sweep.model.rare.differences import search
+from sweep.numerics.compiling import kernel
 
 
 def costs(A, points, p, price):

@@ -1,6 +1,6 @@
 """The counts, one symbol at a time. Answers and signals have a row for each trial."""
 
-from sweep.model.scoring import SCORED
+from sweep.model.counts import SCORED
 
 
 def gray_code(bits):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.report.crossing import Rates, crossing
+from sweep.report.snr_for_rate import Rates, crossing
 from tests.support import users, write_workflow
 
 

@@ -6,10 +6,10 @@ import xarray as xr
 
 import sweep
 from sweep import InputError
-from sweep.model.measures import MEASURES
-from sweep.report.chosen import load
+from sweep.model.rates import MEASURES
 from sweep.report.figures.captions import joined, phrases
-from sweep.report.figures.layers import layers
+from sweep.report.figures.curves import layers
+from sweep.report.load import load
 from tests.report.conftest import assert_text_fits, legend, marks, trusted
 from tests.support import workflow
 

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from sweep import tuning
+from sweep.commands import progress
+from sweep.commands.progress import Display
 from sweep.engine.events import Progress
-from sweep.report import progress
-from sweep.report.progress import Display
 from tests.support import wait_until
 
 

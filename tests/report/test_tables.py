@@ -10,7 +10,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from sweep import InputError
-from sweep.model.measures import MEASURES
+from sweep.model.rates import MEASURES
 from sweep.report import tables
 from sweep.report.tables import brief
 from sweep.report.view import View

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.report.paper import sampled
+from sweep.report.paper import experiments
 from sweep.report.paper.verdicts import Comparison, count_se
 from sweep.workflow.preparation import prepare
 
@@ -49,7 +49,9 @@ def test_the_error_of_a_mean_is_the_spread_of_differences():
     per_matrix = xr.Dataset({"successes": (("sigma", "matrix"), ours)}, {"sigma": sigmas})
     per_matrix = per_matrix.expand_dims({dim: [x] for dim, x in axes.items()}).assign(trials=50)
     table = {"sigma": sigmas, "bb": {}, "rb": {"lsp": (theirs.mean(axis=1) / 50).round(4)}}
-    section = sampled.mean_sp("type1", per_matrix, {"matrices": 200, "trials": 50, "type1": table})
+    section = experiments.mean_sp(
+        "type1", per_matrix, {"matrices": 200, "trials": 50, "type1": table}
+    )
     assert np.std([one.z for one in section.comparisons]) == pytest.approx(1, abs=0.12)
 
 

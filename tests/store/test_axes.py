@@ -12,7 +12,7 @@ import xarray as xr
 import sweep
 from sweep.engine.status import status
 from sweep.store.reader import Stored
-from sweep.store.variables import seal
+from sweep.store.schema import seal
 from tests.support import assert_same_bits, detections, plain, snapshot, users, workflow
 
 RB = {"strategy": "lsp", "detector": ["rb", "mmse"]}

@@ -17,8 +17,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.engine.cost import Cost
-from sweep.engine.planner import Planner
+from sweep.engine.planner import Cost, Planner
 from sweep.engine.status import status
 from sweep.store.reader import Stored
 from sweep.store.results import open_for_report

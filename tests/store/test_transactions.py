@@ -17,8 +17,8 @@ from sweep import tuning
 from sweep.engine.status import status
 from sweep.store import transactions
 from sweep.store.reader import Stored
+from sweep.store.schema import seal
 from sweep.store.transactions import Folder
-from sweep.store.variables import seal
 from tests.support import assert_same_bits, snapshot, workflow
 
 CALLS = ("mkdir", "rename", "replace", "unlink", "rmdir", "listdir")

@@ -9,8 +9,8 @@ import pytest
 from scipy import integrate, stats
 
 from sweep import InputError
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.ensembles.mean_gain import MOST, NoGain, gains, mean_gain
+from sweep.model.channels.power import MOST, NoGain, gains, mean_gain
+from sweep.model.channels.table import ENSEMBLES
 from sweep.numerics.qr import diagonals
 from sweep.plugins.loading import PluginError
 from sweep.workflow.labels import parse_label

@@ -25,8 +25,8 @@ from sweep.engine.clusters.dask_setup import (
     closing_within,
     quiet_logs,
 )
-from sweep.engine.signals import deferred_signals
 from sweep.errors import InputError, install_command
+from sweep.system import deferred_signals
 from sweep.values import Whole
 
 # The kernels release the GIL, so threads use all cores, start at once and need no `__main__`

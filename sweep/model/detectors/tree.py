@@ -16,9 +16,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sweep.model.alphabets.prior import Prior
+from sweep.model.signal.priors import Prior
 from sweep.numerics.arrays import Floats
-from sweep.numerics.jit import allocating, inline, routine
+from sweep.numerics.compiling import allocating, inline, routine
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import (
     LANES,

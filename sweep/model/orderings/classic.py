@@ -6,10 +6,10 @@ side. They are orthogonal and equally long, so the first stands for them all.
 
 import numpy as np
 
-from sweep.model.probability import TIE
-from sweep.numerics import bundles
+from sweep.model.theory.formula import TIE
+from sweep.numerics import qr_in_lanes
 from sweep.numerics.arrays import Floats, Ints
-from sweep.numerics.jit import allocating, inline, kernel
+from sweep.numerics.compiling import allocating, inline, kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.qr import (
     column_squares,
@@ -128,7 +128,7 @@ def lsp(R: Floats, parts: int) -> Ints:
 
     Column j would give 1 / ||f_j||, where F = R^-T, so this is SQRD on F and needs no R.
     """
-    is_small = parts == 1 and bundles.suits(R.shape[1], R.shape[1])
+    is_small = parts == 1 and qr_in_lanes.suits(R.shape[1], R.shape[1])
     return _lsp_bundled(R) if is_small else _lsp(R, parts)
 
 
@@ -167,8 +167,8 @@ def _lsp_bundled(R: Floats) -> Ints:
     orders, W, F = unordered(count, 1, n), zeros((n, n, LANES)), zeros((n, n, LANES))
     natural, v = unordered(count, 1, n), zeros((n, LANES))
     for first in range(0, count, LANES):
-        bundles.gather(R, natural, 0, first, W)
-        bundles.invert(W, F)
+        qr_in_lanes.gather(R, natural, 0, first, W)
+        qr_in_lanes.invert(W, F)
         for k in range(n - 1, 0, -1):
             best, top = _shortest(F, k), n - 1 - k
             for i in range(top, n):  # swap columns `best` and k
@@ -177,7 +177,7 @@ def _lsp_bundled(R: Floats) -> Ints:
                     chosen = where(best == j, load(F, (i, j)), chosen)
                     store(F, (i, j), where(best == j, last, load(F, (i, j))))
                 store(F, (i, k), chosen)
-            bundles.reflect(F, top, k, (0, k), v)
+            qr_in_lanes.reflect(F, top, k, (0, k), v)
             for b in range(min(LANES, count - first)):
                 exchange(orders[first + b, 0], int(lane(best, b)), k)
     return orders

@@ -13,10 +13,10 @@ For complex users the squares are squared moduli, and F keeps only the first col
 import math
 
 from sweep.model.orderings.classic import exchange, first_smallest, unordered
-from sweep.model.probability import TIE, level_losses
-from sweep.model.rules import Rule
+from sweep.model.theory.formula import TIE, level_losses
+from sweep.model.theory.rules import Rule
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.memory import zeros
 from sweep.numerics.qr import column_squares, copy_rows, givens, invert, rotate, swap_columns
 from sweep.numerics.simd import (

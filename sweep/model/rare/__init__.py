@@ -5,8 +5,8 @@ every constant in this package is part of the store format.
 """
 
 from sweep import limits
-from sweep.model.alphabets.alphabet import Alphabet
-from sweep.model.detectors import detector_of
+from sweep.model.detectors.table import detector_of
+from sweep.model.signal.alphabets import Alphabet
 
 _GRID, _LIST = 256, 32  # the most symbols whose differences are listed
 

@@ -20,16 +20,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.alphabets import regions
-from sweep.model.alphabets.alphabet import Alphabet
-from sweep.model.alphabets.prior import Prior
+from sweep.model.channels.transmission import Reception
 from sweep.model.rare.trials import LEAST, Trials, Weights, in_steps, pick, symbols_of
-from sweep.model.simulation.transmission import Reception
+from sweep.model.signal import alphabets
+from sweep.model.signal.alphabets import Alphabet
+from sweep.model.signal.priors import Prior
 from sweep.numerics.arrays import Floats, Ints
-from sweep.numerics.jit import inline, kernel, routine
+from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, lane, splat
-from sweep.numerics.tails import beyond
+from sweep.numerics.special import beyond
 
 _COMMON = 0.5  # from this T on, errors need no help
 _ROWS = 64  # of A, that go through the detector at once
@@ -96,7 +96,7 @@ def _edges(alphabet: Alphabet, p: float, can_be_silent: bool) -> Boundaries:
     parts, chances = symbols_of(alphabet, p)
     points, zero = parts[:, 0] + 1j * parts[:, 1], alphabet.size
     if alphabet.is_complex:
-        own, rival = regions.edges(alphabet)[:2]
+        own, rival = alphabets.edges(alphabet)[:2]
     else:
         line = np.argsort(points.real[:zero])
         own, rival = np.r_[line[:-1], line[1:]], np.r_[line[1:], line[:-1]]

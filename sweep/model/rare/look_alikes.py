@@ -17,13 +17,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr, gammaincinv
 
-from sweep.model.alphabets.alphabet import Alphabet
-from sweep.model.matrix import real_model
-from sweep.model.rare.differences import PLAIN
-from sweep.model.rare.short_differences import Steps, room_for, search, steps_of, triangles_of
+from sweep.model.channels.checks import real_model
+from sweep.model.rare.differences import PLAIN, Steps, room_for, search, steps_of, triangles_of
 from sweep.model.rare.trials import pick
+from sweep.model.signal.alphabets import Alphabet
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.numerics.jit import kernel
+from sweep.numerics.compiling import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import workspace
 from sweep.numerics.streams import FADING, uniforms

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.alphabets.alphabet import Alphabet
-from sweep.model.alphabets.prior import Prior
-from sweep.model.gram.channels import Channels
+from sweep.model.channels.in_lanes import Channels
+from sweep.model.signal.alphabets import Alphabet
+from sweep.model.signal.priors import Prior
 from sweep.numerics.arrays import Floats
-from sweep.numerics.jit import inline
+from sweep.numerics.compiling import inline
 
 LEAST = 1e-290  # a smaller chance counts as 0
 _STEPS = 16  # bits of a weight

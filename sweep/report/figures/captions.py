@@ -1,8 +1,13 @@
-"""The words of a figure, in the field's terms. Whatever a user's text holds stays text."""
+"""Make a dimension of a number inside labels, such as the k of `kbest(k=4)`.
+
+The words of a figure, in the field's terms. Whatever a user's text holds stays text.
+"""
 
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +15,73 @@ import xarray as xr
 from matplotlib import rcParams
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
-from sweep.model.detectors import DETECTORS
-from sweep.model.ensembles import ENSEMBLES
-from sweep.model.orderings import ORDERINGS
-from sweep.report.chosen import grid_dims
-from sweep.report.figures.arguments import numbers_in
-from sweep.report.names import code_point, names, own_name, without_modules
+from sweep.errors import InputError
+from sweep.model.channels.table import ENSEMBLES
+from sweep.model.detectors.table import DETECTORS
+from sweep.model.orderings.table import ORDERINGS
+from sweep.report.load import grid_dims
 from sweep.report.quantities import PROBABILITIES, long_name, variable
+from sweep.report.selection import code_point, names, own_name, without_modules
 from sweep.workflow.axes import AXES, LABEL_DIMS, METHODS
+from sweep.workflow.labels import parse_label
+
+ARGUMENT = "argument"  # the name of that dimension
+
+
+def numbers_in(dim: str, label: str) -> dict[str, float]:
+    """A label's numeric arguments, with those that it leaves at their defaults."""
+    with suppress(InputError):  # a function that was passed as itself has only a name
+        options = parse_label(dim, label).options
+        return {name: x for name, x in options.items() if type(x) in (int, float)}
+    return {}
+
+
+def varying_arguments(cells: xr.Dataset) -> dict[str, list[str]]:
+    """The arguments that have several values, each with the dimensions in whose labels it has."""
+    found = defaultdict(list)
+    for dim in (dim for dim in grid_dims(cells) if dim in LABEL_DIMS):
+        values = defaultdict(set)
+        for label in cells[dim].values:
+            for name, value in numbers_in(dim, label).items():
+                values[name].add(value)
+        for name in (name for name in values if len(values[name]) > 1):
+            found[name].append(dim)
+    return dict(found)
+
+
+def split(drawn: xr.Dataset, dim: str, name: str) -> xr.Dataset:
+    """Labels that differ only in one argument become one label, along the dimension ARGUMENT.
+
+    A label without that argument is `level`: it stands at both ends with the same values.
+    """
+    labels = drawn[dim].values.tolist()
+    values = [numbers_in(dim, label).get(name) for label in labels]
+    axis = sorted({value for value in values if value is not None})
+    level = {label for label, value in zip(labels, values, strict=True) if value is None}
+    sources: dict[str, list[int]] = defaultdict(lambda: [-1] * len(axis))
+    for source, (label, value) in enumerate(zip(labels, values, strict=True)):
+        if value is None:
+            sources[label][0] = sources[label][-1] = source
+        else:
+            sources[_family(label, name, level)][axis.index(value)] = source
+    index = xr.DataArray(np.array(list(sources.values())), dims=(dim, ARGUMENT))
+    taken, exists = drawn.drop_vars(dim).isel({dim: index}), index >= 0
+    layers = {k: x & exists if x.dtype == bool else x.where(exists) for k, x in taken.items()}
+    coords = {dim: np.array(list(sources), object), ARGUMENT: axis, "asked": taken.asked & exists}
+    is_level = dim, [label in level for label in sources]
+    return taken.assign(layers).assign_coords(coords | {"level": is_level})
+
+
+def _family(label: str, name: str, taken: set[str]) -> str:
+    """The label less one argument, of which it keeps the name if it would else be `taken`.
+
+    >>> _family("kbest(k=4)", "k", set()), _family("map(lam=2, nodes=9)", "lam", {"map(nodes=9)"})
+    ('kbest', 'map(lam, nodes=9)')
+    """
+    given = rf"{re.escape(name)}=[^,)]+"
+    family = re.sub(rf"\({given}\)|(?<=\(){given}, |, {given}", "", label)
+    return re.sub(rf"\b{given}", name, label) if family in taken else family
+
 
 # Of a dimension or a label's argument: the title of its axis, and the phrase for one value.
 _WORDS = {

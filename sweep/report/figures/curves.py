@@ -1,4 +1,7 @@
-"""A figure of curves: some dimensions share a pair of axes, and the others get a panel each."""
+"""What a figure of curves shows of a variable.
+
+A figure of curves: some dimensions share a pair of axes, and the others get a panel each.
+"""
 
 from collections.abc import Sequence
 
@@ -8,13 +11,93 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweep.errors import InputError, unknown
-from sweep.report.chosen import ability, grid_dims
-from sweep.report.figures import abscissa, captions, page, scales, series
-from sweep.report.figures.layers import layers
-from sweep.report.figures.legends import legend, shared_words
-from sweep.report.figures.pens import Curve, arrange
-from sweep.report.quantities import caveats, cut_short, variable
+from sweep.report.figures import axes as abscissa
+from sweep.report.figures import axes as scales
+from sweep.report.figures import captions, curve_styles, page
+from sweep.report.figures.captions import variable_title
+from sweep.report.figures.curve_styles import Curve, arrange, legend, shared_words
+from sweep.report.load import ability, grid_dims
+from sweep.report.quantities import (
+    LOGARITHMIC,
+    PROBABILITIES,
+    RATES,
+    caveats,
+    cut_short,
+    doubtful,
+    limits,
+    underflows,
+    variable,
+    why_absent,
+)
+from sweep.report.selection import own_name
 from sweep.workflow.axes import LABEL_DIMS, METHODS
+
+
+def layers(cells: xr.Dataset, var: str, at: xr.DataArray | None = None) -> xr.Dataset:
+    """A variable as `line`, `point` and its interval `low` to `high`, each NaN where absent.
+
+    An unreliable cell has none of those, and its value is in `doubt`. A log axis has no 0, so a
+    simulated error rate of 0 has no point, and is flagged in `zero`. `at` is each cell's x.
+    """
+    values = variable(cells, var)
+    if values.dtype.kind not in "fib":
+        raise InputError(f"{var} is text, which cannot be drawn: use `sweep show`")
+    line = point = nothing = xr.full_like(values, np.nan, float)
+    title, simulated = variable_title(cells, var), var
+    if var in PROBABILITIES:
+        quantity, _, source = var.partition("_")
+        simulated = f"{quantity}_empirical"
+        line = nothing if source == "empirical" else variable(cells, f"{quantity}_theory")
+        point = nothing if source == "theory" else variable(cells, simulated)
+        if point.isnull().all() and not own_name(cells, var):
+            title = f"Analytic {title.lower()}"
+    else:
+        point = values.where(cells.matrices_done > 0)
+    if line.isnull().all() and point.isnull().all():
+        reasons = "; or ".join(why_absent(cells, var)) or "not computed"
+        raise InputError(f"nothing to draw: in the chosen cells {var} has no value: {reasons}")
+    zero = (point == 0) & ~underflows(cells, simulated) & (var in RATES)
+    line, point = (layer.where((layer > 0) | (var not in LOGARITHMIC)) for layer in (line, point))
+    if line.isnull().all() and point.isnull().all():
+        raise InputError(
+            f"nothing to draw: in the chosen cells {var} is 0, which a log axis cannot show"
+        )
+    sound = ~doubtful(cells, var)
+    low, high = limits(cells, simulated) or (nothing, nothing)
+    found = {"line": line, "point": point, "low": low, "high": high}
+    drawn = xr.Dataset({name: layer.where(sound) for name, layer in found.items()})
+    drawn = drawn.assign({end: drawn[end].where(point.notnull()) for end in ("low", "high")})
+    drawn["doubt"] = line.fillna(point).where(~sound)
+    drawn["zero"] = zero & drawn.doubt.isnull()
+    drawn["shown"] = line.notnull() | point.notnull() | zero
+    drawn["partial"] = cells.unfinished & drawn.shown
+    drawn["searches"] = cells.get("cut_short", nothing).where(point.notnull() | zero)
+    if at is not None:
+        drawn["at"] = nothing.fillna(at.variable)
+    return _once(drawn, cells).assign_attrs(
+        names=cells.attrs.get("names", {}),
+        title=title,
+        log=var in LOGARITHMIC,
+        rare=cells.attrs.get("sampling") == "rare" and var != "error_theory",
+        theory_only=bool(point.isnull().all() and not zero.any()),
+    )
+
+
+def _once(drawn: xr.Dataset, cells: xr.Dataset) -> xr.Dataset:
+    """Give a detector that takes no order the same values under every strategy.
+
+    They can differ in a store that is unfinished or merged. Those with the most trials are taken,
+    and of those the ones with the fewest searches cut short.
+    """
+    dims, drawn = grid_dims(cells), drawn.transpose(*grid_dims(cells))
+    trials = cells.get("trials_done", cells.matrices_done)
+    merit = drawn.shown * (1.0 + trials - drawn.searches.fillna(0) / (1.0 + trials))
+    own = xr.DataArray(np.arange(drawn.sizes["strategy"]), dims="strategy")
+    source = own.where(ability(cells, "depends_on_order"), merit.argmax("strategy"))
+    places, axis = source.transpose(*dims).values, dims.index("strategy")
+    taken = {name: np.take_along_axis(x.values, places, axis) for name, x in drawn.items()}
+    return drawn.assign({name: (dims, values) for name, values in taken.items()})
+
 
 _ANY_ORDER = "Any order"
 
@@ -84,7 +167,7 @@ def _fill(axes: Axes, drawn: xr.Dataset, axis: abscissa.Abscissa, curves: list[C
         one = drawn.isel(curve.place)
         one = one.isel({axis.along: _any_along(one.shown | one.asked, axis.along)})
         spread.append(one["at"].values.astype(float).ravel())
-        series.draw(axes, spread[-1], one, curve.style)
+        curve_styles.draw(axes, spread[-1], one, curve.style)
     scales.scale_x(axes, axis.name, np.concatenate(spread))
 
 
@@ -98,7 +181,7 @@ def _fill_slots(axes: Axes, drawn: xr.Dataset, along: str, curves: list[Curve]) 
     for slot, (_, own) in enumerate(sorted(slots.items())):
         for rank, curve in enumerate(own):
             at = np.array([slot + step * (rank - (len(own) - 1) / 2)])
-            series.draw(axes, at, drawn.isel(curve.place), curve.style)
+            curve_styles.draw(axes, at, drawn.isel(curve.place), curve.style)
     axes.set_xticks(range(len(slots)), [[*ticks, _ANY_ORDER][i] for i in sorted(slots)])
     axes.set_xlim(-0.6, len(slots) - 0.4)
     page.slant(axes)

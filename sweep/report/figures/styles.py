@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 from matplotlib import rc_context, rcParams, rcParamsDefault
 
 from sweep.errors import InputError
-from sweep.model.detectors import DETECTORS, detector_of
-from sweep.model.orderings import ORDERINGS
+from sweep.model.detectors.table import DETECTORS, detector_of
+from sweep.model.orderings.table import ORDERINGS
 
 Style: TypeAlias = dict[str, Any]
 

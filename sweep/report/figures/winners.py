@@ -12,15 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from sweep.errors import InputError, unknown
-from sweep.model.noise import NOISE_KEYS
+from sweep.model.signal.noise import NOISE_KEYS
 from sweep.numerics.arrays import Floats
-from sweep.report.chosen import grid_dims
-from sweep.report.contest import Contest
-from sweep.report.figures import captions, page, series, styles
-from sweep.report.figures.abscissa import axis_order
-from sweep.report.names import own_name
+from sweep.report.best import Contest
+from sweep.report.figures import captions, curve_styles, page, styles
+from sweep.report.figures.axes import axis_order
+from sweep.report.load import grid_dims
 from sweep.report.quantities import PROBABILITIES, caveats, cut_short, long_name, variable
-from sweep.report.selection import noise_key, noise_level
+from sweep.report.selection import noise_key, noise_level, own_name
 from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 _ALL_EQUAL, _NO_WINNER = "0.78", "0.95"
@@ -198,7 +197,7 @@ def _paint(axes: Axes, tiles: xr.Dataset, boxes: Floats, looks: list[styles.Look
         cover(coloured & leading[..., i], f"best {i}", sides, color=_tint(look), linewidth=0)
         alone = leading[..., i] & (count == 1)
         sign(alone & coloured & (size > 0.7), "marker", _marker(look))
-        sign(alone & kinds["unreliable"], "unreliable", series.DOUBT | {"color": look.color})
+        sign(alone & kinds["unreliable"], "unreliable", curve_styles.DOUBT | {"color": look.color})
         sign(alone & kinds["no rival"], "no rival", _marker(look) | {"color": look.color})
     cover(kinds["all equal"], "all equal", color=_ALL_EQUAL, linewidth=0)
     cover(blank, "no winner", color=_NO_WINNER, linewidth=0)
@@ -207,8 +206,8 @@ def _paint(axes: Axes, tiles: xr.Dataset, boxes: Floats, looks: list[styles.Look
     cover(count > 0, "tiles", facecolor="none", edgecolor="white", linewidth=0.8 * size**2)
     sign(kinds["tie"], "behind a tie", _SIGN | {"marker": "o", "markersize": 9, "color": "white"})
     sign(kinds["tie"] | kinds["all equal"], "tie", _TIE)
-    sign(kinds["unreliable"] & (count > 1), "unreliable", series.DOUBT | {"color": "0.35"})
-    sign(kinds["unfinished"], "unfinished", series.UNFINISHED)
+    sign(kinds["unreliable"] & (count > 1), "unreliable", curve_styles.DOUBT | {"color": "0.35"})
+    sign(kinds["unfinished"], "unfinished", curve_styles.UNFINISHED)
 
 
 def _marker(look: styles.Look) -> styles.Style:
@@ -229,9 +228,9 @@ def _entries(cells: xr.Dataset, dim: str, looks: list[styles.Look]) -> page.Entr
         "within noise": (Patch(facecolor="0.45", **_HATCH), "Lead within noise"),
         "tie": (Line2D([], [], **_TIE), "Tie"),
         "all equal": ((Patch(color=_ALL_EQUAL, linewidth=0), Line2D([], [], **_TIE)), "All tie"),
-        "unreliable": (Line2D([], [], **series.DOUBT, color="0.35"), "Unreliable"),
+        "unreliable": (Line2D([], [], **curve_styles.DOUBT, color="0.35"), "Unreliable"),
         "no rival": ((Patch(color=_NO_WINNER), Line2D([], [], **_LONE)), "No rival"),
-        "unfinished": (Line2D([], [], **series.UNFINISHED), "Unfinished or missing"),
+        "unfinished": (Line2D([], [], **curve_styles.UNFINISHED), "Unfinished or missing"),
     }
     kinds = _kinds(cells)
     return entries + [entry for kind, entry in keys.items() if kinds[kind].any()]

@@ -1,0 +1,1 @@
+"""What `sweep analyze` and `sweep detect` do, and how the commands show their progress."""

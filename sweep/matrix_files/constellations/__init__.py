@@ -1,0 +1,1 @@
+"""Read a constellation's points and their bit words from a file."""

@@ -1,0 +1,1 @@
+"""Read matrices from text, as people and programs write it."""

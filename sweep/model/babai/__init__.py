@@ -1,0 +1,1 @@
+"""The tuned kernels of the Babai detectors in the real model."""

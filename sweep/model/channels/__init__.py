@@ -1,0 +1,1 @@
+"""Matrix types and their power, and channels in lanes with their factors."""

@@ -1,1 +1,0 @@
-"""The general path's linear algebra: one Gram matrix for each channel, shared by all cells."""

@@ -1,1 +1,0 @@
-"""The kernels behind `tuned.simulate`. They differ in what fills the lanes."""

@@ -1,0 +1,1 @@
+"""All that the package knows of older store formats."""
