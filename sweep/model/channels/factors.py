@@ -17,7 +17,7 @@ import numpy as np
 
 from sweep.model.channels.in_lanes import Channels, RealModels
 from sweep.model.theory.formula import TIE
-from sweep.numerics import cholesky
+from sweep.numerics import cholesky, gram_schmidt, pivoted_cholesky, triangular
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.numerics.compiling import inline
 from sweep.numerics.simd import LANES, Vec, fma, maximum
@@ -42,7 +42,7 @@ class Factor:
         self._again = np.nonzero(self.lost)  # the bundles and lanes that need QR
         if self.lost.any():
             self._Q = self._augmented(channels)
-            self._mend(self.F, cholesky.gram_schmidt(self._Q))
+            self._mend(self.F, gram_schmidt.gram_schmidt(self._Q))
 
     @property
     def places(self) -> Ints:
@@ -62,20 +62,20 @@ class Factor:
     def rotate(self, z: Floats, y: Callable[[], Floats]) -> Floats:
         """c, from z = A^H y. It calls for y itself only if some channel was factored by QR."""
         c = self.permuted(z) if len(self.orders) else z.copy()
-        cholesky.solve_triangular(self.F, c, True)
+        triangular.solve_triangular(self.F, c, True)
         if len(self._again[0]):
             seen = self._gathered(y())
             padded = np.concatenate([seen, np.zeros((*seen.shape[:3], *z.shape[3:]))], axis=3)
-            self._mend(c, cholesky.project(self._Q, padded))
+            self._mend(c, gram_schmidt.project(self._Q, padded))
         return c
 
     def permuted(self, x: Floats) -> Floats:
         """Vectors by place, from vectors in the order of A's columns."""
-        return cholesky.permuted(x, self.orders, False) if len(self.orders) else x
+        return pivoted_cholesky.permuted(x, self.orders, False) if len(self.orders) else x
 
     def restore(self, x: Floats) -> Floats:
         """The reverse of `permuted`."""
-        return cholesky.permuted(x, self.orders, True) if len(self.orders) else x
+        return pivoted_cholesky.permuted(x, self.orders, True) if len(self.orders) else x
 
     def _gathered(self, values: Array) -> Array:
         """The lanes that need QR, in bundles of their own. Spare lanes repeat the first ones."""
@@ -100,7 +100,7 @@ class Factor:
 
 def _from_gram(channels: Channels, a: Floats, orders: Ints) -> tuple[Floats, Floats]:
     if len(orders):
-        return cholesky.permuted_cholesky(channels.unbundled, a, orders, 0.0)
+        return pivoted_cholesky.permuted_cholesky(channels.unbundled, a, orders, 0.0)
     return cholesky.cholesky(channels.G, a)
 
 
@@ -150,7 +150,7 @@ def _unordered(bundles: int, n: int) -> Ints:
 def _sqrd(channels: Channels, root: float) -> tuple[Ints, Floats, Floats]:
     """SQRD is Cholesky's process with the smallest pivot first."""
     orders = _unordered(channels.bundles, channels.columns)
-    return orders, *cholesky.permuted_cholesky(
+    return orders, *pivoted_cholesky.permuted_cholesky(
         channels.unbundled, channels.ridge(root), orders, TIE
     )
 
@@ -159,7 +159,7 @@ def _lsp(channels: Channels, root: float) -> tuple[Ints, Floats, Floats]:
     """LSP (V-BLAST) is the same on the inverse of B^H B, and fills the places from the last."""
     is_real_model = isinstance(channels, RealModels)
     G = channels.complex.G if isinstance(channels, RealModels) else channels.G
-    return cholesky.vblast_cholesky(G, channels.ridge(root), is_real_model, TIE)
+    return pivoted_cholesky.vblast_cholesky(G, channels.ridge(root), is_real_model, TIE)
 
 
 # The orderings that the Gram matrix gives. Each returns orders, factors, and where both are sound.

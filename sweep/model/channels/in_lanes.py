@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
-from sweep.numerics.cholesky import unbundled
 from sweep.numerics.compiling import kernel
 from sweep.numerics.lanes import gram
 from sweep.numerics.memory import empty, zeros
+from sweep.numerics.pivoted_cholesky import unbundled
 from sweep.numerics.simd import LANES, entry, load, maximum, set_entry, splat, store
 
 # sqrt(a) stays within these multiples of A's largest entry. A smaller one is lost in the rounding
@@ -81,7 +81,7 @@ class Channels:
 
     @cached_property
     def unbundled(self) -> Floats:
-        """G, as `cholesky.unbundled` lays it out."""
+        """G, as `pivoted_cholesky.unbundled` lays it out."""
         return unbundled(self.G, False)
 
     @property

@@ -32,10 +32,10 @@ from sweep.model.channels.in_lanes import Channels
 from sweep.model.detectors.problem import Answer, Problem
 from sweep.model.signal.priors import Prior, bar_of, decide
 from sweep.numerics.arrays import Floats, Ints, Mask
-from sweep.numerics.cholesky import solve_triangular, substitute
 from sweep.numerics.compiling import kernel
 from sweep.numerics.lanes import GROUP, adjoint_times, get, inner, put
 from sweep.numerics.simd import LANES, load
+from sweep.numerics.triangular import solve_triangular, substitute
 
 
 def detect_linear(problem: Problem) -> Answer:
