@@ -47,9 +47,9 @@ def status(store: Store, as_json: AsJson = False) -> None:
 
 def verify(store: Store) -> None:
     """Check every file of a store against its checksum. Exits with 1 if one is damaged."""
-    from sweep.store.reader import Stored
+    from sweep.store.opening import open_store
 
-    stored = Stored.open(store.expanduser()).check()
+    stored = open_store(store.expanduser()).check()
     for key, fault in sorted(stored.damage.items()):
         print(f"{key}: {fault}")
     verdict = "`sweep run` recomputes what they held" if stored.damage else "the store is sound"

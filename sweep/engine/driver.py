@@ -27,6 +27,7 @@ from sweep.errors import InputError, SweepError
 from sweep.numerics.arrays import Ints
 from sweep.store.agreement import check_unchanged
 from sweep.store.lock import held_still
+from sweep.store.opening import open_store
 from sweep.store.reader import FAILURES, Readable, Stored
 from sweep.store.schema import FORMAT_VERSION
 from sweep.store.union import Union
@@ -250,13 +251,13 @@ def merge(
     with ExitStack() as stack:
         stores = []
         for path in {path.resolve(): path for path in sources}.values():
-            Stored.open(path)
+            open_store(path)
             if path.resolve() == target.resolve():
                 continue
             if target.resolve().is_relative_to(path.resolve()):
                 raise InputError(f"{target} is inside the store {path}: choose another path")
             stack.enter_context(held_still(path))
-            stores.append(Stored.open(path).check())
+            stores.append(open_store(path).check())
             for key, fault in stores[-1].losses.items():
                 raise InputError(
                     f"{path / key} is damaged ({fault}): mend it with `sweep run` first"

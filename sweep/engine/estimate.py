@@ -15,7 +15,7 @@ from sweep.engine.missing_work import Job, computable, survey
 from sweep.engine.planner import Planner
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
-from sweep.store.reader import Stored, check_place
+from sweep.store.opening import check_place, store_in
 from sweep.store.transactions import Folder
 from sweep.store.union import Union
 from sweep.workflow.preparation import Study
@@ -45,8 +45,8 @@ def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Esti
     for notice in study.notices:
         observer.note(notice)
     observer.step("Estimating")
-    request, folder = study.request, Folder(path)
-    union = Union(Stored.of(folder).check() if folder.holds_store() else None, request=request)
+    request, store = study.request, store_in(Folder(path))
+    union = Union(store.check() if store else None, request=request)
     for notice in notices_on_rows(union, request.grid):
         observer.note(notice)
     goals = union.grids.asked(request)

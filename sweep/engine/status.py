@@ -10,7 +10,8 @@ from sweep.engine import stopping
 from sweep.engine.failures import Failure
 from sweep.engine.missing_work import survey
 from sweep.store.lock import writer_of
-from sweep.store.reader import BEHIND, FAILURES, Stored
+from sweep.store.opening import open_store
+from sweep.store.reader import BEHIND, FAILURES
 from sweep.store.union import Union
 
 
@@ -42,7 +43,7 @@ class Status:
 
 def status(path: Path) -> Status:
     """Read a store, which may be running, without changing it."""
-    store = Stored.open(path).check()
+    store = open_store(path).check()
     view = Union(store) if store.growth else store
     layout = view.layout
     reasons = store.summary("stop_reason") if store.layout.stops else np.array([])
@@ -75,11 +76,6 @@ def status(path: Path) -> Status:
         format_version=store.attributes["format_version"],
         sampling=layout.sampling,
         per_matrix=layout.per_matrix,
-        unreliable=_count_unreliable(store),
+        unreliable=store.count_unreliable(),
         lacks_measures=lacks_measures,
     )
-
-
-def _count_unreliable(store: Stored) -> int:
-    is_stored = "unreliable" in store.layout.summary
-    return int((store.summary("unreliable") if is_stored else store.derived()["unreliable"]).sum())

@@ -30,7 +30,7 @@ from sweep.report.quantities import (
     variable,
     why_absent,
 )
-from sweep.store.description import describe, grids_of
+from sweep.store.opening import describe, grids_of
 from sweep.store.results import open_results
 from sweep.store.schema import array_name
 from sweep.workflow.axes import METHODS, dims_of

@@ -13,9 +13,9 @@ from sweep.model.channels.table import ENSEMBLES
 from sweep.model.detectors.table import detector_of
 from sweep.numerics.arrays import Array, Mask
 from sweep.report.selection import read_names, select
-from sweep.store.description import grids_of
+from sweep.store.legacy.summaries import unreliable_cells, with_error_probability
+from sweep.store.opening import grids_of
 from sweep.store.results import open_for_report
-from sweep.store.summary import ENOUGH
 from sweep.workflow.axes import LABEL_DIMS, dims_of, with_role
 from sweep.workflow.grid import CellGrid, Grids
 from sweep.workflow.request import Ensemble, Request
@@ -55,7 +55,7 @@ def load(
     return cells.assign_coords(
         asked=(dims, asked),
         unfinished=(dims, unfinished),
-        flagged=(dims, _flagged(cells).transpose(*dims).values),
+        flagged=(dims, unreliable_cells(cells, is_exact(cells)).transpose(*dims).values),
         obstacle=(dims, obstacle),
         inapplicable=(dims, obstacle != ""),
         has_formula=(dims, grids.gather(lambda one: one.has_formula)),
@@ -88,12 +88,7 @@ def _whole(results: object) -> xr.Dataset:
     if set(cells.dims) != set(dims) or 0 in cells.sizes.values():
         raise InputError(f"the dataset needs a value of each of {', '.join(dims)}, and no more")
     labels = {dim: cells[dim].values.astype(object) for dim in dims if dim in LABEL_DIMS}
-    cells = cells.transpose(*dims).assign_coords(labels).compute()
-    if "error_empirical" not in cells:
-        cells["error_empirical"] = 1 - cells.sp_empirical
-        cells["error_empirical_low"] = 1 - cells.sp_high
-        cells["error_empirical_high"] = 1 - cells.sp_low
-    return cells
+    return with_error_probability(cells.transpose(*dims).assign_coords(labels).compute())
 
 
 def _facts(grids: Grids) -> dict[str, xr.Variable]:
@@ -115,16 +110,6 @@ def _facts_of(one: Ensemble) -> _Facts:
         is_complex = one.is_complex or (row.is_complex and rows % 2 == one.n % 2 == 0)
         return facts._replace(height=rows, is_complex=is_complex)
     return facts
-
-
-def _flagged(cells: xr.Dataset) -> xr.DataArray:
-    """Which cells are unreliable. In a summary of format 1, the standard error tells."""
-    if "unreliable" in cells:
-        return xr.DataArray(cells.unreliable == 1)
-    count, mean = cells.matrices_done, np.minimum(cells.sp_theory, cells.error_theory)
-    relative = cells.get("sp_theory_se", np.nan) / mean.where(mean > 0)
-    effective = (count / (1 + (count - 1) * relative**2)).where(mean != 0, 0)
-    return xr.DataArray(~is_exact(cells) & (effective < (count / 2).clip(max=ENOUGH)))
 
 
 def is_exact(cells: xr.Dataset) -> xr.DataArray:

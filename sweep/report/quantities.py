@@ -12,7 +12,7 @@ from sweep.numerics.arrays import Floats
 from sweep.report.load import ability, detectors_in, is_exact
 from sweep.report.selection import names
 from sweep.store.advice import unreliable_advice
-from sweep.store.schema import FORMAT_VERSION
+from sweep.store.legacy.summaries import is_of_older_format, lacks_later_counts
 
 _LIMITS = {name: (f"{name}_low", f"{name}_high") for name in (*MEASURES, *NOISE_KEYS)}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"
@@ -51,7 +51,7 @@ def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
         return cells[name]
     if name in _ONLY_WITH:
         raise InputError(f"there is no {name} here: it takes a workflow with {_ONLY_WITH[name]}")
-    if name in RATES and cells.attrs.get("format_version", FORMAT_VERSION) < FORMAT_VERSION:
+    if name in RATES and is_of_older_format(cells):
         raise InputError(
             f"there is no {name} here, as an earlier version wrote this store: "
             "run its workflow again to add it"
@@ -108,7 +108,7 @@ def why_absent(cells: xr.Dataset, name: str, among: xr.DataArray | bool = True) 
     by_formula = "theory" in name or name in CHANGES
     formula, rare = cells["has_formula"], cells.attrs.get("sampling") == "rare"
     row = MEASURES.get(name)
-    no_symbol, older = _uncounted(cells)
+    no_symbol, older = _sent_only_zeros(cells), lacks_later_counts(cells)
     causes = {
         **{why: cells.obstacle == why for why in obstacles(cells)},
         "not computed": cells.matrices_done == 0,
@@ -139,15 +139,11 @@ def obstacles(cells: xr.Dataset) -> list[str]:
     return sorted(set(cells.obstacle.values[cells.inapplicable.values]))
 
 
-def _uncounted(cells: xr.Dataset) -> tuple[xr.DataArray | bool, xr.DataArray | bool]:
-    """Where only zeros were sent, and where the trials are from a store without these counts.
-
-    Any other trial has a zero or a non-zero symbol, and so a rate of false alarms or of misses.
-    """
+def _sent_only_zeros(cells: xr.Dataset) -> xr.DataArray | bool:
+    """Return the cells that have a rate of false alarms, but none of misses."""
     if "missed" not in cells or "false_alarm" not in cells:
-        return False, False
-    no_misses = cells.missed.isnull()
-    return no_misses & cells.false_alarm.notnull(), no_misses & cells.false_alarm.isnull()
+        return False
+    return cells["missed"].isnull() & cells["false_alarm"].notnull()
 
 
 def advice(cells: xr.Dataset, name: str | None) -> str | None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from sweep.model.channels.table import ENSEMBLES
 from sweep.numerics.arrays import Mask
-from sweep.store.description import grids_of
+from sweep.store.opening import grids_of
 from sweep.store.summary import ENOUGH
 from sweep.workflow.grid import CellGrid
 from sweep.workflow.request import Request

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from sweep.errors import InputError
 from sweep.plugins.opened_files import file_digest
+from sweep.store.legacy.digests import depends_on_python_version, with_current_digests
 from sweep.store.reader import Stored
 from sweep.workflow.axes import rows_name
 from sweep.workflow.preparation import BUILT_IN
@@ -52,7 +53,8 @@ def reconcile(claims: Sequence[Claim]) -> list[Request]:
             f"{givers['p']} has p, but {givers['active']} has active: a store has only one of the "
             "two. Use another store"
         )
-    claims = _with_current_digests(claims)
+    owners = [owner for owner, _ in claims]
+    claims = list(zip(owners, with_current_digests([one for _, one in claims]), strict=True))
     _check_digests(claims)
     facts = _facts(claims)
     rows = rows_name(givers)
@@ -72,30 +74,6 @@ def reconcile(claims: Sequence[Claim]) -> list[Request]:
         if not any(old.covers(new) for old in requests):
             requests = [old for old in requests if not new.covers(old)] + [new]
     return requests
-
-
-def _with_current_digests(claims: Sequence[Claim]) -> list[Claim]:
-    """Earlier versions took other digests of a plug-in. Newer requests list them, to translate."""
-    current = {
-        (label, old): (request.fingerprints[label], olds)
-        for _, request in sorted(claims, key=lambda claim: _generations(claim[1]))
-        for label, olds in request.earlier_fingerprints.items()
-        for old in olds
-    }
-    updated = []
-    for owner, request in claims:
-        known = {k: current[k, x] for k, x in request.fingerprints.items() if (k, x) in current}
-        update = {
-            "fingerprints": request.fingerprints | {k: new for k, (new, _) in known.items()},
-            "earlier_fingerprints": request.earlier_fingerprints
-            | {label: olds for label, (_, olds) in known.items()},
-        }
-        updated.append((owner, request.model_copy(update=update)))
-    return updated
-
-
-def _generations(request: Request) -> int:
-    return max(map(len, request.earlier_fingerprints.values()), default=0)
 
 
 def _check_digests(claims: Sequence[Claim]) -> None:
@@ -126,10 +104,10 @@ def _check_digests(claims: Sequence[Claim]) -> None:
                     "another store"
                 )
             what = "data" if " file(" in label else "code or data"
-            if " file(" not in label and not all(
-                label in r.earlier_fingerprints for r in claimants
+            if " file(" not in label and any(
+                depends_on_python_version(label, r) for r in claimants
             ):
-                what = "code, data or Python version"  # the first digests were of the bytecode
+                what = "code, data or Python version"
             raise InputError(
                 f"the {label} has changed: its {what} in {owner} is not that in {earlier}. "
                 "Results are never mixed: restore it, rename it, or use another store"

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -34,9 +34,6 @@ from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.workflow.axes import dims_of, level_dims
 from sweep.workflow.grid import Grids
 from sweep.workflow.request import Request
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def attributes(layout: Layout, requests: Sequence[Request]) -> dict[str, Any]:
@@ -81,33 +78,21 @@ def read_attributes(root: bytes | None, copy: bytes | None, path: Path) -> dict[
     return attrs
 
 
-def describe(attrs: Mapping[str, Any], path: Path) -> tuple[Layout, list[Request]]:
-    """The reverse of `attributes`, for a store of any format."""
-    from sweep.store.legacy.formats import upgraded
-
-    try:
-        if attrs.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            attrs = upgraded(dict(attrs))
-        fields = json.loads(attrs["layout"])
-        named = {*fields["axes"], *fields["arrays"], *fields["summary"]}
-        if not (unknown := sorted(named - {*COORDINATES, *PER_MATRIX, *SUMMARY})):
-            fields["axes"] = {dim: tuple(fields["axes"][dim]) for dim in dims_of(fields["axes"])}
-            fields |= {name: tuple(fields[name]) for name in ("box_shape", "arrays", "summary")}
-            records = [*json.loads(attrs["earlier_workflows"]), json.loads(attrs["workflow"])]
-            return Layout(**fields), [Request.model_validate(record) for record in records]
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"the attributes in {path / ROOT} are damaged") from None
-    raise InputError(
-        f"{path} has {', '.join(unknown)}, which babai-sweep {__version__} does not know: upgrade "
-        "babai-sweep"
-    )
+def unknown_names(attrs: Mapping[str, Any]) -> list[str]:
+    """Return the axes and variables in a store's attributes that this version does not know."""
+    fields = json.loads(attrs["layout"])
+    named = {*fields["axes"], *fields["arrays"], *fields["summary"]}
+    return sorted(named - {*COORDINATES, *PER_MATRIX, *SUMMARY})
 
 
-def grids_of(cells: "xr.Dataset") -> tuple[Grids, list[Request]]:
-    """What some cells of a summary are, and the workflows of its store, if it still has those."""
-    requests = describe(cells.attrs, Path("the store"))[1] if "layout" in cells.attrs else []
-    axes = {dim: cells[dim].values.tolist() for dim in dims_of(cells)}
-    return Grids(axes, requests), requests
+def parse_attributes(attrs: Mapping[str, Any]) -> tuple[Layout, list[Request]]:
+    """Return the layout and the requests in root attributes of the present format."""
+    fields = json.loads(attrs["layout"])
+    fields["axes"] = {dim: tuple(fields["axes"][dim]) for dim in dims_of(fields["axes"])}
+    for name in ("box_shape", "arrays", "summary"):
+        fields[name] = tuple(fields[name])
+    records = [*json.loads(attrs["earlier_workflows"]), json.loads(attrs["workflow"])]
+    return Layout(**fields), [Request.model_validate(record) for record in records]
 
 
 def coordinates(layout: Layout, requests: Sequence[Request]) -> dict[str, Array]:

@@ -1,21 +1,17 @@
 """Read a store piece by piece, trusting nothing that fails its checksum."""
 
 import json
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sweep import system
-from sweep.errors import InputError
 from sweep.model.rates import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import BoxCells, Chunks, Values
-from sweep.store.description import coordinates, describe, read_attributes
+from sweep.store.description import coordinates
 from sweep.store.layout import Block, Box, Layout
 from sweep.store.schema import (
     FORMAT_VERSION,
@@ -30,12 +26,8 @@ from sweep.store.schema import (
 from sweep.store.tallies import Tally, read_arrays
 from sweep.store.transactions import (
     COMMITS,
-    DESCRIPTION,
-    ROOT,
     DamagedError,
     Folder,
-    patiently,
-    read_file,
 )
 from sweep.workflow.grid import Grids
 from sweep.workflow.request import Request
@@ -85,39 +77,27 @@ class Readable(ABC):
 
 
 class Stored(Readable):
-    """A store on disk, in the present format. `of` and `open` also take older ones."""
+    """A store on disk, in the present format. The module `opening` makes these."""
 
-    def __init__(self, folder: Folder, attributes: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        folder: Folder,
+        attributes: dict[str, Any],
+        layout: Layout,
+        requests: list[Request],
+        open_growth: Callable[[Folder], "Stored | None"],
+    ) -> None:
         self.folder, self.path, self.attributes = folder, folder.path, attributes
-        self.layout, self.requests = describe(attributes, self.path)
+        self.layout, self.requests, self._open_growth = layout, requests, open_growth
         self.is_current = attributes["format_version"] == FORMAT_VERSION
         self.damage: dict[str, str] = {}  # what is wrong, by file
         if not folder.has_ledger:
             self.damage[COMMITS] = "missing or damaged"
 
-    @staticmethod
-    def of(folder: Folder) -> "Stored":
-        """The store in a folder that must hold one."""
-        from sweep.store.legacy.formats import READERS
-
-        if not folder.holds_store():
-            raise InputError(f"{folder.path} holds no results yet: `sweep run` makes them")
-        attributes = read_attributes(folder.raw(ROOT), folder.raw(DESCRIPTION), folder.path)
-        return READERS.get(attributes["format_version"], Stored)(folder, attributes)
-
-    @staticmethod
-    def open(path: Path) -> "Stored":
-        """The store at a path that must hold one."""
-        if not patiently(path.exists, False):
-            raise InputError(f"there is no store at {path}")
-        check_place(path)
-        return Stored.of(Folder(path))
-
     @cached_property
     def growth(self) -> "Stored | None":
         """The new cells of a run that is growing this store, or was interrupted at it."""
-        folder = Folder(self.path / GROWTH)
-        return Stored.of(folder) if folder.holds_store() else None
+        return self._open_growth(Folder(self.path / GROWTH))
 
     @property
     def losses(self) -> dict[str, str]:
@@ -148,7 +128,21 @@ class Stored(Readable):
         """What there is of a box: as recorded or, failing that, from its per-matrix values."""
         recorded = self._recorded_tally(box)
         is_lost = self.layout.per_matrix and self._is_damaged(box)
-        return self._rebuilt_tally(box) if is_lost else recorded
+        return self.sum_blocks(box, self.block) if is_lost else recorded
+
+    def sum_blocks(self, box: Box, read_block: Callable[[Block], Values]) -> Tally:
+        """Return a new tally of a box, from the per-matrix values that `read_block` gives."""
+        cells = self.cells(box)
+        tally = Tally.empty(self.layout.box_cells)
+        for number in self.layout.spans(range(self.layout.matrices)):
+            values = read_block((box, number))
+            if values:
+                tally.add_block(cells, number, values)
+        return tally
+
+    def count_unreliable(self) -> int:
+        """Return the number of cells whose means rest on too small a sample."""
+        return int(self.summary("unreliable").sum())
 
     def summary(self, name: str) -> Array:
         """A root variable over the whole grid. Text comes as Python's strings."""
@@ -188,13 +182,6 @@ class Stored(Readable):
                 tally.outdate(self.cells(box).defines(name))
         return tally
 
-    def _rebuilt_tally(self, box: Box) -> Tally:
-        tally = Tally.empty(self.layout.box_cells)
-        for number in self.layout.spans(range(self.layout.matrices)):
-            if block := self.block((box, number)):
-                tally.add_block(self.cells(box), number, block)
-        return tally
-
     def _is_damaged(self, box: Box) -> bool:
         chunk, tally = self.layout.key("", box) + self.layout.separator, self.layout.tally_key(box)
         return any(
@@ -208,27 +195,3 @@ class Stored(Readable):
         except DamagedError as fault:
             self.damage[key] = _MISPLACED if self.folder.is_misplaced(key) else str(fault)
             return None
-
-
-def check_place(path: Path) -> None:
-    """Refuse a path that holds anything but a store that this version can use."""
-    patiently(lambda: _check_place(path), None)
-
-
-def _check_place(path: Path) -> None:
-    if re.match(r"\w\w+:/", str(path)) and not Path(path.parts[0]).exists():
-        raise InputError(f"{path} looks like a URL, but a store must be a folder on a file system")
-    if not path.exists():
-        if path.is_symlink():
-            raise InputError(f"{path} is a link to {path.readlink()}, which does not exist")
-        return
-    if not path.is_dir():
-        raise InputError(f"{path} is a file, not a sweep store: choose another path")
-    if any((path / key).exists() for key in (ROOT, DESCRIPTION)):
-        root, copy = (read_file(path / key) for key in (ROOT, DESCRIPTION))
-        read_attributes(root, copy, path)
-    elif not (path / PRIVATE).is_dir():
-        if not all(system.is_litter(entry.name) for entry in path.iterdir()):
-            raise InputError(f"{path} holds files that are not a sweep store: choose another path")
-    elif (folder := Folder(path)).has_ledger and not folder.holds_store():
-        read_attributes(None, None, path)

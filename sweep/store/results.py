@@ -7,6 +7,7 @@ import xarray as xr
 
 from sweep.errors import InputError
 from sweep.numerics.arrays import Array
+from sweep.store.opening import open_store
 from sweep.store.reader import Stored
 from sweep.store.schema import COORDINATES, GROUP, PRIVATE, SUMMARY, Variable, array_name
 from sweep.store.transactions import DESCRIPTION, ROOT
@@ -20,7 +21,7 @@ def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> 
     """
     path = Path(store).expanduser()
     while True:  # a store that grows while it is read is read again
-        stored = Stored.open(path)
+        stored = open_store(path)
         described = stored.folder.ledger.get(DESCRIPTION)
         stored.check(lambda key: _is_needed(key, per_matrix))
         dataset = None if per_matrix else _summary(stored)
@@ -79,6 +80,6 @@ def _per_matrix(stored: Stored) -> xr.Dataset:
 
 def open_for_report(store: str | os.PathLike[str]) -> xr.Dataset:
     """The summary, with whatever an older store lacks but can be derived."""
-    stored = Stored.open(Path(store).expanduser())
+    stored = open_store(Path(store).expanduser())
     dataset, derived = open_results(store), _labelled(stored, stored.derived())
     return dataset.assign(derived.data_vars).assign_coords(derived.coords)

@@ -98,6 +98,13 @@ def is_sealed(data: bytes) -> bool:
     return len(data) > 4 and bool(google_crc32c.value(data) == 0x48674BC7)
 
 
+def unseal_json(data: bytes | None) -> Any:
+    """Return what a sealed file of JSON holds, or None if the file is missing or damaged."""
+    if not data or not is_sealed(data):
+        return None
+    return json.loads(data[:-4])
+
+
 def encode(values: Array, variable: Variable) -> bytes:
     """One whole chunk, as Zarr's codecs would write it, without their millisecond a call."""
     values = np.ascontiguousarray(values, variable.dtype)

@@ -26,7 +26,17 @@ from urllib.parse import quote, unquote
 
 from sweep import system, tuning
 from sweep.errors import SweepError
-from sweep.store.schema import PRIVATE, fault, is_chunk, is_sealed, is_sound, mark, seal
+from sweep.store.legacy import ledger as legacy_ledger
+from sweep.store.schema import (
+    PRIVATE,
+    fault,
+    is_chunk,
+    is_sealed,
+    is_sound,
+    mark,
+    seal,
+    unseal_json,
+)
 from sweep.store.shared_folder import misplaced_copies, proper_key, twin_key
 
 T = TypeVar("T")
@@ -36,8 +46,6 @@ DESCRIPTION = f"{PRIVATE}/attributes"  # a sealed copy of those in ROOT, which o
 COMMITS = f"{PRIVATE}/commits"
 # Names the store. Copying a store over another leaves commits behind that lack this name.
 _IDENTITY = f"{PRIVATE}/identity"
-# Format 1 had one record, and one folder for the files that had yet to move, the record among them.
-_OLD_RECORD, _OLD_PENDING = f"{PRIVATE}/ledger", f"{PRIVATE}/ready"
 
 _BIN = "removed"  # what a file that is to go is renamed to
 _LONGEST_CHAIN = 256  # records
@@ -141,11 +149,13 @@ class Folder:
         record = self._record(self._head) or {}
         gone = record.get("gone", [])
         # Readers go by the root's consolidated metadata: it follows the chunks that it describes.
-        files = sorted(keys - {_OLD_RECORD}, key=lambda key: (key.endswith(ROOT), key != ROOT))
+        files = sorted(
+            keys - legacy_ledger.OWN_FILES, key=lambda key: (key.endswith(ROOT), key != ROOT)
+        )
         for key in files:
             _move(pending / quote(key, ""), self.path / key)
         self._sync({(self.path / key).parent for key in files})
-        unwanted = [key for key in gone if is_chunk(key) or key == _OLD_RECORD]
+        unwanted = [key for key in gone if is_chunk(key) or key in legacy_ledger.OWN_FILES]
         if gone:  # the commit has written every file anew
             unwanted += misplaced_copies(self.path, {*record["files"], *unwanted})
         for key in unwanted:
@@ -153,8 +163,8 @@ class Folder:
                 _retried((self.path / key).replace, pending / _BIN)
             with suppress(OSError):
                 os.removedirs((self.path / key).parent)
-        if _OLD_RECORD in keys:
-            _move(pending / quote(_OLD_RECORD, ""), self.path / _OLD_RECORD)
+        for key in keys & legacy_ledger.OWN_FILES:
+            _move(pending / quote(key, ""), self.path / key)
         while pending.exists():
             with suppress(FileNotFoundError):
                 for name in filter(_is_waste, _names(pending)):
@@ -164,7 +174,9 @@ class Folder:
 
     @property
     def _pending(self) -> Path:
-        return self.path / (f"{COMMITS}/{self._head}/files" if self._head else _OLD_PENDING)
+        if self._head == 0:
+            return legacy_ledger.pending_folder(self.path)
+        return self.path / f"{COMMITS}/{self._head}/files"
 
     def _numbers(self) -> list[int]:
         return [int(name) for name in _names(self.path / COMMITS) if name.isdecimal()]
@@ -211,7 +223,10 @@ class Folder:
             written += _make(folder)  # now, so that moving in needs no room on the disk
         record = {"identity": identity, "whole": False, "files": marks, "gone": []}
         if replace_all:
-            record |= {"whole": True, "gone": [*(self.ledger.keys() - marks.keys()), _OLD_RECORD]}
+            record |= {
+                "whole": True,
+                "gone": [*(self.ledger.keys() - marks.keys()), *legacy_ledger.OWN_FILES],
+            }
         elif not (self._head and self.has_ledger and self._identity) or self._chain_is_long():
             record |= {"whole": True, "files": self.ledger | marks}
         (staging / "record").write_bytes(seal(json.dumps(record).encode()))
@@ -237,10 +252,12 @@ class Folder:
             system.sync(paths)
 
     def _record(self, number: int) -> dict[str, Any] | None:
-        data = (
-            read_file(self.path / COMMITS / f"{number}/record") if number else self.raw(_OLD_RECORD)
+        if number == 0:
+            return legacy_ledger.read_record(self.raw)
+        record: dict[str, Any] | None = unseal_json(
+            read_file(self.path / COMMITS / f"{number}/record")
         )
-        return json.loads(data[:-4]) if data and is_sealed(data) else None
+        return record
 
     def _read_records(self) -> dict[str, str] | None:
         """The last record that holds the whole ledger, with those after it."""
@@ -251,7 +268,7 @@ class Folder:
                 break
             for key, value in record["files"].items():
                 ledger.setdefault(key, value)
-            if record.get("whole", True):
+            if record["whole"]:
                 return ledger
             self._chain.append(len(record["files"]))
         return None

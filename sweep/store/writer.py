@@ -17,14 +17,15 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from sweep import system
-from sweep.errors import SweepError
+from sweep.errors import InputError, SweepError
 from sweep.numerics.arrays import Array
 from sweep.store.agreement import Input, joined
 from sweep.store.blocks import BoxCells, Chunks, Values, encode_block
 from sweep.store.description import description_files
 from sweep.store.layout import Block, Box, Layout
 from sweep.store.lock import Lock
-from sweep.store.reader import BEHIND, FAILURES, GROWTH, INPUTS, Stored, check_place
+from sweep.store.opening import check_place, store_in
+from sweep.store.reader import BEHIND, FAILURES, GROWTH, INPUTS, Stored
 from sweep.store.schema import PRIVATE, SUMMARY, encode, is_chunk, mark, seal
 from sweep.store.summary import summarise
 from sweep.store.tallies import Tally
@@ -133,7 +134,7 @@ class Writer:
         if lock.is_held:
             with self._disk():
                 self._folder.recover()
-        self.found = Stored.of(self._folder) if self._folder.holds_store() else None
+        self.found = store_in(self._folder)
         self._tallies: dict[Box, Tally] = {}  # the one used last is last
         self._changed: set[Box] = set()
         self._encoded: dict[Block, Chunks] = {}
@@ -178,7 +179,10 @@ class Writer:
         if (growth := self._folder.path / GROWTH).exists() and self.can_write:
             with self._disk():
                 shutil.rmtree(growth.rename(growth.with_name(f"dropped-{uuid.uuid4().hex}")))
-        self.found = self.store = Stored.of(self._folder)
+        store = store_in(self._folder)
+        if store is None:
+            raise InputError(f"{self._folder.path} holds no results yet: `sweep run` makes them")
+        self.found = self.store = store
         self._saved_inputs = self._inputs
         self._tallies.clear()
         self._behind: dict[Box, None] = dict.fromkeys(map(tuple, self.store.listed(BEHIND)))
@@ -214,14 +218,16 @@ class Writer:
 
         A sum has no digits for terms far below the largest that it ever held.
         """
-        cells, layout = self.store.cells(box), self.store.layout
-        fresh = Tally.empty(layout.box_cells)
-        for number in layout.spans(range(layout.matrices)):
-            block = box, number
-            values = self._open.get(block) or cells.decode(self._encoded.get(block, {}))
-            if values := values or self._unless_damaged(self.store.block(block)):
-                fresh.add_block(cells, number, values)
+        fresh = self.store.sum_blocks(box, self._latest_block)
         self.tally(box).main.sums = fresh.main.sums
+
+    def _latest_block(self, block: Block) -> Values:
+        """Return the arrays of a block, with the changes that have yet to be saved."""
+        if self._open.get(block):
+            return self._open[block]
+        if self._encoded.get(block):
+            return self.store.cells(block[0]).decode(self._encoded[block])
+        return self._unless_damaged(self.store.block(block))
 
     @property
     def unsaved_bytes(self) -> int:

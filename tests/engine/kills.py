@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.engine.status import status
-from sweep.store.reader import Stored
+from sweep.store.opening import open_store
 from sweep.store.tallies import stretches
 from sweep.store.transactions import Folder
 from tests.support import plain, users, workflow, write_workflow
@@ -83,7 +83,7 @@ def holdings(store):
     """
     if not Folder(store).holds_store():
         return {}
-    home, found = Stored.open(store), {}
+    home, found = open_store(store), {}
     for stored in filter(None, (home, home.growth)):
         assert not stored.check().damage, stored.damage
         layout = stored.layout

@@ -11,7 +11,7 @@ import xarray as xr
 
 import sweep
 from sweep.engine.status import status
-from sweep.store.reader import Stored
+from sweep.store.opening import open_store
 from sweep.store.schema import seal
 from tests.support import assert_same_bits, detections, plain, snapshot, users, workflow
 
@@ -123,7 +123,7 @@ def test_a_store_that_is_copied_over_an_older_one_is_sound(run, tmp_path):
         for matrices in range(5, 12, 2):
             run(workflow(**RB, seed=4, matrices=matrices), tmp_path / store)
     assert_same_bits(tmp_path / "copy", tmp_path / "new")
-    assert not Stored.open(tmp_path / "copy").check().damage
+    assert not open_store(tmp_path / "copy").check().damage
 
 
 def test_a_folder_with_only_a_file_managers_litter_is_empty(run, tmp_path):

@@ -19,7 +19,7 @@ import xarray as xr
 import sweep
 from sweep.engine.planner import Cost, Planner
 from sweep.engine.status import status
-from sweep.store.reader import Stored
+from sweep.store.opening import open_store
 from sweep.store.results import open_for_report
 from tests.support import SWEEP, assert_same_bits, plain, snapshot
 
@@ -99,7 +99,7 @@ def test_counts_stay_until_all_their_trials_are_counted_again(run, interrupt, mo
         )
         run(more, "unfinished.zarr")
     assert (plain("unfinished.zarr").trials_done.values == old).all()
-    assert Stored.open(Path("unfinished.zarr")).tally((0,) * 7).partial
+    assert open_store(Path("unfinished.zarr")).tally((0,) * 7).partial
     run(more, "unfinished.zarr")
     assert_same_bits("unfinished.zarr", "whole.zarr")
 
@@ -130,7 +130,7 @@ def test_the_disk_as_it_is_at_any_point_of_the_migration_opens_and_resumes(run, 
         run(f"{name}.toml", store)
     assert {plain(copy).attrs["format_version"] for copy in copies} == {1, 4}
     for copy in copies:
-        assert not Stored.open(copy).check().damage
+        assert not open_store(copy).check().damage
         assert (plain(copy).trials_done.values >= old.trials_done.values).all()
         run(f"{name}.toml", copy)
         assert_same_bits(copy, store)

@@ -11,7 +11,7 @@ import xarray as xr
 
 import sweep
 from sweep.engine.status import status
-from sweep.store.reader import Stored
+from sweep.store.opening import open_store
 from tests.support import (
     assert_same_bits,
     detections,
@@ -192,7 +192,7 @@ def test_other_readers_see_rows_on_any_file_system(run, tmp_path):
     names = [str(path).lower() for path in store.rglob("*")]
     assert len(set(names)) == len(names)
     copy_ignoring_case(store, tmp_path / "copy", "M")
-    assert not Stored.open(tmp_path / "copy").check().damage
+    assert not open_store(tmp_path / "copy").check().damage
     for path in (store, tmp_path / "copy"):
         for group in GROUPS:
             bare = xr.open_zarr(path, group=group, consolidated=False, chunks=None)
@@ -219,7 +219,7 @@ def test_a_copy_that_merged_m_and_M_opens_whole_and_is_mended(cli, run, tasks, k
     run(small(m=[8, 10]), "copy")
     assert not tasks
     assert_same_bits("copy", "store")
-    assert not Stored.open(Path("copy")).check().damage
+    assert not open_store(Path("copy")).check().damage
     assert coordinate_files("copy") == coordinate_files("store")
 
 
@@ -241,7 +241,7 @@ def test_a_store_whose_two_folders_are_one_grows_and_is_mended(run, tmp_path, ke
         (group / keeps.swapcase()).symlink_to(keeps)
     shutil.rmtree(store / ".sweep/commits")
     run(small(m=[8, 10]), store)
-    assert not Stored.open(store).check().damage
+    assert not open_store(store).check().damage
     assert_same_bits(store, tmp_path / "fresh")
 
 

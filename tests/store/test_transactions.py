@@ -16,7 +16,7 @@ import sweep
 from sweep import tuning
 from sweep.engine.status import status
 from sweep.store import transactions
-from sweep.store.reader import Stored
+from sweep.store.opening import open_store
 from sweep.store.schema import seal
 from sweep.store.transactions import Folder
 from tests.support import assert_same_bits, snapshot, workflow
@@ -91,7 +91,7 @@ def test_without_flock_one_of_two_runs_is_refused_and_nothing_is_lost(run, tmp_p
         saved = pause_at(patch, step, lambda: run(second, store), lambda path: "a.zarr" in path)
         with pytest.raises(sweep.SweepError, match="another run is writing"):
             run(first, store)
-    assert not Stored.open(store).check().damage
+    assert not open_store(store).check().damage
     assert sweep.open_results(store).equals(saved[0])
 
 

@@ -23,7 +23,7 @@ from sweep.report import plots, typesetting
 from sweep.report.paper import experiments
 from sweep.report.paper.verdicts import LIMIT, Comparison, Kind, Section, Verdict, published
 from sweep.report.typesetting import TextTable, markdown
-from sweep.store.reader import check_place
+from sweep.store.opening import check_place
 from sweep.store.results import open_results
 from sweep.workflow.files import shipped
 from sweep.workflow.preparation import prepare

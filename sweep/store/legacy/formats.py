@@ -6,6 +6,7 @@ until they have been simulated again.
 """
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.blocks import Values
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Stored
-from sweep.store.schema import COORDINATES, SUMMARY, Variable, decode
+from sweep.store.schema import COORDINATES, FORMAT_VERSION, SUMMARY, Variable, decode
 from sweep.store.summary import summarise
 from sweep.store.tallies import Tally, read_arrays
 from sweep.workflow.axes import level_dims
@@ -48,11 +49,12 @@ _SUMMARY = {
 }
 
 
-def upgraded(attrs: dict[str, Any]) -> dict[str, Any]:
+def upgraded(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
     """A store's attributes, with all of today's fields in its layout and its requests."""
-    version, layout = attrs["format_version"], json.loads(attrs["layout"])
-    if version == 3:
+    version = attrs.get("format_version", FORMAT_VERSION)
+    if version in (3, FORMAT_VERSION):
         return attrs
+    layout = json.loads(attrs["layout"])
     has_none = "none" in layout["axes"]["strategy"]
     present = dict.fromkeys(_CHANGES, has_none) | {
         "change": has_none or not layout.get("per_matrix", True),
@@ -65,7 +67,7 @@ def upgraded(attrs: dict[str, Any]) -> dict[str, Any]:
     records = [*json.loads(attrs["earlier_workflows"]), json.loads(attrs["workflow"])]
     *earlier, last = (_request(record, version) for record in records)
     texts = {"layout": layout, "earlier_workflows": earlier, "workflow": last}
-    return attrs | {name: json.dumps(value) for name, value in texts.items()}
+    return dict(attrs) | {name: json.dumps(value) for name, value in texts.items()}
 
 
 def _request(record: dict[str, Any], version: int) -> dict[str, Any]:
@@ -153,7 +155,7 @@ class Format1(Stored):
         return values
 
     def _recorded_tally(self, box: Box) -> Tally:
-        return self._rebuilt_tally(box)
+        return self.sum_blocks(box, self.block)
 
     def _as_stored(self, name: str) -> Variable:
         return SUMMARY[name]._replace(dtype="O") if name == "stop_reason" else SUMMARY[name]
@@ -176,8 +178,11 @@ class Format1(Stored):
         new = {name: grid for name, grid in grids.items() if name not in layout.summary}
         return new | {"snr_db": np.where(known, self.coordinates()["snr_db"], np.nan)}
 
+    def count_unreliable(self) -> int:
+        return int(self.derived()["unreliable"].sum())
+
     def stopped_at(self) -> Ints:
         return np.asarray(self.summary("matrices_done") + (self.summary("stop_reason") == ""))
 
 
-READERS = {1: Format1, 2: Format2, 3: Format3}
+READERS: dict[int, type[Stored]] = {1: Format1, 2: Format2, 3: Format3}
