@@ -15,6 +15,21 @@ from sweep.errors import InputError, unknown
 Arguments: TypeAlias = Mapping[str, tuple[Callable[[Any, str], Any], Any]]
 
 
+def split_label(label: str) -> tuple[str, str]:
+    """Return the name of a label in its canonical spelling, and the text of its arguments.
+
+    >>> split_label("kbest(k=4)"), split_label("mmse")
+    (('kbest', 'k=4'), ('mmse', ''))
+    """
+    name, _, rest = label.partition("(")
+    return name, rest.removesuffix(")")
+
+
+def label_name(label: str) -> str:
+    """Return a label in its canonical spelling without its arguments."""
+    return split_label(label)[0]
+
+
 def canonical(value: float) -> float:
     """Round to 12 significant digits, so that equal intent gives equal bits.
 

@@ -17,8 +17,8 @@ from sweep.errors import InputError
 from sweep.evaluation.general import Solver
 from sweep.evaluation.one_matrix import rank_refusal
 from sweep.model.channels.checks import rank_fault
+from sweep.model.counts import COUNTS
 from sweep.model.detectors.table import detector_of
-from sweep.model.rates import COUNTS
 from sweep.model.sums import Sums
 from sweep.model.theory.bounds import largest_p
 from sweep.model.theory.formula import TIE

@@ -19,7 +19,7 @@ from sweep.engine.failures import Failure, add_failure
 from sweep.engine.missing_work import Job
 from sweep.engine.planner import Piece, Planner
 from sweep.engine.worker import Result, pieces
-from sweep.model.rates import COUNTS
+from sweep.model.counts import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import Values, extend, sums_alone
 from sweep.store.layout import Box

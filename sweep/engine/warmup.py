@@ -59,10 +59,8 @@ def _cell_steps(
     pairs = [(strategy, one) for strategy in strategies for one in (ordered + detectors)[:1]]
     pairs += [(unpermuted(), one) for one in {one.label.name: one for one in detectors}.values()]
     for strategy, detector in pairs:
-        cells = Cells([(strategy, Setting(alphabet, p, 1.0, detector))])
-        evaluate = partial(
-            cells.evaluate, A, 0, 0, "", full_rank=full_rank, is_complex=is_complex, failing=rare
-        )
+        cells = Cells([(strategy, Setting(alphabet, p, 1.0, detector, is_rare=rare))])
+        evaluate = partial(cells.evaluate, A, 0, 0, "", full_rank=full_rank, is_complex=is_complex)
         yield partial(evaluate, trials=range(0), analyse=True)
         yield partial(evaluate, trials=trials)
 

@@ -104,8 +104,8 @@ class Task:
         strategies = (self.strategies[label] for label in box.each("strategy")[chosen].tolist())
         pairs = list(zip(strategies, box.settings(chosen, self.detectors.__getitem__), strict=True))
         priors: dict[tuple[Alphabet, float] | None, list[int]] = {}
-        for row, ((_, setting), aim) in enumerate(zip(pairs, box.aims[chosen], strict=True)):
-            prior = (setting.alphabet, setting.p) if aim == "differences" else None
+        for row, (_, setting) in enumerate(pairs):
+            prior = (setting.alphabet, setting.p) if setting.has_own_matrices else None
             priors.setdefault(prior, []).append(row)
         return [
             Group(
@@ -162,7 +162,6 @@ class Task:
             full_rank=source.full_rank,
             analyse=self.job.analyse or rare,  # failing trials are scaled by 1 - SP
             compare="change" in self.box.arrays,
-            failing=rare,
         )
         return found | {"weight": weights}
 

@@ -1,49 +1,67 @@
-"""Cells that see the same matrices, and the one call that computes all that is asked of them."""
+"""Cells that see the same matrices, and the one call that computes all that is asked of them.
+
+Here a cell is a pair of a Strategy and a Setting. Its rule is the record that the formula and the
+tuned kernels get of it. SP is the success probability, and r_kk is a diagonal entry of R in A = QR.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sweep.evaluation import general
 from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import Orders, factor_in_order
+from sweep.evaluation.paths import NumericalPath, choose_paths
 from sweep.model.babai import tuned
 from sweep.model.channels.factors import Factor, factor_of
 from sweep.model.channels.in_lanes import Channels, LazyStack, made, spread
 from sweep.model.counts import SCORED, TALLIED
 from sweep.model.rare.failing_trials import simulate_failing
-from sweep.model.theory.formula import TIE, log_sps, logs
+from sweep.model.sums import sp_change
+from sweep.model.theory.formula import log_sps, logs
 from sweep.model.theory.rules import RULE
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.plugins.calling import Origin
 from sweep.workflow.cell import Setting, Strategy, unpermuted
 
-Served = list[tuple[Solver, list[int]]]  # solvers, each with the cells that it serves
-_HELD = 2**19  # numbers in one array of factors or trials: enough to pay for the calls from Python
+Values: TypeAlias = dict[str, Array]  # named arrays with the axes (cell, matrix)
+
+# The most numbers in one array of factors or trials: enough to pay for the calls from Python
+_NUMBERS_AT_ONCE = 2**19
+
+
+class SharedSolver(NamedTuple):
+    """A solver, and the cells that get its counts: they differ at most in an unused strategy."""
+
+    solver: Solver
+    cells: list[int]
 
 
 class Cells:
-    """Pairs of a strategy and a setting, of one model. What they have in common is computed once.
-
-    The general path can do all of it. The tuned Babai kernels take over where they suit: in the
-    real model, on real matrices and for failing trials.
-    """
+    """Some cells of one model and one kind of sampling. What they share is computed once."""
 
     def __init__(self, cells: Sequence[tuple[Strategy, Setting]]) -> None:
-        self.pairs, self.parts = cells, max((s.alphabet.parts for _, s in cells), default=1)
+        self.pairs = cells
+        self.parts = max((setting.alphabet.parts for _, setting in cells), default=1)  # of a symbol
         self.rules: Array = np.array([setting.rule for _, setting in cells], RULE)
         self.orders = Orders(cells, self.rules)
+
+        # The cells that have a formula, and the orders that those alone need
         self.formula: Ints = np.flatnonzero([setting.has_formula for _, setting in cells])
-        self.formula_orders = self.orders  # those that the cells with a formula need
+        self.formula_orders = self.orders
         if len(self.formula) < len(cells):
-            theirs = [cells[c] for c in self.formula.tolist()]
-            self.formula_orders = Orders(theirs, self.rules[self.formula])
-        self.solvers = self._solvers([c for c, (_, s) in enumerate(cells) if not s.has_formula])
+            with_formula = [cells[c] for c in self.formula.tolist()]
+            self.formula_orders = Orders(with_formula, self.rules[self.formula])
+
+        # The solvers of the other cells
+        without_formula = [c for c, (_, setting) in enumerate(cells) if not setting.has_formula]
+        self.solvers = self._shared_solvers(without_formula)
 
     @property
     def width(self) -> int:
-        """Roughly, the rows of n numbers that are held for each matrix beside its own."""
+        """Roughly how many rows of n numbers are held for each matrix, beside its own rows."""
         return len(self.orders) + len(self.solvers) + len(self.rules)
 
     def evaluate(
@@ -58,111 +76,163 @@ class Cells:
         full_rank: bool = True,
         analyse: bool = False,
         compare: bool = False,
-        failing: bool = False,
-    ) -> dict[str, Array]:
-        """Arrays by cell and matrix. A[0] is matrix number `first` of the stream `key`.
+    ) -> Values:
+        """Return the cells' values on a stack of real matrices, each as (cell, matrix).
 
-        If A `is_complex`, and always in the complex model, it holds real models. `analyse` gives
-        `log_sp` and `log_min_r`, and with `compare` also `change`. Trials give each of TALLIED.
-        With `failing`, they are drawn given that they fail, or aimed at errors, where they can be.
+        A[0] is matrix number `first` of the random stream `key`, and of the matrix type with the
+        `source_label`. If A `is_complex`, as it always is in the complex model, it holds the real
+        models of complex matrices.
+
+        Any `trials` give each count of TALLIED. `analyse` gives `log_sp` and `log_min_r`, and with
+        `compare` also `change`, the sign of the SP's change against A's own order. Without
+        `full_rank`, the smallest r_kk is 0 and no cell has an SP.
         """
-        origin, shape = Origin(key, first, source_label), (len(self.rules), len(A))
-        tallies = np.zeros((len(TALLIED) if trials else 0, *shape))
-        found = dict(zip(TALLIED, tallies, strict=False))
-        if analyse:  # without full rank the smallest r_kk is 0, and nothing has an SP
-            found["log_sp"] = np.full(shape, np.nan)
-            found["log_min_r"] = np.full(shape, -np.inf, np.float32)
-            found |= {"change": np.full(shape, np.nan, np.float32)} if compare else {}
-        parts = 2 if is_complex else self.parts
-        all_general = self.parts == 2 or (is_complex and not failing)
-        if not all_general:
+        origin = Origin(key, first, source_label)
+        shape = len(self.pairs), len(A)
+        values: Values = {}
+        if trials:
+            values |= {name: np.zeros(shape) for name in TALLIED}
+        if analyse:
+            values["log_sp"] = np.full(shape, np.nan)
+            values["log_min_r"] = np.full(shape, -np.inf, np.float32)
+        if analyse and compare:
+            values["change"] = np.full(shape, np.nan, np.float32)
+        analyse = analyse and full_rank
+
+        # All cells are analysed on one path, and all that have a formula are simulated on one.
+        typical_cell = self.formula[0] if len(self.formula) else 0
+        paths = choose_paths(self.pairs[typical_cell][1], is_complex)
+        orders = None
+        if paths.analysis is NumericalPath.TUNED:
             A = made(A)
-            self._by_tuned_kernels(A, origin, trials, found, analyse and full_rank, failing)
-        served = (self._all_solvers if all_general else self.solvers) if trials else []
-        analyses = all_general and analyse and full_rank
+            if analyse:
+                orders = self._analyse_tuned(A, origin, values)
+        if trials and paths.trials is not NumericalPath.GENERAL:
+            self._simulate_tuned(paths.trials, made(A), orders, origin, trials, values)
+
+        solvers = []
+        if trials:
+            solvers = self._all_solvers if paths.trials is NumericalPath.GENERAL else self.solvers
+        analyse_generally = analyse and paths.analysis is NumericalPath.GENERAL
+        if solvers or analyse_generally:
+            parts = 2 if is_complex else self.parts
+            self._general_path(A, parts, origin, analyse_generally, solvers, trials, values)
+        return values
+
+    def _general_path(
+        self,
+        A: Floats | LazyStack,
+        parts: int,
+        origin: Origin,
+        analyse: bool,
+        solvers: Sequence[SharedSolver],
+        trials: range,
+        values: Values,
+    ) -> None:
+        """Fill in `values` for a few bundles of channels at a time, which have so many `parts`."""
         _, m, n = A.shape
-        most = _HELD * parts // (n * (m // 4 + n + 8 + 2 * min(len(trials), 8 * n)))
-        for part, copies in spread(len(A), most, len(trials)) if served or analyses else ():
-            channels, here = Channels(A[part], parts, copies), origin.plus(part.start)
-            mine = {name: values[:, part] for name, values in found.items()}
-            if analyses:
-                self._analyse(channels.with_parts(self.parts), here, mine)
-            if served:
-                counts = general.simulate(
-                    [solver for solver, _ in served], channels, here, trials, failing
-                )
-                for i, (_, its) in enumerate(served):
-                    tallies[:, its, part] = counts[:, i, None]
-        return found
+        numbers_a_channel = n * (m // 4 + n + 8 + 2 * min(len(trials), 8 * n))
+        most_channels = _NUMBERS_AT_ONCE * parts // numbers_a_channel
+        for matrices, copies in spread(len(A), most_channels, len(trials)):
+            channels = Channels(A[matrices], parts, copies)
+            here = origin.plus(matrices.start)
+            views = {name: array[:, matrices] for name, array in values.items()}
+            if analyse:
+                self._analyse_generally(channels.with_parts(self.parts), here, views)
+            if solvers:
+                counts = general.simulate([each.solver for each in solvers], channels, here, trials)
+                cells = [c for each in solvers for c in each.cells]
+                solver_of_cell = [i for i, each in enumerate(solvers) for _ in each.cells]
+                for name, by_solver in zip(TALLIED, counts, strict=True):
+                    views[name][cells] = by_solver[solver_of_cell]
 
     @cached_property
-    def _all_solvers(self) -> Served:
-        return self._solvers(range(len(self.pairs)))
+    def _all_solvers(self) -> list[SharedSolver]:
+        return self._shared_solvers(range(len(self.pairs)))
 
-    def _solvers(self, cells: Sequence[int]) -> Served:
+    def _shared_solvers(self, cells: Sequence[int]) -> list[SharedSolver]:
+        """Return the solvers of some cells, sorted so that neighbours share signals and factors."""
         alike: dict[tuple[Strategy, Setting], list[int]] = {}
         for c in cells:
             strategy, setting = self.pairs[c]
-            matters = setting.detector.row.depends_on_order
-            alike.setdefault((strategy if matters else unpermuted(), setting), []).append(c)
-        served = [(Solver(*pair), its) for pair, its in alike.items()]
-        return sorted(served, key=lambda one: (general.signal_of(one[0]), one[0].root))
+            if not setting.detector.row.depends_on_order:
+                strategy = unpermuted()
+            alike.setdefault((strategy, setting), []).append(c)
+        solvers = [SharedSolver(Solver(*pair), served) for pair, served in alike.items()]
+        return sorted(solvers, key=lambda each: (each.solver.signal_key, each.solver.root))
 
-    def _analyse(self, users: Channels, origin: Origin, found: dict[str, Array]) -> None:
-        """Put the analytic values into `found`, from a factor for each order that is asked for."""
+    def _analyse_generally(self, users: Channels, origin: Origin, values: Values) -> None:
+        """Fill in the analytic values, from one factor for each distinct order."""
         for cells in self.orders.groups:
-            factor = factor_in_order(users, 0.0, *self.pairs[cells[0]], origin)
-            found["log_min_r"][cells] = logs(users.by_matrix(factor.r.min(axis=1))[:, 0].copy())
-            if exact := [c for c in cells if self.pairs[c][1].has_formula]:
-                found["log_sp"][exact] = _log_sp(users, factor, self.rules[exact])
-        if "change" in found and len(self.formula):
-            rules, places = np.unique(self.rules[self.formula], return_inverse=True)
-            self._compare(found, _log_sp(users, factor_of(users, 0.0), rules)[places])
+            strategy, setting = self.pairs[cells[0]]
+            factor = factor_in_order(users, 0.0, strategy, setting, origin)
+            smallest_r = users.by_matrix(factor.r.min(axis=1))[:, 0].copy()
+            values["log_min_r"][cells] = logs(smallest_r)
+            with_formula = [c for c in cells if self.pairs[c][1].has_formula]
+            if with_formula:
+                values["log_sp"][with_formula] = _log_sp(users, factor, self.rules[with_formula])
+        if "change" in values and len(self.formula):
+            rules, rule_of_cell = np.unique(self.rules[self.formula], return_inverse=True)
+            self._fill_change(values, _log_sp(users, factor_of(users, 0.0), rules)[rule_of_cell])
 
-    def _by_tuned_kernels(
+    def _analyse_tuned(self, A: Floats, origin: Origin, values: Values) -> Ints:
+        """Fill in the analytic values, and return all cells' orders as (matrix, order, place)."""
+        orders = self.orders.find(A, origin)
+        log_sp, log_min_r = tuned.analyse(A, orders, self.orders.uses, self.rules)
+        values["log_min_r"][:] = log_min_r
+        values["log_sp"][self.formula] = log_sp[self.formula]
+        if "change" in values and len(self.formula):
+            self._fill_change(values, self._unpermuted_log_sp(A, log_sp))
+        return orders
+
+    def _simulate_tuned(
         self,
+        path: NumericalPath,
         A: Floats,
+        orders: Ints | None,
         origin: Origin,
         trials: range,
-        found: dict[str, Array],
-        analyse: bool,
-        failing: bool,
+        values: Values,
     ) -> None:
-        """Put the analytic values, and the counts of the cells with a formula, into `found`."""
-        orders, uses, formula = None, self.formula_orders.uses, self.formula
-        if analyse:
-            orders, uses = self.orders.find(A, origin), self.orders.uses[formula]
-            log_sp, found["log_min_r"][:] = tuned.analyse(A, orders, self.orders.uses, self.rules)
-            found["log_sp"][formula] = log_sp[formula]
-            if "change" in found and len(formula):
-                self._compare(found, self._unpermuted(A, log_sp))
-        if trials and len(formula):
-            orders = self.formula_orders.find(A, origin) if orders is None else orders
-            simulate, rules = simulate_failing if failing else tuned.simulate, self.rules[formula]
-            counts = simulate(
-                A, orders, uses, rules, origin.key, origin.first, trials.start, trials.stop
-            )
-            for name, values in zip(SCORED, counts, strict=True):
-                found[name][formula] = values
+        """Fill in the counts of the cells with a formula. `orders` are all cells', if known."""
+        if orders is None:
+            orders, uses = self.formula_orders.find(A, origin), self.formula_orders.uses
+        else:
+            uses = self.orders.uses[self.formula]
+        simulate = simulate_failing if path is NumericalPath.FAILING else tuned.simulate
+        rules = self.rules[self.formula]
+        counts = simulate(
+            A, orders, uses, rules, origin.key, origin.first, trials.start, trials.stop
+        )
+        for name, by_cell in zip(SCORED, counts, strict=True):
+            values[name][self.formula] = by_cell
 
-    def _compare(self, found: dict[str, Array], base: Floats) -> None:
-        mine = found["log_sp"][self.formula]
-        found["change"][self.formula] = 1.0 * (mine > base * (1 - TIE)) - (mine < base * (1 + TIE))
+    def _fill_change(self, values: Values, unpermuted_log_sp: Floats) -> None:
+        values["change"][self.formula] = sp_change(
+            values["log_sp"][self.formula], unpermuted_log_sp
+        )
 
-    def _unpermuted(self, A: Floats, log_sp: Floats) -> Floats:
-        """ln SP in A's own order, for each cell with a formula; from another cell if one has it."""
+    def _unpermuted_log_sp(self, A: Floats, log_sp: Floats) -> Floats:
+        """Return ln SP in A's own order, as (cell with a formula, matrix).
+
+        Where a cell with the strategy `none` has the same rule, its row of `log_sp` is taken.
+        """
         rules = self.rules.tolist()
-        rows = {rules[c]: c for c in self.orders.cells_of(unpermuted())}
-        lacking = list(dict.fromkeys(rules[c] for c in self.formula if rules[c] not in rows))
+        row_of_rule = {rules[c]: c for c in self._unpermuted_cells}
+        lacking = list(dict.fromkeys(rules[c] for c in self.formula if rules[c] not in row_of_rule))
         if lacking:
-            identity = np.tile(np.arange(A.shape[2]), (len(A), 1, 1))
+            own_order = np.tile(np.arange(A.shape[2]), (len(A), 1, 1))
             uses = np.zeros(len(lacking), np.int64)
-            more = tuned.analyse(A, identity, uses, np.array(lacking, RULE))[0]
-            rows |= {rule: row for row, rule in enumerate(lacking, start=len(log_sp))}
-            log_sp = np.concatenate([log_sp, more])
-        return log_sp[[rows[rules[c]] for c in self.formula]]
+            more_rows, _ = tuned.analyse(A, own_order, uses, np.array(lacking, RULE))
+            row_of_rule |= {rule: row for row, rule in enumerate(lacking, start=len(log_sp))}
+            log_sp = np.concatenate([log_sp, more_rows])
+        return log_sp[[row_of_rule[rules[c]] for c in self.formula]]
+
+    @cached_property
+    def _unpermuted_cells(self) -> list[int]:
+        return [c for c, (strategy, _) in enumerate(self.pairs) if strategy == unpermuted()]
 
 
 def _log_sp(users: Channels, factor: Factor, rules: Array) -> Floats:
-    """By rule and channel."""
+    """Return ln SP from the diagonals of some factors, as (rule, channel)."""
     return users.by_matrix(log_sps(factor.r.reshape(users.bundles, -1), rules))[:, 0].T

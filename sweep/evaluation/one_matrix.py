@@ -23,6 +23,7 @@ from sweep.errors import InputError
 from sweep.evaluation.cells import Cells
 from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import OrderRequests
+from sweep.evaluation.paths import NumericalPath, choose_paths
 from sweep.model.babai.tuned import analyse, recover
 from sweep.model.channels.checks import checked_matrix, numbers, rank_fault, sound_matrix
 from sweep.model.channels.in_lanes import Channels
@@ -100,7 +101,8 @@ class Method:
         self.rules = np.array([self.setting.rule], RULE)
         self.asked = OrderRequests(self.strategy, self.rules, [self.setting])
         self.solver = Solver(self.strategy, self.setting)
-        self.is_tuned = self.row.has_formula and not self.alphabet.is_complex
+        paths = choose_paths(self.setting, is_complex_channel=False)  # it gets the real model
+        self.is_tuned = paths.trials is NumericalPath.TUNED
 
     @staticmethod
     def of(*given: Any) -> "Method":

@@ -1,8 +1,8 @@
-"""The column orders that some cells need. Each distinct one is asked for once."""
+"""The column orders that some cells need. Each distinct order is worked out only once."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,89 +23,99 @@ from sweep.workflow.cell import Setting, Strategy
 
 
 class OrderRequests(NamedTuple):
-    """The distinct settings under which one strategy is asked for an order."""
+    """One strategy, and the distinct settings under which it is asked for an order."""
 
     strategy: Strategy
-    rules: Array
-    settings: list[Setting]  # for a plug-in only: tasks stay small
+    rules: Array  # a record of RULE for each setting, which is all that a built-in strategy needs
+    settings: list[Setting]  # the settings themselves, for a user's strategy
 
     def ask(self, A: Array, origin: Origin, factored: Factored | None = None) -> Ints:
-        """Orders by matrix, setting and place, for a real or a complex stack."""
+        """Return the orders of a stack of real or complex matrices, as (matrix, setting, place).
+
+        A caller that has the QR factors of A passes them as `factored`.
+        """
         label, plugin = self.strategy.label, self.strategy.plugin
         if plugin is None:
             return find_orders(label.name, factored or Factored.of(A), self.rules, **label.options)
-        rows = [
-            [ask_order(plugin, matrix, one.offered, origin.plus(b)) for one in self.settings]
-            for b, matrix in enumerate(A)
-        ]
-        return np.array(rows, np.int64)
+        orders = []
+        for b, matrix in enumerate(A):
+            place = origin.plus(b)
+            orders.append(
+                [ask_order(plugin, matrix, each.offered, place) for each in self.settings]
+            )
+        return np.array(orders, np.int64)
 
 
 def factor_in_order(
     users: Channels, root: float, strategy: Strategy, setting: Setting, origin: Origin
 ) -> Factor:
-    """The factors with the ridge `root`^2, in the order that a strategy gives those matrices."""
-    name = "" if strategy.plugin else strategy.label.name
-    if name == "none":
+    """Return the triangular factors of B = [A; root I], with B's columns in a strategy's order.
+
+    `users` has a column for each user. It remembers the orders, and the factors that other cells
+    can share. `origin` says which matrices these are, for a user's strategy.
+    """
+    built_in_name = "" if strategy.plugin else strategy.label.name
+    if built_in_name == "none":
         return factor_of(users, root)
 
-    def find(B: Array) -> Ints:
-        asked = OrderRequests(strategy, np.array([setting.rule], RULE), [setting])
-        return asked.ask(B, origin)[:, 0]
+    def find_order(B: Array) -> Ints:
+        requests = OrderRequests(strategy, np.array([setting.rule], RULE), [setting])
+        return requests.ask(B, origin)[:, 0]
 
-    def by_any_strategy() -> Factor:
-        key = "orders", root, strategy, strategy.question(setting)
+    def order_and_factor() -> Factor:
+        key = "orders", root, strategy, strategy.order_key(setting)
         if key not in users.kept:
-            users.kept[key] = users.by_lane(find(augmented(users, root, slice(None))))
+            users.kept[key] = users.by_lane(find_order(augmented(users, root, slice(None))))
         return Factor(users, users.ridge(root), users.kept[key])
 
-    if name in PIVOTED:
-        return remembered(users, root, name, lambda: ordered_factor(users, root, name, find))
-    if strategy.needs:
-        return by_any_strategy()
-    return remembered(users, root, strategy.label.text, by_any_strategy)
+    def factor_with_pivots() -> Factor:
+        return ordered_factor(users, root, built_in_name, find_order)
+
+    if built_in_name in PIVOTED:  # the factorisation itself finds these orders
+        return remembered(users, root, built_in_name, factor_with_pivots)
+    if strategy.needs:  # the order depends on the setting, so few cells share the factors
+        return order_and_factor()
+    return remembered(users, root, strategy.label.text, order_and_factor)
 
 
 class Orders:
-    """On matrix b, cell c has the order `find(...)[b, uses[c]]`."""
+    """The distinct orders of some cells. On matrix b, cell c has `find(...)[b, uses[c]]`."""
 
     def __init__(self, cells: Sequence[tuple[Strategy, Setting]], rules: Array) -> None:
-        asked: dict[Strategy, dict[Any, int]] = {}  # the first cell to ask each question
-        leaders = []
+        # A cell's leader is the first cell with the same strategy and the same order.
+        leaders_by_strategy: dict[Strategy, dict[Hashable, int]] = {}
+        leader_of = []
         for c, (strategy, setting) in enumerate(cells):
-            question = strategy.question(setting)
-            leaders.append(asked.setdefault(strategy, {}).setdefault(question, c))
-        self.questions: list[OrderRequests] = []
-        row_of: dict[int, int] = {}
-        for strategy, questions in asked.items():
-            firsts = list(questions.values())
-            settings = [cells[c][1] for c in firsts] if strategy.plugin else []
-            self.questions.append(OrderRequests(strategy, rules[firsts], settings))
-            row_of |= {c: row for row, c in enumerate(firsts, start=len(row_of))}
-        self.uses: Ints = np.array([row_of[c] for c in leaders], np.int64)
+            by_key = leaders_by_strategy.setdefault(strategy, {})
+            leader_of.append(by_key.setdefault(strategy.order_key(setting), c))
+
+        self._requests: list[OrderRequests] = []
+        order_of: dict[int, int] = {}  # the number of each leader's order
+        for strategy, by_key in leaders_by_strategy.items():
+            leaders = list(by_key.values())
+            settings = [cells[c][1] for c in leaders] if strategy.plugin else []
+            self._requests.append(OrderRequests(strategy, rules[leaders], settings))
+            for leader in leaders:
+                order_of[leader] = len(order_of)
+        self.uses: Ints = np.array([order_of[leader] for leader in leader_of], np.int64)
+
+    def __len__(self) -> int:
+        return sum(len(requests.rules) for requests in self._requests)
 
     @cached_property
     def groups(self) -> list[list[int]]:
-        """For each order, the cells that have it."""
+        """The cells that have each order."""
         groups: list[list[int]] = [[] for _ in range(len(self))]
-        for c, row in enumerate(self.uses.tolist()):
-            groups[row].append(c)
+        for c, order in enumerate(self.uses.tolist()):
+            groups[order].append(c)
         return groups
 
-    def __len__(self) -> int:
-        return sum(len(asked.rules) for asked in self.questions)
-
     def find(self, A: Floats, origin: Origin) -> Ints:
-        """Orders by matrix, then as `uses` points to them."""
+        """Return the orders of a stack of real matrices, as (matrix, order, place)."""
         factored = Factored.of(A)
-        return np.concatenate([asked.ask(A, origin, factored) for asked in self.questions], axis=1)
-
-    def cells_of(self, strategy: Strategy) -> list[int]:
-        """The cells that have this strategy."""
-        theirs = [asked.strategy == strategy for asked in self.questions]
-        rows = np.repeat(theirs, [len(asked.rules) for asked in self.questions])
-        return np.flatnonzero(rows[self.uses]).tolist()
+        by_strategy = [requests.ask(A, origin, factored) for requests in self._requests]
+        return np.concatenate(by_strategy, axis=1)
 
     def seconds(self, n: int) -> float:
-        """A rough guess at the time that one matrix takes."""
-        return sum(len(asked.rules) * asked.strategy.seconds(n) for asked in self.questions)
+        """Return a rough guess at the time that all the orders of one matrix take."""
+        return sum(len(rules) * strategy.seconds(n) for strategy, rules, _ in self._requests)

@@ -1,18 +1,24 @@
-"""Count what a detector got wrong, for a tile of LANES trials at a time.
+"""The table of what a simulation counts, and the scoring that compares answers with the true x.
 
-The 2M non-zero symbols, in rising order, carry the words of the reflected Gray code. Zeros carry
-no bits. Columns j and j + n/2 of A are the two parts of one complex symbol.
+The kernels work on a Vec of LANES numbers at a time. Each lane is a trial of its own, and a tile is
+an array by entry of x and lane. A bundle is LANES channels, one in each lane.
 
-Count the errors of the general path's answers, in either model.
+In the real model, the 2M non-zero symbols in rising order carry the words of the reflected Gray
+code, and zeros carry no bits. Columns j and j + n/2 of A are the two parts of one complex symbol.
 """
 
 import math
+from collections import namedtuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from sweep.model.detectors.problem import Answer
+from sweep.model.rates import CellFacts
 from sweep.model.signal.priors import Prior, nearest_listed, nearest_symbol
-from sweep.numerics.arrays import Floats, Ints
+from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.lanes import Number, get
 from sweep.numerics.memory import zeros
@@ -35,174 +41,292 @@ from sweep.numerics.simd import (
     where,
 )
 
-# A tally holds one number for each of these counts, in this order.
-SCORED = (
-    "successes",
-    "symbol_errors",
-    "cut_short",
-    "active",
-    "bit_errors",
-    "qam_errors",
-    "false_alarms",
-    "misses",
-)
-TALLY = len(SCORED)
-SUCCESSES, ACTIVE = SCORED.index("successes"), SCORED.index("active")
+
+@dataclass(frozen=True)
+class Count:
+    """A number that is added up over the trials on one matrix."""
+
+    long_name: str
+    # True if comparing an answer with x gives it. Both scoring kernels below must then fill it in.
+    is_scored: bool = True
+    # True if it is 0 in a trial that succeeds, and so scales with the weight of a failing trial
+    counts_errors: bool = False
+    defined: Callable[[CellFacts], Mask | bool] = lambda cells: True  # it is NaN in other cells
+    is_optional: bool = False  # True if a store has its array only when some cell defines it
+    is_essential: bool = True  # True if a run simulates again the stored trials that lack it
+    mean: str = ""  # the long name of its mean over the trials, if the summary shows that
+
+
+COUNTS = {
+    "successes": Count(
+        "trials in which all of x was found", defined=lambda cells: ~cells.only_failing
+    ),
+    "symbol_errors": Count("wrong symbols over all trials", counts_errors=True),
+    "cut_short": Count(
+        "searches that ran out of nodes",
+        defined=lambda cells: cells.able("can_be_cut_short"),
+        is_optional=True,
+    ),
+    "active": Count("non-zero symbols sent"),
+    "bit_errors": Count(
+        "wrong bits of the non-zero symbols",
+        counts_errors=True,
+        defined=lambda cells: cells.has_bit_words,
+    ),
+    "qam_errors": Count(
+        "complex symbols with either part wrong",
+        counts_errors=True,
+        defined=lambda cells: cells.is_complex_channel,
+    ),
+    "false_alarms": Count("zeros answered as non-zero", counts_errors=True),
+    "misses": Count("non-zero symbols answered as zero", counts_errors=True),
+    "nodes": Count(
+        "nodes that the searches visited",
+        is_scored=False,
+        defined=lambda cells: cells.able("searches") & ~cells.is_aimed,
+        is_optional=True,
+        is_essential=False,
+        mean="mean nodes visited in a trial",
+    ),
+    # Trials that are aimed at errors have weights, so these two do not follow from the others.
+    "failures": Count(
+        "trials with any wrong symbol",
+        is_scored=False,
+        counts_errors=True,
+        defined=lambda cells: cells.is_aimed,
+        is_optional=True,
+    ),
+    "exposure": Count(
+        "chance of the events at which the trials were aimed, summed over the trials",
+        is_scored=False,
+        defined=lambda cells: cells.is_aimed,
+        is_optional=True,
+    ),
+}
+MEANS = {name: row.mean for name, row in COUNTS.items() if row.mean}
+
+# The order of the counts in the kernels' arrays. The tuned Babai kernels have only the scored ones.
+SCORED = tuple(name for name, row in COUNTS.items() if row.is_scored)
+TALLIED = (*SCORED, *(name for name in COUNTS if name not in SCORED))
+
+# The scored counts of one trial, with a Vec for each. Kernels fill it in by name.
+TrialCounts = cast(Any, namedtuple)("TrialCounts", SCORED)
+
+# Kernels cannot look a name up, so they get these lengths and places as constants.
+TALLY, _ALL_COUNTS = len(SCORED), len(TALLIED)
+SUCCESSES, ACTIVE, _FAILURES = map(TALLIED.index, ("successes", "active", "failures"))
+
+
+def tally(prior: Prior, answer: Answer, sent: Floats, wanted: Floats, weights: Floats) -> Floats:
+    """Return the sum of each count over the trials of some bundles of channels.
+
+    answer.x, sent: (bundle, vector, part, entry, lane).
+    wanted: (bundle, trial, lane), 1 for the trials that count and else 0.
+    weights: like `wanted`, the weight of each trial in the scored counts.
+    Returns: (bundle, count of TALLIED, lane).
+    """
+    by_user = *sent.shape[:2], prior.parts, -1, LANES
+    score_trials = _score_users if prior.parts == 2 else _score_symbols
+    counts = score_trials(prior, answer.x.reshape(by_user), sent.reshape(by_user), weights)
+    for name, by_trial in (("cut_short", answer.cut_short), ("nodes", answer.nodes)):
+        if by_trial is not None:
+            counts[:, TALLIED.index(name)] = (by_trial * wanted).sum(axis=1)
+    return counts
+
+
+@inline
+def _add_trial(tallies: Floats, counts: Any, weight: Vec) -> None:
+    """Add a trial's TrialCounts, times its weight, to `tallies`: (count of TALLIED, lane)."""
+    for i in range(TALLY):
+        store(tallies, i, load(tallies, i) + where(weight != 0.0, weight * counts[i], 0.0))
+    failed = where(counts.successes > 0.0, 0.0, weight)
+    store(tallies, _FAILURES, load(tallies, _FAILURES) + failed)
+
+
+# --- The real model ---
 
 
 @inline
 def set_levels(order: Ints, levels: Ints) -> None:
-    """levels[j] <- the place of column j in `order`."""
+    """Set levels[j] to the place that column j has in `order`."""
     for k in range(len(order)):
         levels[order[k]] = k
 
 
 @inline
 def _compare_symbols(x: Floats, sent: Floats, M: float, in_alphabet: bool) -> tuple[Vec, ...]:
-    """The non-zeros sent, false alarms, misses and wrong bits of each lane.
+    """Return the non-zero symbols sent, the false alarms, the misses and the wrong bits.
 
-    Symbols are packed into words, as many as fit in 52 bits. A field holds the symbol plus 2M: its
-    lowest bit says that the symbol is not zero, and the others are its rank.
+    x, sent: (entry, lane).
+
+    To compare many symbols at once, they are packed into words, as many as fit in the 52 bits of a
+    float. A field holds the symbol plus 2M: its lowest bit says that the symbol is not zero, and
+    its other bits are the symbol's rank.
     """
-    width, top = 2, 2 * M - 1
-    while 1 << width < 4 * M:
-        width += 1
+    field_width, top = 2, 2 * M - 1
+    while 1 << field_width < 4 * M:
+        field_width += 1
     active = alarms = misses = bits = splat(0.0)
     k = 0
     while k < len(x):
-        answers, symbols, lowest = splat(0.0), splat(0.0), 0
-        while k < len(x) and lowest < 1 << (53 - 2 * width):
+        answers = symbols = splat(0.0)
+        lowest_bits = 0  # a 1 in the lowest bit of each field
+        while k < len(x) and lowest_bits < 1 << (53 - 2 * field_width):
             answer = load(x, k)
             if not in_alphabet:
                 nearest = copysign(nearest_symbol(abs(answer), top), answer)
                 answer = where(answer == 0.0, 0.0, nearest)
-            answers = fma(answers, 1 << width, answer)
-            symbols = fma(symbols, 1 << width, load(sent, k))
-            lowest, k = lowest << width | 1, k + 1
-        offset = 2.0**52 + 2 * M * lowest  # leaves a whole number in the low bits of a float
-        found, true = to_bits(answers + offset), to_bits(symbols + offset)
-        both = found & true & lowest
-        active += count_ones(true & lowest)
-        alarms += count_ones((found & lowest) ^ both)
-        misses += count_ones((true & lowest) ^ both)
-        ranks = (found ^ true) & ((both << width) - both)
-        bits += count_ones((ranks ^ (ranks >> 1)) & ~lowest)  # Gray words differ as their ranks do
-    return active, alarms, misses, fma(misses, 0.5 * (width - 1), bits)
+            answers = fma(answers, 1 << field_width, answer)
+            symbols = fma(symbols, 1 << field_width, load(sent, k))
+            lowest_bits = lowest_bits << field_width | 1
+            k += 1
+        offset = 2.0**52 + 2 * M * lowest_bits  # leaves a whole number in the low bits of a float
+        answered, true = to_bits(answers + offset), to_bits(symbols + offset)
+        both_active = answered & true & lowest_bits
+        active += count_ones(true & lowest_bits)
+        alarms += count_ones((answered & lowest_bits) ^ both_active)
+        misses += count_ones((true & lowest_bits) ^ both_active)
+        rank_changes = (answered ^ true) & ((both_active << field_width) - both_active)
+        # The Gray code is linear, so two words differ by the Gray word of their ranks' difference.
+        bits += count_ones((rank_changes ^ (rank_changes >> 1)) & ~lowest_bits)
+    return active, alarms, misses, fma(misses, 0.5 * (field_width - 1), bits)
 
 
 @inline
-def lane_counts(
-    x: Floats, sent: Floats, levels: Ints, M: float, in_alphabet: bool
-) -> tuple[Vec, ...]:
-    """Each of SCORED for each lane of the answers x. No search counts as cut short.
+def lane_counts(x: Floats, sent: Floats, levels: Ints, M: float, in_alphabet: bool) -> Any:
+    """Return the TrialCounts of a tile of answers in the real model.
 
-    Row levels[j] of both tiles belongs to column j of A. For its bits, an answer that need not be
-    `in_alphabet` counts as the nearest symbol, and an answer of 0 has half of them wrong.
+    x, sent: (place, lane). Row levels[j] of both belongs to column j of A.
+
+    Unless the answers are known to be `in_alphabet`, each has the bits of its nearest symbol. An
+    answer of 0 has half of its bits wrong.
     """
     half = len(x) >> 1
-    wrong = pairs = splat(0.0)
+    wrong = wrong_pairs = splat(0.0)
     for j in range(half):
         real, imaginary = entry(levels, j), entry(levels, j + half)
-        first = where(load(x, real) != load(sent, real), 1.0, 0.0)
-        parts = first + where(load(x, imaginary) != load(sent, imaginary), 1.0, 0.0)
-        wrong, pairs = wrong + parts, pairs + minimum(parts, 1.0)
+        real_is_wrong = where(load(x, real) != load(sent, real), 1.0, 0.0)
+        wrong_parts = real_is_wrong + where(load(x, imaginary) != load(sent, imaginary), 1.0, 0.0)
+        wrong += wrong_parts
+        wrong_pairs += minimum(wrong_parts, 1.0)
     if len(x) & 1:
         last = entry(levels, 2 * half)
         wrong += where(load(x, last) != load(sent, last), 1.0, 0.0)
     active, alarms, misses, bits = _compare_symbols(x, sent, M, in_alphabet)
-    return where(wrong == 0.0, 1.0, 0.0), wrong, splat(0.0), active, bits, pairs, alarms, misses
+    return TrialCounts(
+        successes=where(wrong == 0.0, 1.0, 0.0),
+        symbol_errors=wrong,
+        cut_short=splat(0.0),
+        active=active,
+        bit_errors=bits,
+        qam_errors=wrong_pairs,
+        false_alarms=alarms,
+        misses=misses,
+    )
 
 
 @routine
 def score(x: Floats, sent: Floats, levels: Ints, trials: int, M: float, tally: Floats) -> None:
-    """Add the `lane_counts` of the first `trials` lanes of any answers to a tally."""
+    """Add the `lane_counts` of the first `trials` lanes of a tile to `tally`: (count of SCORED)."""
     counts = lane_counts(x, sent, levels, M, False)
     for i in range(TALLY):
         tally[i] += total(where(iota() < trials, counts[i], 0.0))
 
 
-# All of COUNTS: those that follow from comparing an answer with x, and then the others.
-TALLIED = (*SCORED, "nodes", "failures", "exposure")
-_FAILURES, _COUNTS = TALLIED.index("failures"), len(TALLIED)
-
-
-def tally(prior: Prior, answer: Answer, sent: Floats, wanted: Floats, weights: Floats) -> Floats:
-    """By bundle, each of TALLIED and lane, the sum over the trials. Errors have weights."""
-    shape = *sent.shape[:2], prior.parts, -1, LANES
-    x, sent = answer.x.reshape(shape), sent.reshape(shape)
-    score = _score_users if prior.parts == 2 else _score_symbols
-    counts = score(prior, x, sent, weights)
-    for name, each in (("cut_short", answer.cut_short), ("nodes", answer.nodes)):
-        if each is not None:
-            counts[:, TALLIED.index(name)] = (each * wanted).sum(axis=1)
-    return counts
-
-
-@inline
-def _add(tallies: Floats, counts: tuple[Vec, ...], weight: Vec) -> None:
-    for i in range(TALLY):
-        store(tallies, i, load(tallies, i) + where(weight != 0.0, weight * counts[i], 0.0))
-    failed = where(counts[SUCCESSES] > 0.0, 0.0, weight)
-    store(tallies, _FAILURES, load(tallies, _FAILURES) + failed)
-
-
 @kernel
 def _score_symbols(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floats:
+    """Return the weighted sums of the counts over trials of the real model.
+
+    x, sent: (bundle, trial, 1, entry, lane). weights: (bundle, trial, lane).
+    Returns: (bundle, count of TALLIED, lane).
+    """
     bundles, trials, _, n, _ = x.shape
-    tallies, places = zeros((bundles, _COUNTS, LANES)), zeros((n,), np.int64)
+    tallies = zeros((bundles, _ALL_COUNTS, LANES))
+    own_order = zeros((n,), np.int64)
     for k in range(n):
-        places[k] = k
+        own_order[k] = k
     for b in range(bundles):
         for t in range(trials):
-            counts = lane_counts(x[b, t, 0], sent[b, t, 0], places, prior.M, False)
-            _add(tallies[b], counts, load(weights, (b, t)))
+            counts = lane_counts(x[b, t, 0], sent[b, t, 0], own_order, prior.M, False)
+            _add_trial(tallies[b], counts, load(weights, (b, t)))
     return tallies
 
 
+# --- The complex model ---
+
+
 @inline
-def _whole(number: Vec) -> Vec:
-    """As an integer, but for a constant in its high bits."""
+def _as_integer(number: Vec) -> Vec:
+    """Return the bits of a whole number, with a constant in the high bits that XOR cancels."""
     return to_bits(number + 2.0**52)
 
 
 @inline
-def _wrong_bits(prior: Prior, found: Number, true: Number) -> Vec:
-    """Between two non-zero symbols. The Gray code is linear in the bits of a rank."""
+def _rank(prior: Prior, part: Vec) -> Vec:
+    """Return the rank, from 0, of one real part of a symbol on a square grid."""
+    return _as_integer(fma(0.5, part, prior.M - 0.5))
+
+
+@inline
+def _wrong_bits(prior: Prior, answer: Number, true: Number) -> Vec:
+    """Return in how many bits the words of two non-zero complex symbols differ."""
     if not prior.M:
-        word = nearest_listed(prior.points, found[0], found[1])[0]
-        return count_ones(_whole(word) ^ _whole(nearest_listed(prior.points, true[0], true[1])[0]))
-    real = _whole(fma(0.5, found[0], prior.M - 0.5)) ^ _whole(fma(0.5, true[0], prior.M - 0.5))
-    imaginary = _whole(fma(0.5, found[1], prior.M - 0.5)) ^ _whole(fma(0.5, true[1], prior.M - 0.5))
+        answered_word = nearest_listed(prior.points, answer[0], answer[1])[0]
+        true_word = nearest_listed(prior.points, true[0], true[1])[0]
+        return count_ones(_as_integer(answered_word) ^ _as_integer(true_word))
+    # The Gray code is linear, so two words differ by the Gray word of their ranks' difference.
+    real = _rank(prior, answer[0]) ^ _rank(prior, true[0])
+    imaginary = _rank(prior, answer[1]) ^ _rank(prior, true[1])
     return count_ones(((real ^ (real >> 1)) << 26) | (imaginary ^ (imaginary >> 1)))
 
 
 @inline
 def _is_nonzero(real: Vec, imaginary: Vec) -> Vec:
+    """Return 1 in the lanes where a complex number is not 0, and 0 in the others."""
     return where(abs(real) + abs(imaginary) != 0.0, 1.0, 0.0)
 
 
 @kernel
 def _score_users(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floats:
-    """A user is found if any of its slots is not 0. An answer of 0 has half its bits wrong."""
+    """Return the weighted sums of the counts over trials of the complex model.
+
+    x, sent: (bundle, vector, part, user, lane), where a trial is `prior.slots` vectors in a row.
+    weights: (bundle, trial, lane).
+    Returns: (bundle, count of TALLIED, lane).
+
+    A user counts as detected if any of its slots is answered with a symbol. An answer of 0 has half
+    of its bits wrong. Conditions are Vecs of 1 and 0 here, since lanes cannot branch.
+    """
     bundles, trials, _ = weights.shape
-    tallies = zeros((bundles, _COUNTS, LANES))
-    half = 0.5 * math.log2(4 * prior.M * prior.M + len(prior.points))
+    tallies = zeros((bundles, _ALL_COUNTS, LANES))
+    half_of_the_bits = 0.5 * math.log2(4 * prior.M * prior.M + len(prior.points))
     for b in range(bundles):
         for t in range(trials):
             wrong = active = bits = alarms = misses = splat(0.0)
             for user in range(x.shape[3]):
-                answers = sends = splat(0.0)
+                is_detected = sends = splat(0.0)
                 for v in range(t * prior.slots, (t + 1) * prior.slots):
-                    found, true = get(x[b, v], user), get(sent[b, v], user)
-                    differs = _is_nonzero(found[0] - true[0], found[1] - true[1])
-                    answered, sends = _is_nonzero(found[0], found[1]), _is_nonzero(true[0], true[1])
-                    wrong, answers = wrong + differs, maximum(answers, answered)
+                    answer, true = get(x[b, v], user), get(sent[b, v], user)
+                    differs = _is_nonzero(answer[0] - true[0], answer[1] - true[1])
+                    is_symbol = _is_nonzero(answer[0], answer[1])
+                    sends = _is_nonzero(true[0], true[1])
+                    wrong += differs
+                    is_detected = maximum(is_detected, is_symbol)
                     if any_lane(differs * sends > 0.0):
-                        bits += sends * where(answered > 0.0, _wrong_bits(prior, found, true), half)
+                        wrong_bits = _wrong_bits(prior, answer, true)
+                        bits += sends * where(is_symbol > 0.0, wrong_bits, half_of_the_bits)
                 active += sends
-                alarms += maximum(answers - sends, 0.0)
-                misses += maximum(sends - answers, 0.0)
-            right = where(wrong == 0.0, 1.0, 0.0)
-            counts = right, wrong, splat(0.0), active, bits, wrong, alarms, misses
-            _add(tallies[b], counts, load(weights, (b, t)))
+                alarms += maximum(is_detected - sends, 0.0)
+                misses += maximum(sends - is_detected, 0.0)
+            counts = TrialCounts(
+                successes=where(wrong == 0.0, 1.0, 0.0),
+                symbol_errors=wrong,
+                cut_short=splat(0.0),
+                active=active,
+                bit_errors=bits,
+                qam_errors=wrong,
+                false_alarms=alarms,
+                misses=misses,
+            )
+            _add_trial(tallies[b], counts, load(weights, (b, t)))
     return tallies

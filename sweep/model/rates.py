@@ -1,78 +1,59 @@
-"""The tables of what a simulation counts, and of the error rates that follow from the counts.
+"""The table of error rates.
 
-A rate is one count over another, each summed over trials and matrices. The sums, the intervals, the
-arrays in the store, the tables and the plots all follow from these rows.
+A rate is one count of `counts.COUNTS` over its chances, each summed over trials and matrices. The
+sums, the intervals, the arrays in the store, the tables and the plots all follow from these rows.
+`sweep --help` reads this table, so this file does not import NumPy when it runs.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
-if TYPE_CHECKING:  # `sweep --help` reads these tables, and need not wait for NumPy
-    from sweep.numerics.arrays import Floats, Mask
-    from sweep.workflow.grid import CellGrid
-
-
-@dataclass(frozen=True)
-class Count:
-    """Something that is added up over the trials on one matrix."""
-
-    long_name: str
-    # Whether it is 0 in a trial that succeeds, and so scales with the weight of a failing trial
-    counts_errors: bool = False
-    defined: Callable[[CellGrid], Mask | bool] = lambda cells: True  # it is NaN in other cells
-    is_optional: bool = False  # a store has its array only if some cell defines it
-    is_essential: bool = True  # a run simulates again the stored trials that lack it
-    mean: str = ""  # the long name of its mean over the trials, if the summary shows that
+if TYPE_CHECKING:
+    from sweep.numerics.arrays import Array, Floats, Mask
 
 
-COUNTS = {
-    "successes": Count(
-        "trials in which all of x was found", defined=lambda cells: ~cells.only_failing
-    ),
-    "symbol_errors": Count("wrong symbols over all trials", counts_errors=True),
-    "cut_short": Count(
-        "searches that ran out of nodes",
-        defined=lambda cells: cells.able("can_be_cut_short"),
-        is_optional=True,
-    ),
-    "active": Count("non-zero symbols sent"),
-    "bit_errors": Count(
-        "wrong bits of the non-zero symbols",
-        counts_errors=True,
-        defined=lambda cells: cells.of_alphabet(lambda alphabet: alphabet.bits is not None),
-    ),
-    "qam_errors": Count(
-        "complex symbols with either part wrong",
-        counts_errors=True,
-        defined=lambda cells: cells.ensemble.is_complex,
-    ),
-    "false_alarms": Count("zeros answered as non-zero", counts_errors=True),
-    "misses": Count("non-zero symbols answered as zero", counts_errors=True),
-    "nodes": Count(
-        "nodes that the searches visited",
-        defined=lambda cells: cells.able("searches") & ~cells.is_aimed,
-        is_optional=True,
-        is_essential=False,
-        mean="mean nodes visited in a trial",
-    ),
-    # Trials that are aimed at errors have weights, so these two do not follow from the others.
-    "failures": Count(
-        "trials with any wrong symbol",
-        counts_errors=True,
-        defined=lambda cells: cells.is_aimed,
-        is_optional=True,
-    ),
-    "exposure": Count(
-        "chance of the events at which the trials were aimed, summed over the trials",
-        defined=lambda cells: cells.is_aimed,
-        is_optional=True,
-    ),
-}
+class CellFacts(Protocol):
+    """What the tables of counts and rates may ask of some cells. Arrays have an entry a cell."""
 
-# What errors are counted over, from a matrix's counts, its `trials` and the number of users.
+    @property
+    def users(self) -> int:
+        """The number of entries of x."""
+
+    @property
+    def n(self) -> int:
+        """The number of real columns of A."""
+
+    @property
+    def is_complex_channel(self) -> bool:
+        """True if A is complex, or is the real model of a complex matrix."""
+
+    @property
+    def bits(self) -> Floats:
+        """The bits of a non-zero symbol, which need not be a whole number."""
+
+    @property
+    def has_bit_words(self) -> Mask:
+        """The cells whose alphabet gives each symbol a word of bits."""
+
+    @property
+    def only_failing(self) -> Mask:
+        """The cells whose trials are drawn given that they fail."""
+
+    @property
+    def is_aimed(self) -> Mask:
+        """The cells whose trials are drawn where errors are likely, and carry weights."""
+
+    def each(self, dim: str) -> Array:
+        """Return each cell's value on the axis `dim`."""
+
+    def able(self, column: str) -> Mask:
+        """Return the cells whose detector has this flag set in the table of detectors."""
+
+
+# What errors can be counted over. Each takes a matrix's counts with its `trials`, and the users.
 CHANCES: dict[str, Callable[[Mapping[str, Floats], int], Floats]] = {
     "trials": lambda counts, users: counts["trials"],
     "active": lambda counts, users: counts["active"],
@@ -82,13 +63,14 @@ CHANCES: dict[str, Callable[[Mapping[str, Floats], int], Floats]] = {
 
 @dataclass(frozen=True)
 class Measure:
-    """The rate `count / (each * over)`. It is NaN wherever the count is."""
+    """The rate `count / (each * over)`. It is NaN wherever its count is."""
 
     long_name: str
-    count: str  # a key of COUNTS
-    over: str  # a key of CHANCES
-    each: Callable[[CellGrid], Floats | float] = lambda cells: 1.0
-    needs: str = ""  # what it takes to be defined
+    count: str  # the key in `counts.COUNTS` of the errors
+    over: str  # the key in CHANCES of what they are counted over
+    # How many errors are possible for each one of `over`, such as the bits of a frame
+    each: Callable[[CellFacts], Floats | float] = lambda cells: 1.0
+    needs: str = ""  # what a cell must have for the rate to be defined, in words
 
 
 MEASURES = {
@@ -103,7 +85,7 @@ MEASURES = {
         "QAM symbol error rate",
         "qam_errors",
         "trials",
-        lambda cells: cells.ensemble.n / 2 * cells.each("slots"),
+        lambda cells: cells.n / 2 * cells.each("slots"),
         needs="a complex channel",
     ),
     "ber": Measure(
@@ -116,4 +98,3 @@ MEASURES = {
     "false_alarm": Measure("false-alarm rate", "false_alarms", "zeros", needs="p below 1"),
     "missed": Measure("missed-detection rate", "misses", "active"),
 }
-MEANS = {name: row.mean for name, row in COUNTS.items() if row.mean}

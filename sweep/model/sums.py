@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.model.rates import CHANCES, MEANS, MEASURES
+from sweep.model.counts import MEANS
+from sweep.model.rates import CHANCES, MEASURES
+from sweep.model.theory.formula import TIE
 from sweep.numerics import exact_sums
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.numerics.compiling import kernel
@@ -138,6 +140,17 @@ def probabilities(log_sp: Floats) -> Floats:
                 error = 1 - sp
             out[0, c, i], out[1, c, i], out[2, c, i] = 1.0 + 0.0 * sp, sp, error
     return out
+
+
+def sp_change(log_sp: Floats, unpermuted_log_sp: Floats) -> Floats:
+    """Return 1 where an order raised the SP, -1 where it lowered it, and 0 for a tie.
+
+    Both arguments are ln SP, which is never positive. The result is NaN where either of them is.
+    """
+    is_raised = log_sp > unpermuted_log_sp * (1 - TIE)
+    is_lowered = log_sp < unpermuted_log_sp * (1 + TIE)
+    is_unknown = np.isnan(log_sp + unpermuted_log_sp)
+    return np.select([is_unknown, is_raised, is_lowered], [np.nan, 1.0, -1.0], 0.0)
 
 
 def analytic_sums(values: Mapping[str, Array]) -> Sums:

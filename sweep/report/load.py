@@ -16,6 +16,7 @@ from sweep.report.selection import read_names, select
 from sweep.store.legacy.summaries import unreliable_cells, with_error_probability
 from sweep.store.opening import grids_of
 from sweep.store.results import open_for_report
+from sweep.values import label_name
 from sweep.workflow.axes import LABEL_DIMS, dims_of, with_role
 from sweep.workflow.grid import CellGrid, Grids
 from sweep.workflow.request import Ensemble, Request
@@ -104,7 +105,7 @@ def _facts(grids: Grids) -> dict[str, xr.Variable]:
 
 def _facts_of(one: Ensemble) -> _Facts:
     facts = _Facts(one.n, one.rows or 0, one.is_complex, one.population or 0)
-    if not one.matrices and (row := ENSEMBLES.get(one.matrix_type.partition("(")[0])):
+    if not one.matrices and (row := ENSEMBLES.get(label_name(one.matrix_type))):
         own = re.search(r"\bm=(\d+)", one.matrix_type)  # no workflow says more of it
         rows = one.rows or (int(own[1]) if own else one.n)
         is_complex = one.is_complex or (row.is_complex and rows % 2 == one.n % 2 == 0)

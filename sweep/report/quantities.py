@@ -13,6 +13,7 @@ from sweep.report.load import ability, detectors_in, is_exact
 from sweep.report.selection import names
 from sweep.store.advice import unreliable_advice
 from sweep.store.legacy.summaries import is_of_older_format, lacks_later_counts
+from sweep.values import label_name
 
 _LIMITS = {name: (f"{name}_low", f"{name}_high") for name in (*MEASURES, *NOISE_KEYS)}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"
@@ -39,7 +40,7 @@ def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
         formula = analytic(cells, name)
         if formula.all() or not (formula & theory.notnull()).any():
             return theory if formula.all() else simulated
-        others = dict.fromkeys(label.partition("(")[0] for label in detectors_in(~formula))
+        others = dict.fromkeys(label_name(label) for label in detectors_in(~formula))
         where = f"for {', '.join(names(others))}"
         if set(detectors_in(formula)) & set(detectors_in(~formula)):
             where = "where there is no formula"

@@ -15,7 +15,7 @@ import xarray as xr
 
 from sweep.errors import InputError, unknown
 from sweep.model.signal.noise import NOISE_KEYS
-from sweep.values import canonical, listed, number, scalar, spell
+from sweep.values import canonical, label_name, listed, number, scalar, spell
 from sweep.workflow.axes import LABEL_DIMS, dims_of, level_dims, noise_of
 from sweep.workflow.labels import parse_label
 
@@ -112,7 +112,7 @@ def read_names(results: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
         raise InputError(f'names must be a dict such as {{"lsp": "V-BLAST"}}, not {given!r}')
     axes = {dim: results[dim].values.tolist() for dim in dims_of(results) if dim in LABEL_DIMS}
     for labels in axes.values():
-        labels += sorted({label.partition("(")[0] for label in labels} - set(labels))
+        labels += sorted({label_name(label) for label in labels} - set(labels))
     arguments = re.findall(r"(\w+)=", "".join(label for axis in axes.values() for label in axis))
     others = ["sp", "error", *map(str, results.variables), *arguments]
     read: dict[str, str] = {}

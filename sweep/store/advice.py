@@ -9,6 +9,7 @@ from sweep.model.channels.table import ENSEMBLES
 from sweep.numerics.arrays import Mask
 from sweep.store.opening import grids_of
 from sweep.store.summary import ENOUGH
+from sweep.values import label_name
 from sweep.workflow.grid import CellGrid
 from sweep.workflow.request import Request
 
@@ -93,7 +94,7 @@ def remedy(needs: xr.Dataset, cells: xr.Variable) -> str:
 
 
 def _has_finite_matrices(cells: CellGrid) -> bool:
-    name = cells.ensemble.matrix_type.partition("(")[0]
+    name = label_name(cells.ensemble.matrix_type)
     return name == "file" or (name in ENSEMBLES and ENSEMBLES[name].is_fixed)
 
 
@@ -103,7 +104,7 @@ def _suits_rare_sampling(cells: CellGrid) -> Mask:
     With plain trials, most of its draws are wasted, and fewer effective matrices are left.
     """
     ensemble = cells.ensemble
-    row = ENSEMBLES.get(ensemble.matrix_type.partition("(")[0])
+    row = ENSEMBLES.get(label_name(ensemble.matrix_type))
     is_wide = (ensemble.rows or ensemble.n) < ensemble.n
     if row is None or row.draw_rare is None or is_wide:
         return np.zeros(cells.size, bool)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sweep.model.rates import COUNTS
+from sweep.model.counts import COUNTS
 from sweep.model.sums import Sums, analytic_sums, probabilities, simulated_sums
 from sweep.model.theory.formula import TIE
 from sweep.numerics.arrays import Array, Ints, Mask

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sweep import tuning
-from sweep.model.rates import COUNTS
+from sweep.model.counts import COUNTS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.schema import GROUP, PER_MATRIX, SUMMARY, TALLIES, array_name, shares_folder

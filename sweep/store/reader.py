@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.model.rates import COUNTS
+from sweep.model.counts import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import BoxCells, Chunks, Values
 from sweep.store.description import coordinates

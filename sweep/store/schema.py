@@ -13,7 +13,8 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
-from sweep.model.rates import COUNTS, MEANS, MEASURES
+from sweep.model.counts import COUNTS, MEANS
+from sweep.model.rates import MEASURES
 from sweep.numerics.arrays import Array
 from sweep.workflow.axes import AXES
 

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
-from sweep.model.rates import MEANS, MEASURES
+from sweep.model.counts import MEANS
+from sweep.model.rates import MEASURES
 from sweep.model.sums import CHANGES, Rate, Sums
 from sweep.numerics.arrays import Array, Floats, Mask
 from sweep.workflow.grid import CellGrid

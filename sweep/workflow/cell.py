@@ -1,69 +1,83 @@
-"""What a cell holds besides its matrices: a strategy, a detector, the prior and the noise."""
+"""What a cell holds besides its matrices: a `Strategy`, and a `Setting` with all the rest.
+
+A cell is one combination of the grid's values. `Setting` is the one place that says what follows
+from them, such as whether the cell has a formula and how rare sampling draws its trials.
+"""
 
 import math
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sweep import limits
 from sweep.errors import InputError
-from sweep.model.detectors.table import DETECTORS, Detector, detector_of
+from sweep.model.detectors.table import DETECTORS, Aim, Detector
 from sweep.model.orderings.table import ORDERINGS
-from sweep.model.rare import aim_of
 from sweep.model.signal.alphabets import Alphabet
 from sweep.model.signal.priors import Prior, prior_of
 from sweep.model.theory.rules import RuleFields
 from sweep.plugins.loading import Plugin, load_plugin
+from sweep.values import label_name
 from sweep.workflow.labels import Label, parse_label
 
-PLUGIN_SECONDS = 0.02  # a call: pessimistic, so that the first task on an unknown function is short
-# What a plug-in may ask for, and the field of a setting that it comes from
-_OFFERED = {
+# The guessed time of one call of a user's function. It is long, so that the first task is short.
+PLUGIN_SECONDS = 0.02
+
+# The parameters that a user's strategy may have, and the field of a Setting that each comes from
+_SETTING_FIELDS = {
     "M": "alphabet",
     "constellation": "alphabet",
     "p": "p",
     "sigma": "sigma",
     "detector": "detector",
 }
-_LAMBDA = ("scale", "lam")  # the arguments that go into a rule
+
+# A detector's arguments that set lambda, the penalty for an active user. They go into its rule.
+_PENALTY_ARGUMENTS = ("scale", "lam")
 
 
 @dataclass(frozen=True)
 class Strategy:
-    """A built-in ordering or a user's."""
+    """A way to order the columns of A: a built-in ordering, or a user's function."""
 
     label: Label
     plugin: Plugin | None = field(default=None, compare=False)
 
     @classmethod
     def load(cls, label: Label, folder: Path) -> "Strategy":
-        """The strategy that a label names."""
+        """Return the strategy that a label names. A user's module is looked for in `folder`."""
         if not label.is_plugin:
             return cls(label)
         return cls(replace(label, function=None), load_plugin("strategy", label, folder))
 
     @cached_property
     def needs(self) -> tuple[str, ...]:
-        """The fields of a setting that the order depends on."""
+        """The values of a cell, such as "sigma", on which the order depends."""
         if self.plugin:
-            return tuple(name for name in self.plugin.wants if name in _OFFERED)
-        return tuple(_OFFERED) if ORDERINGS[self.label.name].uses_rules else ()
+            return tuple(name for name in self.plugin.wants if name in _SETTING_FIELDS)
+        if ORDERINGS[self.label.name].uses_rules:
+            return tuple(_SETTING_FIELDS)
+        return ()
 
-    def question(self, setting: "Setting") -> Hashable:
-        """Settings that are equal in this get the same order."""
+    def order_key(self, setting: "Setting") -> Hashable:
+        """Return a key that is equal for the settings under which a matrix gets the same order."""
         if self.plugin or not self.needs:
-            return tuple(getattr(setting, _OFFERED[name]) for name in self.needs)
+            return tuple(getattr(setting, _SETTING_FIELDS[name]) for name in self.needs)
         return setting.rule
 
     def check(self, n: int) -> None:
-        """Refuse a size past this strategy's limit."""
-        if not self.plugin and (why := ORDERINGS[self.label.name].refusal(n, **self.label.options)):
-            raise InputError(why)
+        """Raise InputError if n columns are past this strategy's limit."""
+        if self.plugin:
+            return
+        refusal = ORDERINGS[self.label.name].refusal(n, **self.label.options)
+        if refusal:
+            raise InputError(refusal)
 
     def seconds(self, n: int) -> float:
-        """A rough guess at the time of one order."""
+        """Return a rough guess at the time that ordering n columns takes."""
         if self.plugin:
             return PLUGIN_SECONDS
         return ORDERINGS[self.label.name].seconds(n, **self.label.options)
@@ -71,29 +85,36 @@ class Strategy:
 
 @cache
 def unpermuted() -> Strategy:
-    """The strategy that leaves A as it is."""
+    """Return the strategy that leaves A as it is."""
     return Strategy(parse_label("strategy", "none"))
 
 
 @dataclass(frozen=True)
 class LoadedDetector:
-    """A built-in detector or a user's."""
+    """A built-in detector or a user's function, with its row of the table of detectors."""
 
     label: Label
+    row: Detector = field(compare=False)
     plugin: Plugin | None = field(default=None, compare=False)
 
-    @property
-    def row(self) -> Detector:
-        """What the table says of it."""
-        return Detector(self.label.text) if self.plugin else detector_of(self.label.text)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave the row out of a task, as its functions cannot be pickled."""
+        return _with_row, (self.label, self.plugin)
 
     @property
     def options(self) -> dict[str, Any]:
-        """The arguments of a built-in one that are not in its rule."""
-        return {name: value for name, value in self.label.options.items() if name not in _LAMBDA}
+        """The arguments of a built-in detector that go to its function, and not into its rule."""
+        given = self.label.options
+        return {name: value for name, value in given.items() if name not in _PENALTY_ARGUMENTS}
+
+    @property
+    def penalty_options(self) -> dict[str, Any]:
+        """The arguments of a built-in detector that set its penalty."""
+        names = (name for name in _PENALTY_ARGUMENTS if name in self.row.arguments)
+        return {name: self.label.options[name] for name in names}
 
     def check(self, alphabet: Alphabet, slots: int) -> None:
-        """Refuse a signal that it cannot take."""
+        """Raise InputError if the detector cannot take this alphabet in frames of so many slots."""
         if not self.row.has_box and alphabet.is_complex:
             raise InputError(
                 f"{self.label} rounds to integers, which no constellation has: use rb or bb"
@@ -103,64 +124,91 @@ class LoadedDetector:
                 f"{self.label} weighs every symbol, so M must be at most {limits.POINTS // 2:,}"
             )
         if self.row.searches and alphabet.is_complex and alphabet.size**slots > limits.POINTS:
-            able = (k for k, row in DETECTORS.items() if row.has_box and not row.searches)
+            others = (name for name, row in DETECTORS.items() if row.has_box and not row.searches)
             raise InputError(
                 f"{self.label} would search {alphabet.size}^{slots} frames of {alphabet.label} for "
                 f"each user, past the limit of {limits.POINTS:,}. Use fewer slots, or one of "
-                f"{', '.join(able)}"
+                f"{', '.join(others)}"
             )
 
 
+def _with_row(label: Label, plugin: Plugin | None) -> LoadedDetector:
+    row = Detector(label.text) if plugin else DETECTORS[label.name]
+    return LoadedDetector(label, row, plugin)
+
+
 def load_detector(label: Label, folder: Path) -> LoadedDetector:
-    """The detector that a label names."""
+    """Return the detector that a label names. A user's module is looked for in `folder`."""
     if not label.is_plugin:
-        return LoadedDetector(label)
-    return LoadedDetector(replace(label, function=None), load_plugin("detector", label, folder))
+        return _with_row(label, None)
+    return _with_row(replace(label, function=None), load_plugin("detector", label, folder))
+
+
+@lru_cache(maxsize=4096)
+def stored_detector(text: str) -> LoadedDetector:
+    """Return the detector with a label from a store. A user's function is not loaded."""
+    name = label_name(text)
+    if name in DETECTORS:
+        with suppress(InputError):  # a user's function may have such a name, and other arguments
+            return _with_row(parse_label("detector", text), None)
+    return LoadedDetector(Label(text, name, {}), Detector(text))
 
 
 class Setting(NamedTuple):
     """What a cell holds besides its matrices and its strategy."""
 
     alphabet: Alphabet
-    p: float  # with `active`, their share of the users
-    sigma: float  # of each real part of the noise
+    p: float  # the chance that a user sends; with `active`, their share of the users
+    sigma: float  # the standard deviation of each real part of the noise
     detector: LoadedDetector
-    active: int | None = None  # exactly so many users send
-    slots: int = 1  # symbols for each user in a trial
-    csi_sigma: float = 0.0  # of each real part of the error in an entry that the receiver is told
+    active: int | None = None  # the number of users that send, if it is fixed
+    slots: int = 1  # the symbols of each user in a trial
+    csi_sigma: float = 0.0  # like sigma, for the error in the entries of A that the receiver gets
+    is_rare: bool = False  # True under rare sampling
 
     @property
-    def rule(self) -> RuleFields:
-        """The fields of the model's RULE. For frames, and with `active`, they are of one slot."""
-        label = self.detector.label
-        given = () if self.detector.plugin else label.options.keys() & _LAMBDA
-        options = {name: label.options[name] for name in given}
-        return self.detector.row.rule(self.alphabet, self.p, self.sigma, **options)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether a trial is the paper's: one slot, independent users and a known channel."""
+    def has_paper_trials(self) -> bool:
+        """True if a trial is Chang and Xu's: one slot, independent users and a known channel."""
         return self.slots == 1 and not self.active and not self.csi_sigma
 
     @property
     def has_formula(self) -> bool:
-        """Whether the cell has an analytic SP."""
-        return self.is_plain and self.detector.row.has_formula
+        """True if the cell has an analytic success probability."""
+        return self.has_paper_trials and self.detector.row.has_formula
 
     @property
-    def aim(self) -> str:
-        """How rare sampling draws its trials on the general path, if it does."""
-        is_able = self.is_plain and not self.detector.plugin
-        return aim_of(self.detector.label.text, self.alphabet) if is_able else ""
+    def only_failing(self) -> bool:
+        """True if rare sampling draws the trials from the formula, given that they fail."""
+        return self.is_rare and self.has_formula and not self.alphabet.is_complex
+
+    @property
+    def aim(self) -> Aim | None:
+        """The method by which rare sampling aims the trials at errors, if it does."""
+        if not (self.is_rare and self.has_paper_trials) or self.only_failing:
+            return None
+        aim = self.detector.row.aim
+        if aim and aim.suits(self.alphabet, self.detector.label.options):
+            return aim
+        return None
+
+    @property
+    def has_own_matrices(self) -> bool:
+        """True if rare sampling would draw other matrices for this cell than for the rest."""
+        return self.aim is not None and self.aim.has_own_matrices
+
+    @property
+    def rule(self) -> RuleFields:
+        """What the formula and the tuned kernels know of the cell. Its penalty is of one slot."""
+        penalty = self.detector.penalty_options
+        return self.detector.row.rule(self.alphabet, self.p, self.sigma, **penalty)
 
     @property
     def prior(self) -> Prior:
         """What the general path knows of the cell. Each further slot adds ln |C| to the penalty."""
-        row, options = self.detector.row, self.detector.label.options
+        row, options = self.detector.row, self.detector.penalty_options
         penalty = self.rule.penalty
-        if self.detector.plugin or (row.has_penalty and options.get("lam") is None):
-            scale = 1.0 if self.detector.plugin else options.get("scale", 1.0)
-            penalty += scale * (self.slots - 1) * math.log(self.alphabet.size)
+        if row.has_penalty and options.get("lam") is None:
+            penalty += options.get("scale", 1.0) * (self.slots - 1) * math.log(self.alphabet.size)
         return prior_of(
             self.alphabet,
             self.p,
@@ -173,7 +221,7 @@ class Setting(NamedTuple):
 
     @property
     def offered(self) -> dict[str, Any]:
-        """The values that a plug-in may ask for."""
-        alphabet, cell = self.alphabet, {"p": self.p, "sigma": self.sigma}
+        """The values that a user's function may ask for, by the names of its parameters."""
+        alphabet = self.alphabet
         signal = {"constellation": alphabet.points} if alphabet.is_complex else {"M": alphabet.M}
-        return signal | cell | {"detector": self.detector.label.text}
+        return signal | {"p": self.p, "sigma": self.sigma, "detector": self.detector.label.text}

@@ -69,7 +69,7 @@ def _check_theory(request: Request, grids: Sequence[CellGrid]) -> None:
     """Without trials, only the formula gives results."""
     if not any((cells.has_formula & cells.is_possible).any() for cells in grids):
         who = _detectors((cells, cells.is_possible) for cells in grids)
-        where = " with frames, `active` or imperfect csi" * (not grids[0].is_plain.any())
+        where = " with frames, `active` or imperfect csi" * (not grids[0].has_paper_trials.any())
         raise InputError(
             f"{_listed(who)} {'has' if len(who) == 1 else 'have'} no analytic SP{where}, so "
             "trials = 0 computes nothing: raise trials"
@@ -138,7 +138,7 @@ def _on_rare_sampling(
 
 
 def _on_matrices_for_map(cells: CellGrid, source: Source) -> Iterator[str]:
-    chosen = cells.aims == "differences"
+    chosen = cells.has_own_matrices
     priors = zip(cells.of_alphabet(lambda alphabet: alphabet)[chosen], cells.p[chosen], strict=True)
     is_gaussian = isinstance(source, Random) and source.is_gaussian
     if is_gaussian and any(source.for_map(*prior) is source for prior in set(priors)):

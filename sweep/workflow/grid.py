@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sweep.model.channels.table import ENSEMBLES
+from sweep.model.counts import COUNTS
 from sweep.model.detectors.table import detector_of
-from sweep.model.rare import aim_of
-from sweep.model.rates import COUNTS
 from sweep.model.signal.alphabets import Alphabet, constellation, pam
 from sweep.model.signal.noise import CSI, Link, noise_levels
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
+from sweep.values import label_name
 from sweep.workflow.axes import AXES, dims_of, noise_of, rows_name, with_role
-from sweep.workflow.cell import LoadedDetector, Setting
+from sweep.workflow.cell import LoadedDetector, Setting, stored_detector
 from sweep.workflow.labels import parse_label
 from sweep.workflow.request import Ensemble, Request
 
@@ -66,6 +66,21 @@ class CellGrid:
         """The entries of x."""
         return self.ensemble.n // self.parts
 
+    @property
+    def n(self) -> int:
+        """The number of real columns of A."""
+        return self.ensemble.n
+
+    @property
+    def is_complex_channel(self) -> bool:
+        """True if A is complex, or is the real model of a complex matrix."""
+        return self.ensemble.is_complex
+
+    @property
+    def has_bit_words(self) -> Mask:
+        """The cells whose alphabet gives each symbol a word of bits."""
+        return self.of_alphabet(lambda alphabet: alphabet.bits is not None)
+
     def of_alphabet(self, read: Callable[[Alphabet], Any]) -> Array:
         """Something about each cell's alphabet."""
         return self._spread(self._alphabet_line(read))
@@ -97,41 +112,66 @@ class CellGrid:
         return {name: self._spread(level) for name, level in levels.items()}
 
     @cached_property
-    def is_plain(self) -> Mask:
-        """The cells with the paper's trial: one slot, independent users and a known channel."""
-        is_free = self.each("active") == AXES["active"].default(self.ensemble)
-        return np.asarray(is_free & (self.each("slots") == 1) & (self.each("csi") == "perfect"))
+    def has_paper_trials(self) -> Mask:
+        """The cells with Chang and Xu's trial: one slot, independent users and a known channel."""
+        return self._ask_settings(lambda setting: setting.has_paper_trials)
 
     @cached_property
     def has_formula(self) -> Mask:
         """The cells with an analytic SP."""
-        return self.able("has_formula") & self.is_plain
+        return self._ask_settings(lambda setting: setting.has_formula)
 
     @cached_property
     def only_failing(self) -> Mask:
         """The cells whose trials are drawn given that they fail."""
-        return self.has_formula & (self.is_rare and self.parts == 1)
+        return self._ask_settings(lambda setting: setting.only_failing)
 
     @cached_property
     def is_aimed(self) -> Mask:
         """The cells whose trials are drawn where errors are likely, and carry weights."""
-        return np.asarray(self.aims != "")
+        return self._ask_settings(lambda setting: setting.aim is not None)
 
     @cached_property
-    def aims(self) -> Array:
-        """The method that does so in each cell, or ""."""
-        if not self.is_rare:
-            return np.full(self.size, "")
-        pairs = self._line("detector"), self._alphabet_line(lambda alphabet: alphabet)
-        methods = self._spread(np.vectorize(aim_of, [object])(*pairs))
-        return np.where(self.is_plain & ~self.only_failing, methods, "")
+    def has_own_matrices(self) -> Mask:
+        """The cells for which rare sampling would draw other matrices than for the rest."""
+        return self._ask_settings(lambda setting: setting.has_own_matrices)
 
     @cached_property
     def is_weighted(self) -> Mask:
-        """The cells whose matrices may have weights. `map` has matrices of its own."""
-        row = ENSEMBLES.get(self.ensemble.matrix_type.partition("(")[0])
-        has_own = (self.aims == "differences") & bool(row and row.deviation)
-        return np.asarray(has_own | self.ensemble.is_weighted)
+        """The cells whose matrices may have weights."""
+        row = ENSEMBLES.get(label_name(self.ensemble.matrix_type))
+        is_gaussian = bool(row and row.deviation)
+        return np.asarray((self.has_own_matrices & is_gaussian) | self.ensemble.is_weighted)
+
+    def _ask_settings(self, question: Callable[[Setting], bool]) -> Mask:
+        """Return each cell's answer to a question that depends on neither p nor the noise."""
+        settings = self._typical_settings
+        answers = np.array([question(setting) for setting in settings.flat], bool)
+        return self._spread(answers.reshape(settings.shape))
+
+    @cached_property
+    def _typical_settings(self) -> Array:
+        """Settings that broadcast over the grid, and stand for all values of p and the noise."""
+        lines = np.broadcast_arrays(
+            self._alphabet_line(lambda alphabet: alphabet),
+            self._line("detector", stored_detector),
+            self._line("active", self._fixed_active),
+            self._line("slots"),
+            self._line("csi", lambda label: 0.0 if label == "perfect" else 1.0),
+        )
+        settings = np.empty(lines[0].size, object)
+        rows = zip(*(line.ravel().tolist() for line in lines), strict=True)
+        for i, (alphabet, detector, active, slots, csi_sigma) in enumerate(rows):
+            settings[i] = Setting(
+                alphabet, 1.0, 1.0, detector, active, slots, csi_sigma, self.is_rare
+            )
+        return settings.reshape(lines[0].shape)
+
+    def _fixed_active(self, active: int) -> int | None:
+        """Return a value of the axis `active` as a Setting has it: None if it rules out no user."""
+        if self.parts == 1 or active == self.users:
+            return None
+        return active
 
     def defines(self, count: str) -> Mask:
         """The cells that have a row of COUNTS."""
@@ -172,9 +212,10 @@ class CellGrid:
                 p,
                 sigma,
                 detector(label),
-                active=active if self.parts == 2 and active < self.users else None,
+                active=self._fixed_active(active),
                 slots=slots,
                 csi_sigma=CSI[known.name].deviation(link, **known.options),
+                is_rare=self.is_rare,
             )
 
     @property

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from sweep.errors import InputError
 from sweep.model.signal.noise import CSI
 from sweep.plugins.loading import Plugin
+from sweep.values import label_name
 from sweep.workflow import feasibility
 from sweep.workflow.axes import LABEL_DIMS, dims_of, rows_name
 from sweep.workflow.cell import LoadedDetector, Strategy, load_detector
@@ -66,7 +67,7 @@ class Study:
             for one in requests
             for dim in ("matrix_type", "strategy", "detector")
             for label in one.grid[dim]
-            if label.partition("(")[0] not in CATALOGUE[dim]
+            if label_name(label) not in CATALOGUE[dim]
         }
         return marks - self.request.fingerprints.keys()
 

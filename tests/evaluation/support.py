@@ -25,6 +25,13 @@ def channels(count, rx, tx):
     return (parts[0] + 1j * parts[1]) / np.sqrt(2)
 
 
+def faded(count, rx, tx, largest):
+    """Condition numbers from 1 to `largest`."""
+    left, _, right = np.linalg.svd(channels(count, rx, tx), full_matrices=False)
+    spectra = [np.geomspace(1, 1 / cond, min(rx, tx)) for cond in np.geomspace(1.5, largest, count)]
+    return left * np.array(spectra)[:, None] @ right
+
+
 def evaluate(pairs, H, trials, first=0, **options):
     A = real_model(H)
     return Cells(pairs).evaluate(A, KEY, first, "test", trials=trials, is_complex=True, **options)

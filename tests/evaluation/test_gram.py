@@ -5,23 +5,15 @@ import itertools
 import numpy as np
 import pytest
 
-from sweep.evaluation.cells import Cells
 from sweep.model.channels.checks import real_model
 from sweep.model.channels.factors import factor_of
 from sweep.model.channels.in_lanes import Channels
 from sweep.model.signal.alphabets import pam
-from tests.evaluation.support import KEY, cell, channels, evaluate
+from tests.evaluation.support import KEY, cell, channels, evaluate, faded
 from tests.reference import detectors, orderings, scoring, streams
 from tests.reference.probability import detector_lambda
 
 ALL = ["rb", "bb", "ob", "zf", "mmse", "mmse-sic", "kbest(k=3)", "map"]
-
-
-def faded(count, rx, tx, largest):
-    """Condition numbers from 1 to `largest`."""
-    left, _, right = np.linalg.svd(channels(count, rx, tx), full_matrices=False)
-    spectra = [np.geomspace(1, 1 / cond, min(rx, tx)) for cond in np.geomspace(1.5, largest, count)]
-    return left * np.array(spectra)[:, None] @ right
 
 
 def diagonals(A, parts):
@@ -45,23 +37,6 @@ def test_the_diagonal_loses_the_digits_of_a_and_not_of_its_square(parts):
 def test_a_bad_condition_is_seen_where_no_pivot_is_small():
     A = np.eye(45) - np.triu(np.ones((45, 45)), 1)
     assert diagonals(A[None], 1)[1].all()
-
-
-@pytest.mark.parametrize("strategy", ["none", "sqrd", "lsp", "lllp", "gsp"])
-@pytest.mark.parametrize(("rx", "tx"), [(1, 1), (4, 4), (13, 11)])
-def test_babai_points_are_those_of_the_tuned_kernels(rx, tx, strategy):
-    H = np.concatenate([channels(13, rx, tx), faded(8, rx, tx, 1e6)])
-    priors = [(pam(2), 1.0, 0.4), (pam(3), 0.4, 0.7)]
-    pairs = [cell(name, *prior, strategy) for name in ALL[:3] for prior in priors]
-    options = {"trials": range(7), "analyse": True, "compare": True}
-    found = evaluate(pairs, H, **options)
-    expected = Cells(pairs).evaluate(real_model(H), KEY, 0, "test", **options)
-    np.testing.assert_allclose(found.pop("log_sp"), expected.pop("log_sp"), 1e-9)
-    np.testing.assert_allclose(*(np.exp(one.pop("log_min_r")) for one in (found, expected)), 1e-6)
-    for values in (found, expected):  # the SPs of the faded ones have fewer digits than a tie
-        values["change"] = values["change"][:, :13]
-        del values["failures"]  # which only aimed trials have
-    np.testing.assert_equal(found, expected)
 
 
 @pytest.mark.parametrize("rx", [2, 4, 6])

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from sweep.model import counts as scoring
-from sweep.model.counts import SCORED, TALLIED
-from sweep.model.rates import COUNTS
+from sweep.model.counts import COUNTS, SCORED, TALLIED
 from sweep.numerics.simd import LANES
 from tests.reference import scoring as reference
 from tests.reference.detectors import alphabet

@@ -1,6 +1,7 @@
 """The table of detectors. A row says all that the rest of the package needs to know of one.
 
-`rb`, `bb` and `ob` also have an SP formula, and tuned kernels for the real model.
+Several detectors work on the ridge problem, in which A has the further rows sqrt(a) I. The
+`penalty` of a prior is lambda / sigma^2, where lambda is what a user pays for being active.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,41 +22,54 @@ from sweep.model.detectors.linear import (
 from sweep.model.detectors.message_passing import detect_amp, detect_ep, detect_oamp
 from sweep.model.detectors.problem import Answer, Problem
 from sweep.model.detectors.search import detect_kbest, detect_map
+from sweep.model.rare import boundaries, differences
+from sweep.model.rare.trials import Trials, Weights
 from sweep.model.signal.alphabets import Alphabet
 from sweep.model.signal.priors import Prior
 from sweep.model.theory.rules import RuleFields, rule
 from sweep.numerics.arrays import Floats
-from sweep.values import Arguments, Real, Whole
+from sweep.values import Arguments, Real, Whole, label_name
+
+# The most symbols whose differences rare sampling lists: of a square grid, and of other alphabets
+_MOST_GRID_SYMBOLS, _MOST_LISTED_SYMBOLS = 256, 32
+
+
+@dataclass(frozen=True)
+class Aim:
+    """A method of rare sampling, which turns plain trials into ones that often fail."""
+
+    draw: Callable[[Trials], Weights]  # changes the trials, and returns their weights
+    suits: Callable[[Alphabet, Mapping[str, Any]], bool]  # takes the detector's arguments too
+    has_own_matrices: bool = False  # True if it needs other matrices than nearly singular ones
 
 
 @dataclass(frozen=True)
 class Detector:
     """What a detector takes, and what it can do."""
 
-    title: str  # in figures
+    title: str  # its name in figures
     arguments: Arguments = field(default_factory=dict)
     dense_title: str = ""  # the field's name for it at p = 1, if that is another
-    spelled_out: tuple[str, ...] = ()  # arguments that its label shows even at their default
-    # It takes a Problem and the arguments. A user's function is called by `evaluation` instead.
+    spelled_out: tuple[str, ...] = ()  # the arguments that its label shows even at their default
+    # It takes a Problem and the arguments. A user's function has none, and `evaluation` calls it.
     detect: Callable[..., Answer] | None = None
     # What a linear detector decides on, and the variances of that. Rare sampling aims by them.
     centres: Callable[[Problem], tuple[Floats, Floats]] | None = None
-    depends_on_order: bool = False
-    can_be_cut_short: bool = False
-    has_formula: bool = False  # for its SP
-    has_penalty: bool = True  # else lambda is 0
-    has_box: bool = True  # else it answers with any integer, whatever M and p are
-    # a / sigma^2 of the ridge problem that it works on
-    ridge: Callable[[Prior], float] | None = None
+    aim: Aim | None = None  # without one, its trials stay plain under rare sampling
+    ridge: Callable[[Prior], float] | None = None  # a / sigma^2 of its ridge problem
+    depends_on_order: bool = False  # True if it follows the strategy's order of the columns
+    searches: bool = False  # True if it searches a tree, and counts the nodes
+    can_be_cut_short: bool = False  # True if its search can run out of nodes
+    has_formula: bool = False  # True if its success probability is known exactly
+    has_penalty: bool = True  # if False, lambda is 0
+    has_box: bool = True  # if False, it answers with any integer, whatever M and p are
     needs_full_rank: bool = False
-    needs_lattice: bool = False  # PAM or square QAM, with every user active
-    weighs_symbols: bool = False  # every one of the alphabet, which must then be small enough
-    searches: bool = False  # a tree, whose nodes it counts
-    aim: str = ""  # the file in `model.rare` that draws its trials under rare sampling
-    is_reference: bool = False  # it is told something of x, so it never counts as a winner
+    needs_lattice: bool = False  # True if it needs PAM or square QAM, with every user active
+    weighs_symbols: bool = False  # True if it goes through the whole alphabet for each user
+    is_reference: bool = False  # True if it is told something of x, and so is never a winner
     # The most nodes of a tree that one trial can visit, from n and the arguments
     nodes: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 0
-    # Likewise, roughly how many products of a matrix and a vector a trial costs
+    # Roughly how many products of a matrix and a vector a trial costs, from n and the arguments
     products: Callable[[int, Mapping[str, Any]], float] = lambda n, options: 1
     without_zeros: str | None = None  # what to tell whoever asks for it at p = 1
 
@@ -66,33 +80,51 @@ class Detector:
         )
 
     def notice(self, p: float) -> str | None:
-        """What a user should be told, once, on asking for this detector at this p."""
+        """Return what a user should be told, once, on asking for this detector at this p."""
         return self.without_zeros if p == 1 else None
 
 
 def _mmse_ridge(prior: Prior) -> float:
-    """1 over the mean square of a real part of x."""
+    """Return the ridge of the linear MMSE estimate: 1 over the mean square of a real part of x."""
     return prior.parts / (prior.p * prior.energy)
 
 
 def _active_ridge(prior: Prior) -> float:
-    """MMSE's, for users that are known to send."""
+    """Return the MMSE ridge for users that are known to send."""
     return _mmse_ridge(prior._replace(p=1))
 
 
 def _kbest_ridge(prior: Prior) -> float:
-    """MMSE's. It shifts the costs by sigma^2 / p or so, which must not drown their digits."""
+    """Return the MMSE ridge, with a least p.
+
+    A ridge shifts the search's costs by about sigma^2 / p, which must not drown their digits.
+    """
     return _mmse_ridge(prior._replace(p=max(prior.p, 1e-9)))
 
 
 def _search_ridge(prior: Prior) -> float:
-    """The largest ridge that needs no shift of the costs (see `tree`), but at least a small one.
+    """Return the largest ridge that leaves the search's costs positive, or else a small one.
 
-    A shift weakens the pruning. With a fifth of the dense MMSE ridge, that costs tall matrices
-    little, and square ones are searched about four times faster than with none.
+    A larger ridge needs a shift of the costs, which weakens the pruning. With a fifth of the dense
+    MMSE ridge, that costs tall matrices little, and square ones are searched about four times
+    faster than with none.
     """
     return max(2 * prior.penalty / (prior.slots * prior.peak), _active_ridge(prior) / 5)
 
+
+def _can_list_boundaries(alphabet: Alphabet, options: Mapping[str, Any]) -> bool:
+    return alphabet.size <= limits.POINTS
+
+
+def _can_list_differences(alphabet: Alphabet, options: Mapping[str, Any]) -> bool:
+    """Return False also for any penalty but MAP's, since the method knows only where MAP errs."""
+    is_true_map = options["scale"] == 1 and options["lam"] is None
+    most_symbols = _MOST_GRID_SYMBOLS if alphabet.M else _MOST_LISTED_SYMBOLS
+    return is_true_map and alphabet.size <= most_symbols
+
+
+_AT_BOUNDARIES = Aim(boundaries.aim, _can_list_boundaries)
+_AT_DIFFERENCES = Aim(differences.aim, _can_list_differences, has_own_matrices=True)
 
 _LAMBDA: Arguments = {"scale": (Real(0, 1e6), 1.0), "lam": (Real(0, limits.LARGEST), None)}
 _ITERATIONS = Whole(1, limits.ITERATIONS)
@@ -100,7 +132,7 @@ _BABAI: dict[str, Any] = {
     "detect": detect_sic,
     "centres": sic_centres,
     "has_formula": True,
-    "aim": "boundaries",
+    "aim": _AT_BOUNDARIES,
     "depends_on_order": True,
     "needs_full_rank": True,
 }
@@ -116,16 +148,16 @@ DETECTORS = {
     ),
     "ob": Detector("OB", has_penalty=False, has_box=False, **_BABAI),
     "zf": Detector(
-        "ZF", detect=detect_linear, centres=linear_centres, aim="boundaries", needs_full_rank=True
+        "ZF", detect=detect_linear, centres=linear_centres, aim=_AT_BOUNDARIES, needs_full_rank=True
     ),
     "mmse": Detector(
-        "MMSE", detect=detect_linear, centres=linear_centres, aim="boundaries", ridge=_mmse_ridge
+        "MMSE", detect=detect_linear, centres=linear_centres, aim=_AT_BOUNDARIES, ridge=_mmse_ridge
     ),
     "mmse-sic": Detector(
         "MMSE-SIC",
         detect=detect_sic,
         centres=sic_centres,
-        aim="boundaries",
+        aim=_AT_BOUNDARIES,
         ridge=_mmse_ridge,
         depends_on_order=True,
     ),
@@ -144,7 +176,7 @@ DETECTORS = {
         {**_LAMBDA, "nodes": (Whole(0, 10**9), 10**6)},
         dense_title="ML",
         detect=detect_map,
-        aim="differences",
+        aim=_AT_DIFFERENCES,
         ridge=_search_ridge,
         searches=True,
         can_be_cut_short=True,
@@ -186,7 +218,7 @@ DETECTORS = {
         "Single user",
         detect=detect_single_user,
         centres=single_user_centres,
-        aim="boundaries",
+        aim=_AT_BOUNDARIES,
         is_reference=True,
     ),
 }
@@ -224,12 +256,12 @@ FIELD_NAMES = {
 
 
 def detector_of(label: str) -> Detector:
-    """The row for a label such as `map(nodes=100)`. Any other name is a user's function."""
-    return DETECTORS.get(label.partition("(")[0]) or Detector(label)
+    """Return the row for a label such as `map(nodes=100)`, or a plain one for a user's function."""
+    return DETECTORS.get(label_name(label)) or Detector(label)
 
 
 def for_any_rank() -> str:
-    """The detectors that take overloaded and rank-deficient matrices, in words."""
+    """Return a list, in words, of the detectors that take wide and rank-deficient matrices."""
     names = [name for name, row in DETECTORS.items() if not row.needs_full_rank]
     names = [name for name in names if not DETECTORS[name].is_reference]
     return f"{', '.join(names)} or a plug-in"

@@ -22,6 +22,7 @@ from sweep.model.orderings.table import ORDERINGS
 from sweep.report.load import grid_dims
 from sweep.report.quantities import PROBABILITIES, long_name, variable
 from sweep.report.selection import code_point, names, own_name, without_modules
+from sweep.values import label_name
 from sweep.workflow.axes import AXES, LABEL_DIMS, METHODS
 from sweep.workflow.labels import parse_label
 
@@ -274,12 +275,12 @@ def _size(cells: xr.Dataset, here: xr.Dataset) -> list[Phrase]:
 def _channel(cells: xr.Dataset, here: xr.Dataset, text: str) -> Iterator[Phrase]:
     """A built-in type and its arguments apart, so that a legend need say only those that vary."""
     label = here.matrix_type.item()
-    name = label.partition("(")[0]
+    name = label_name(label)
     if name not in ENSEMBLES or label in cells.attrs.get("names", {}):
         yield Phrase("matrix_type", text)
         return
     yield Phrase("matrix_type", literal(own_name(cells, name) or ENSEMBLES[name].title))
-    kin = [other for other in cells.matrix_type.values if other.partition("(")[0] == name]
+    kin = [other for other in cells.matrix_type.values if label_name(other) == name]
     values, written = numbers_in("matrix_type", label), dict(re.findall(r"(\w+)=([^,)]+)", label))
     for argument in dict.fromkeys(re.findall(r"(\w+)=", "".join(kin))):
         if argument != "m" and argument in values | written:

@@ -11,6 +11,7 @@ from matplotlib import rc_context, rcParams, rcParamsDefault
 from sweep.errors import InputError
 from sweep.model.detectors.table import DETECTORS, detector_of
 from sweep.model.orderings.table import ORDERINGS
+from sweep.values import label_name
 
 Style: TypeAlias = dict[str, Any]
 
@@ -82,7 +83,7 @@ def looks(owners: Sequence[Owner]) -> dict[Owner, Look]:
     A built-in strategy or detector asks for the look of its row in its table, and a variant or a
     plug-in for one by its name. So each keeps it from figure to figure, unless it is taken.
     """
-    kinds = Counter((dim, label.partition("(")[0]) for dim, label in owners)
+    kinds = Counter((dim, label_name(label)) for dim, label in owners)
     references = [x for x in owners if x.dim == "detector" and detector_of(x.label).is_reference]
     chosen = dict(zip(sorted(references), _REFERENCES, strict=False))
     others = [owner for owner in owners if owner not in chosen]
@@ -95,7 +96,7 @@ def looks(owners: Sequence[Owner]) -> dict[Owner, Look]:
 
     def wish(owner: Owner) -> tuple[bool, int]:
         """Whether it must wait for the built-in ones, and the look that it asks for."""
-        dim, kind = owner.dim, owner.label.partition("(")[0]
+        dim, kind = owner.dim, label_name(owner.label)
         if dim not in _TABLES:
             return True, 0
         if kind in _TABLES[dim] and (kind == owner.label or kinds[dim, kind] == 1):

@@ -20,6 +20,7 @@ from sweep.store.reader import Stored
 from sweep.store.schema import COORDINATES, FORMAT_VERSION, SUMMARY, Variable, decode
 from sweep.store.summary import summarise
 from sweep.store.tallies import Tally, read_arrays
+from sweep.values import label_name
 from sweep.workflow.axes import level_dims
 from sweep.workflow.grid import CellGrid
 from sweep.workflow.labels import parse_label
@@ -59,7 +60,7 @@ def upgraded(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
     present = dict.fromkeys(_CHANGES, has_none) | {
         "change": has_none or not layout.get("per_matrix", True),
         "weight": layout.get("sampling") == "rare",
-        "cut_short": any(x.partition("(")[0] == "map" for x in layout["axes"]["detector"]),
+        "cut_short": any(label_name(x) == "map" for x in layout["axes"]["detector"]),
         "stop_reason": layout["stops"],
     }
     layout["arrays"] = [name for name in _ARRAYS[version] if present.get(name, True)]
@@ -83,7 +84,7 @@ def _facts(ensemble: dict[str, Any], seed: int) -> dict[str, Any]:
     label = ensemble["matrix_type"]
     if label.startswith("file("):  # unless `matrices` said otherwise, that was all of the file
         return {"population": ensemble["matrices"]}
-    if label.partition("(")[0] not in ENSEMBLES or label == "rician":
+    if label_name(label) not in ENSEMBLES or label == "rician":
         return {"gain": None}
     source = drawn_source(parse_label("matrix_type", label), ensemble["n"], seed, Path())
     gain = None if "unit=" in label else ensemble["gain"]
@@ -92,7 +93,7 @@ def _facts(ensemble: dict[str, Any], seed: int) -> dict[str, Any]:
 
 def _was_miscounted(cells: CellGrid) -> Mask:
     """Return the cells in which a detector of format 3 assumed less noise than rounding made."""
-    names = cells.each("detector", lambda label: label.partition("(")[0])
+    names = cells.each("detector", label_name)
     snr_db = cells.levels["snr_db"]
     passes_messages = np.isin(names, ["ep", "oamp", "amp"]) & (snr_db > 100)
     has_mmse_ridge = np.isin(names, ["mmse", "mmse-sic", "kbest"])

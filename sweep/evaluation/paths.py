@@ -1,0 +1,41 @@
+"""The one place that chooses which kernels compute a cell.
+
+The general path can compute every cell. The others are quicker, or draw rarer errors, where they
+apply. All paths that apply to a cell give the same counts, but for ties in rounding. The choice
+depends on the cell alone and never on the size of a task, so that no result does either.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+from sweep.workflow.cell import Setting
+
+
+class NumericalPath(Enum):
+    """A family of kernels."""
+
+    GENERAL = "one Gram matrix for each channel, with a channel in each lane of a vector"
+    TUNED = "a QR factorisation of each real matrix, for the Babai detectors"
+    FAILING = "like TUNED, but each trial is drawn given that it fails"
+
+
+class Paths(NamedTuple):
+    """The paths of one cell."""
+
+    analysis: NumericalPath  # for the diagonal of R, and the analytic success probability
+    trials: NumericalPath
+
+
+def choose_paths(setting: Setting, is_complex_channel: bool) -> Paths:
+    """Return the paths for a cell with this setting, on real or on complex matrices.
+
+    In the real model the tuned kernels would take a complex matrix as a real one of twice the
+    size, so the general path is quicker there. Only they can draw failing trials, however.
+    """
+    if setting.alphabet.is_complex or (is_complex_channel and not setting.is_rare):
+        return Paths(NumericalPath.GENERAL, NumericalPath.GENERAL)
+    if setting.only_failing:
+        return Paths(NumericalPath.TUNED, NumericalPath.FAILING)
+    if setting.has_formula:
+        return Paths(NumericalPath.TUNED, NumericalPath.TUNED)
+    return Paths(NumericalPath.TUNED, NumericalPath.GENERAL)
