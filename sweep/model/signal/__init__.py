@@ -1,1 +1,1 @@
-"""What is sent and heard: alphabets, priors, noise, and knowledge of the channel."""
+"""The signal and the noise: alphabets, priors on symbols, noise levels, and channel knowledge."""

@@ -1,12 +1,15 @@
-"""What a kernel knows of the signal: it draws symbols from this prior, and decides on them.
+"""The prior on the signal x, and the kernels that draw symbols from it and decide on them.
 
-A user is one entry of x: a real symbol in the real model, and a complex one in the other. Signals
-have the axes (bundle, vector, part, user, lane), and a trial is `slots` vectors in a row. Symbols
-and sigma are divided by the alphabet's `unit`, so that the parts of a grid are odd whole numbers.
+A *user* is one entry of x: a real symbol in the real model, and a complex one in the complex
+model. So a symbol has one or two *parts*. A user is *active* if it sends a non-zero symbol. A
+*trial* is `slots` vectors in a row, and a user is active in all of them or in none. A *centre* is
+a detector's estimate of a symbol before the decision: the symbol plus Gaussian noise.
 
-The mean and the variance of a user's symbols under the prior, given centres with Gaussian noise.
+An alphabet is either a *grid* (PAM or square QAM) or a list of points. Symbols and sigma are
+divided by the alphabet's `unit`, so that the parts of a grid's symbols are odd whole numbers.
 
-Centres have the axes (slot, part, user, lane), and their variances (part, user, lane).
+Kernels solve LANES independent problems at once, one in each *lane* of a SIMD vector `Vec`. The
+problems that share a Vec are a *bundle*. Signals have the axes (bundle, vector, part, user, lane).
 """
 
 import math
@@ -37,21 +40,27 @@ from sweep.numerics.simd import (
 )
 from sweep.numerics.special import exp, log
 
+# No centre is further from 0 than this, even where an iteration has diverged.
+_LARGEST_CENTRE = 1e30
+
+# Likelihoods stop falling at e to this power, which is far enough from 0 to be squared.
+_LEAST_EXPONENT = -200.0
+
 
 class Prior(NamedTuple):
-    """The signal and the noise of one cell."""
+    """What a kernel knows of the signal and the noise in one cell (one point of a sweep)."""
 
-    parts: int
-    M: float  # of a grid, and else 0
-    points: Floats  # of any other alphabet: by bit word, the real and the imaginary part
-    energy: float  # the mean of |s|^2 over the non-zero symbols
-    peak: float  # and the largest
-    p: float
-    active: int  # exactly so many users send; or 0, if each does with probability p
-    slots: int
-    sigma: float  # of each real part of the noise
+    parts: int  # 1 for real symbols, and 2 for complex ones
+    M: float  # a grid's parts are +-1, +-3, ..., +-(2M - 1); M is 0 for a list
+    points: Floats  # a list's points, with the axes (bit word, part); empty for a grid
+    energy: float  # the mean of |s|^2 over the non-zero symbols s
+    peak: float  # the largest |s|^2
+    p: float  # the probability that a user is active
+    active: int  # exactly so many users are active; or 0, if each is with probability p
+    slots: int  # the number of vectors in a trial
+    sigma: float  # the standard deviation of each real part of the noise
     penalty: float  # lambda / sigma^2, which a user pays once a trial for being active
-    has_box: bool  # else any whole number can be the answer
+    has_box: bool  # whether answers keep to the alphabet and 0; else any whole number can be one
 
 
 def prior_of(
@@ -64,8 +73,9 @@ def prior_of(
     slots: int = 1,
     has_box: bool = True,
 ) -> Prior:
-    """From a cell's values, with sigma in the user's units."""
-    points, unit = _listed(alphabet), alphabet.unit
+    """Return the Prior with these values. `sigma` is given before its division by the `unit`."""
+    points = _listed_points(alphabet)
+    unit = alphabet.unit
     peak = alphabet.parts * (2 * alphabet.M - 1) ** 2 if alphabet.M else (points**2).sum(1).max()
     return Prior(
         parts=alphabet.parts,
@@ -83,35 +93,133 @@ def prior_of(
 
 
 @lru_cache(maxsize=256)
-def _listed(alphabet: Alphabet) -> Floats:
+def _listed_points(alphabet: Alphabet) -> Floats:
     return np.array(alphabet.listed, complex).view(float).reshape(-1, 2)
 
 
-@inline
-def nearest_symbol(size: Vec, top: float) -> Vec:
-    """The odd number from 1 to `top` that is nearest to `size`; on a tie, the smaller."""
-    return abs(minimum(fma(2.0, ceil(0.5 * size), -1.0), top))
+# Drawing symbols
+
+
+@kernel
+def draw_symbols(prior: Prior, uniforms: Floats, lots: Floats) -> Floats:
+    """Return signals that are drawn from the prior, given uniform random numbers in [0, 1).
+
+    For a real user, one uniform decides both whether the user is active and what it sends. Complex
+    users draw separate lots for being active. So dense square QAM has the very symbols of the
+    real model.
+
+    uniforms: (bundle, vector, part, user, lane). A list's symbols use only the first part.
+    lots: (bundle, trial, user, lane). Empty if the users are real, or are all active.
+    Returns: the shape of `uniforms`.
+    """
+    bundles, vectors, parts, users, _ = uniforms.shape
+    x = zeros(uniforms.shape)
+    size = len(prior.points)
+    for b in range(bundles):
+        for trial in range(vectors // prior.slots):
+            for user in range(users):
+                activity = _activity(prior, lots[b, trial], user) if len(lots) else splat(1.0)
+                for v in range(trial * prior.slots, (trial + 1) * prior.slots):
+                    for part in range(parts):
+                        if prior.M:
+                            u = load(uniforms, (b, v, part, user))
+                            symbol = grid_symbols(u, prior.M, prior.p if parts == 1 else 1.0)
+                            store(x, (b, v, part, user), symbol * activity)
+                            continue
+                        for i in range(LANES):
+                            word = min(int(uniforms[b, v, 0, user, i] * size), size - 1)
+                            x[b, v, part, user, i] = prior.points[word, part] * lane(activity, i)
+    return x
 
 
 @inline
-def nearest_listed(points: Floats, real: Vec, imaginary: Vec) -> tuple[Vec, Vec, Vec]:
-    """The bit word and the two parts of the nearest point; on a tie, of the first."""
-    word = splat(0.0)
-    x = splat(points[0, 0])
-    y = splat(points[0, 1])
-    best = splat(-math.inf)
-    for i in range(len(points)):
-        u, v = points[i, 0], points[i, 1]
-        gain = fma(u, real, fma(v, imaginary, -0.5 * (u * u + v * v)))
-        better = gain > best
-        word, best = where(better, i, word), where(better, gain, best)
-        x, y = where(better, u, x), where(better, v, y)
-    return word, x, y
+def grid_symbols(u: Vec, M: float, p: float) -> Vec:
+    """Turn uniforms u into 0 with probability 1 - p, and else into one of +-1, ..., +-(2M - 1)."""
+    index = minimum(floor(u * (2 * M / p)), 2 * M - 1)
+    return where(u < p, fma(2.0, index, 1 - 2 * M), 0.0)
 
 
 @inline
-def nearest(prior: Prior, real: Vec, imaginary: Vec) -> Number:
-    """The non-zero symbol that is nearest to a number."""
+def _activity(prior: Prior, lots: Floats, user: int) -> Vec:
+    """Return 1 in the lanes where a user is active, and 0 in the others.
+
+    The users whose lots are below p are active. If `prior.active` is set, so many users with the
+    lowest lots are active instead, and a tie goes to the earlier user.
+
+    lots: (user, lane), the uniforms of one trial.
+    """
+    lot = load(lots, user)
+    if not prior.active:
+        return where(lot < prior.p, 1.0, 0.0)
+    users_ahead = splat(0.0)
+    for other in range(user):
+        users_ahead += where(load(lots, other) <= lot, 1.0, 0.0)
+    for other in range(user + 1, len(lots)):
+        users_ahead += where(load(lots, other) < lot, 1.0, 0.0)
+    return where(users_ahead < prior.active, 1.0, 0.0)
+
+
+# Hard decisions
+
+
+@routine
+def decide_all(prior: Prior, centres: Floats, noise: Floats) -> None:
+    """Replace the centres of all users in one trial by the likeliest symbols.
+
+    centres: (slot, part, user, lane). Overwritten.
+    noise: (part, user, lane), the variances of the centres. A user's parts are averaged.
+    """
+    for user in range(centres.shape[2]):
+        variance = 0.5 * (load(noise, (0, user)) + load(noise, (len(noise) - 1, user)))
+        bar = bar_of(prior, variance / prior.sigma / prior.sigma)
+        decide(prior, centres, 0, user, bar)
+
+
+@inline
+def decide(prior: Prior, x: Floats, trial: int, user: int, bar: Vec) -> None:
+    """Replace the centres of one user in one trial by the likeliest symbols.
+
+    Let s be the non-zero symbol that is nearest to a centre c. The user gets these symbols if its
+    gain, the sum of Re(s* c) - |s|^2 / 2 over the slots, is above `bar`. Otherwise the user gets
+    0 in every slot. A prior without a box just rounds c. Every tie goes to the smaller magnitude.
+
+    x: (vector, part, user, lane), the vectors of one bundle. The user's centres are overwritten.
+    bar: as `bar_of` returns it.
+    """
+    first = trial * prior.slots
+    if not prior.has_box:
+        centre = load(x, (first, 0, user))
+        store(x, (first, 0, user), copysign(ceil(abs(centre) - 0.5), centre))
+        return
+    gain = splat(0.0)
+    for v in range(first, first + prior.slots):
+        c_real, c_imag = get(x[v], user)
+        s_real, s_imag = _nearest(prior, c_real, c_imag)
+        put(x[v], user, s_real, s_imag)
+        gain = fma(s_imag, fma(-0.5, s_imag, c_imag), gain)
+        gain = fma(s_real, fma(-0.5, s_real, c_real), gain)
+    may_be_silent = prior.penalty > -math.inf
+    if may_be_silent:
+        for v in range(first, first + prior.slots):
+            s_real, s_imag = get(x[v], user)
+            put(x[v], user, where(gain > bar, s_real, 0.0), where(gain > bar, s_imag, 0.0))
+
+
+@inline
+def bar_of(prior: Prior, variance: Vec) -> Vec:
+    """Return the gain that a user must pass in `decide` to count as active: lambda `variance`.
+
+    The noise on each real part of the user's centres has the variance sigma^2 `variance`. A
+    penalty that is 0 or infinite is returned as it is, whatever the variance.
+    """
+    if math.isinf(prior.penalty) or not prior.penalty:
+        return splat(prior.penalty)
+    return variance * prior.sigma * prior.sigma * prior.penalty
+
+
+@inline
+def _nearest(prior: Prior, real: Vec, imaginary: Vec) -> Number:
+    """Return the two parts of the non-zero symbol that is nearest to real + i imaginary."""
     if not prior.M:
         return nearest_listed(prior.points, real, imaginary)[1:]
     top = 2 * prior.M - 1
@@ -121,178 +229,160 @@ def nearest(prior: Prior, real: Vec, imaginary: Vec) -> Number:
 
 
 @inline
-def bar_of(prior: Prior, variance: Vec) -> Vec:
-    """What a user must gain to count as active, if its centres have noise of sigma^2 variance."""
-    if math.isinf(prior.penalty) or not prior.penalty:
-        return splat(prior.penalty)
-    return variance * prior.sigma * prior.sigma * prior.penalty
+def nearest_symbol(size: Vec, top: float) -> Vec:
+    """Return the odd number from 1 to `top` that is nearest to `size`; on a tie, the smaller."""
+    return abs(minimum(fma(2.0, ceil(0.5 * size), -1.0), top))
 
 
 @inline
-def decide(prior: Prior, x: Floats, trial: int, user: int, bar: Vec) -> None:
-    """Replace a user's centres c, in the vectors x of one bundle, by the likeliest symbols.
+def nearest_listed(points: Floats, real: Vec, imaginary: Vec) -> tuple[Vec, Vec, Vec]:
+    """Return the bit word and the two parts of the point that is nearest to real + i imaginary.
 
-    They are the nearest ones s if the sum of Re(s* c) - |s|^2 / 2 over the slots passes `bar`, and
-    else 0. Every tie goes to the smaller magnitude.
+    A tie goes to the first point.
+
+    points: (bit word, part).
     """
-    first, gain = trial * prior.slots, splat(0.0)
-    if not prior.has_box:
-        centre = load(x, (first, 0, user))
-        store(x, (first, 0, user), copysign(ceil(abs(centre) - 0.5), centre))
-        return
-    for v in range(first, first + prior.slots):
-        real, imaginary = get(x[v], user)
-        s, t = nearest(prior, real, imaginary)
-        put(x[v], user, s, t)
-        gain = fma(s, fma(-0.5, s, real), fma(t, fma(-0.5, t, imaginary), gain))
-    if prior.penalty > -math.inf:
-        for v in range(first, first + prior.slots):
-            s, t = get(x[v], user)
-            put(x[v], user, where(gain > bar, s, 0.0), where(gain > bar, t, 0.0))
-
-
-@inline
-def grid_symbols(u: Vec, M: float, p: float) -> Vec:
-    """From uniforms: 0 with probability 1 - p, else one of +-1, ..., +-(2M - 1)."""
-    index = minimum(floor(u * (2 * M / p)), 2 * M - 1)
-    return where(u < p, fma(2.0, index, 1 - 2 * M), 0.0)
-
-
-@inline
-def _sends(prior: Prior, lots: Floats, user: int) -> Vec:
-    """1 or 0. The users whose lots are below p send, or those with the `active` lowest lots."""
-    mine = load(lots, user)
-    if not prior.active:
-        return where(mine < prior.p, 1.0, 0.0)
-    ahead = splat(0.0)
-    for other in range(user):
-        ahead += where(load(lots, other) <= mine, 1.0, 0.0)
-    for other in range(user + 1, len(lots)):
-        ahead += where(load(lots, other) < mine, 1.0, 0.0)
-    return where(ahead < prior.active, 1.0, 0.0)
-
-
-@kernel
-def draw_symbols(prior: Prior, uniforms: Floats, lots: Floats) -> Floats:
-    """Signals, from uniforms of their shape.
-
-    Complex users also draw lots, which are uniforms by bundle, trial, user and lane. So dense
-    square QAM has the very symbols of the real model.
-    """
-    bundles, vectors, parts, users, _ = uniforms.shape
-    x, size = zeros(uniforms.shape), len(prior.points)
-    for b in range(bundles):
-        for trial in range(vectors // prior.slots):
-            for user in range(users):
-                sends = _sends(prior, lots[b, trial], user) if len(lots) else splat(1.0)
-                for v in range(trial * prior.slots, (trial + 1) * prior.slots):
-                    for part in range(parts):
-                        if prior.M:
-                            u = load(uniforms, (b, v, part, user))
-                            symbol = grid_symbols(u, prior.M, prior.p if parts == 1 else 1.0)
-                            store(x, (b, v, part, user), symbol * sends)
-                            continue
-                        for i in range(LANES):
-                            word = min(int(uniforms[b, v, 0, user, i] * size), size - 1)
-                            x[b, v, part, user, i] = prior.points[word, part] * lane(sends, i)
-    return x
-
-
-_FAR = 1e30  # no centre is further out, also where an iteration has diverged
-
-
-@inline
-def bounded(centre: Vec) -> Vec:
-    """A finite number, also for NaN."""
-    return minimum(maximum(centre, -_FAR), _FAR)
-
-
-@inline
-def _decay(exponent: Vec) -> Vec:
-    """exp of a number that is not above 0. It stays far enough from 0 to be squared."""
-    return exp(maximum(exponent, -200.0))
-
-
-@inline
-def _on_grid(prior: Prior, c: Vec, variance: Vec) -> tuple[Vec, Vec, Vec]:
-    """For one real part: its mean, its variance, and its likelihood's logarithm over that of 0."""
-    rate, nearest = 0.5 / variance, copysign(nearest_symbol(abs(c), 2 * prior.M - 1), c)
-    mass = first = second = splat(0.0)
-    for rank in range(int(2 * prior.M)):
-        step = (2.0 * rank + 1 - 2 * prior.M) - nearest
-        chance = _decay(rate * step * (2.0 * (c - nearest) - step))
-        mass = mass + chance
-        first = fma(chance, step, first)
-        second = fma(chance * step, step, second)
-    first, odds = first / mass, splat(0.0)
-    if prior.p < 1:
-        odds = fma(rate * nearest, 2.0 * c - nearest, log(mass * (0.5 / prior.M)))
-    return nearest + first, second / mass - first * first, odds
-
-
-@inline
-def _in_list(prior: Prior, c: Vec, d: Vec, one: Vec, two: Vec) -> tuple[Vec, Vec, Vec, Vec, Vec]:
-    """Likewise for the centre c + i d, whose parts have the variances `one` and `two`."""
-    points, one, two, best = prior.points, 0.5 / one, 0.5 / two, splat(-math.inf)
+    word = splat(0.0)
+    nearest_real = splat(points[0, 0])
+    nearest_imag = splat(points[0, 1])
+    best_gain = splat(-math.inf)
     for i in range(len(points)):
         u, v = points[i, 0], points[i, 1]
-        best = maximum(fma(one * u, 2.0 * c - u, two * v * (2.0 * d - v)), best)
-    _, x, y = nearest_listed(points, c, d)  # moments about it keep their digits
-    mass = real = imaginary = real_square = imaginary_square = splat(0.0)
-    for i in range(len(points)):
-        u, v = points[i, 0], points[i, 1]
-        chance = _decay(fma(one * u, 2.0 * c - u, two * v * (2.0 * d - v)) - best)
-        mass = mass + chance
-        real = fma(chance, u - x, real)
-        imaginary = fma(chance, v - y, imaginary)
-        real_square = fma(chance * (u - x), u - x, real_square)
-        imaginary_square = fma(chance * (v - y), v - y, imaginary_square)
-    real, imaginary = real / mass, imaginary / mass
-    spreads = real_square / mass - real * real, imaginary_square / mass - imaginary * imaginary
-    return x + real, y + imaginary, spreads[0], spreads[1], best + log(mass * (1 / len(points)))
+        gain = fma(u, real, fma(v, imaginary, -0.5 * (u * u + v * v)))
+        is_nearer = gain > best_gain
+        word = where(is_nearer, i, word)
+        best_gain = where(is_nearer, gain, best_gain)
+        nearest_real = where(is_nearer, u, nearest_real)
+        nearest_imag = where(is_nearer, v, nearest_imag)
+    return word, nearest_real, nearest_imag
+
+
+# Soft decisions
 
 
 @routine
 def posterior(prior: Prior, centres: Floats, noise: Floats, means: Floats, spreads: Floats) -> None:
-    """Fill `means` and `spreads`, which are shaped as the centres."""
+    """Find the posterior mean and variance of each part of each symbol in one trial.
+
+    The moments are first found as if the user were active. All slots then add to the odds that
+    the user is active, and these odds say how much of 0 to mix in.
+
+    centres: (slot, part, user, lane).
+    noise: (part, user, lane), the variances of the Gaussian noise on the centres.
+    means, spreads: shaped as `centres`. Overwritten with the means and the variances.
+    """
     slots, parts, users, _ = centres.shape
     for user in range(users):
-        odds = splat(math.log(prior.p) - math.log1p(-prior.p) if prior.p < 1 else 0.0)
+        log_odds = splat(math.log(prior.p) - math.log1p(-prior.p) if prior.p < 1 else 0.0)
         for slot in range(slots):
             if prior.M:
                 for part in range(parts):
-                    c, variance = load(centres, (slot, part, user)), load(noise, (part, user))
-                    mean, spread, more = _on_grid(prior, c, variance)
+                    centre = load(centres, (slot, part, user))
+                    variance = load(noise, (part, user))
+                    mean, spread, log_ratio = _grid_moments(prior, centre, variance)
                     store(means, (slot, part, user), mean)
                     store(spreads, (slot, part, user), spread)
-                    odds += more
-                continue
-            c, d = load(centres, (slot, 0, user)), load(centres, (slot, 1, user))
-            found = _in_list(prior, c, d, load(noise, (0, user)), load(noise, (1, user)))
-            for part in range(2):
-                store(means, (slot, part, user), found[part])
-                store(spreads, (slot, part, user), found[2 + part])
-            odds += found[4]
+                    log_odds += log_ratio
+            else:
+                c_real, c_imag = load(centres, (slot, 0, user)), load(centres, (slot, 1, user))
+                noise_real, noise_imag = load(noise, (0, user)), load(noise, (1, user))
+                moments = _list_moments(prior, c_real, c_imag, noise_real, noise_imag)
+                mean_real, mean_imag, spread_real, spread_imag, log_ratio = moments
+                store(means, (slot, 0, user), mean_real)
+                store(spreads, (slot, 0, user), spread_real)
+                store(means, (slot, 1, user), mean_imag)
+                store(spreads, (slot, 1, user), spread_imag)
+                log_odds += log_ratio
         if prior.p < 1:
-            _allow_silence(odds, user, means, spreads)
+            _mix_in_silence(log_odds, user, means, spreads)
 
 
 @inline
-def _allow_silence(odds: Vec, user: int, means: Floats, spreads: Floats) -> None:
-    """Mix in 0, given the logarithm of the odds that the user is active."""
-    lesser = _decay(-abs(odds))
-    active = where(odds > 0.0, 1.0, lesser) / (1.0 + lesser)
-    silent = where(odds > 0.0, lesser, 1.0) / (1.0 + lesser)
+def bounded(centre: Vec) -> Vec:
+    """Return a centre clipped to +-_LARGEST_CENTRE. The result is finite, even for NaN."""
+    return minimum(maximum(centre, -_LARGEST_CENTRE), _LARGEST_CENTRE)
+
+
+@inline
+def _floored_exp(exponent: Vec) -> Vec:
+    """Return exp of an exponent that is not above 0, but at least exp(_LEAST_EXPONENT)."""
+    return exp(maximum(exponent, _LEAST_EXPONENT))
+
+
+@inline
+def _grid_moments(prior: Prior, c: Vec, variance: Vec) -> tuple[Vec, Vec, Vec]:
+    """Return the mean and the variance of one part of a non-zero grid symbol, and a log ratio.
+
+    c is the part's centre, whose noise has this `variance`. The ratio is the likelihood of c for
+    an active user over that for a silent one. Its logarithm is left at 0 if p is 1.
+    """
+    rate = 0.5 / variance
+    # Likelihoods and moments are taken relative to the nearest symbol, to keep their digits.
+    nearest = copysign(nearest_symbol(abs(c), 2 * prior.M - 1), c)
+    mass = step_sum = square_sum = splat(0.0)
+    for rank in range(int(2 * prior.M)):
+        step = (2.0 * rank + 1 - 2 * prior.M) - nearest
+        likelihood = _floored_exp(rate * step * (2.0 * (c - nearest) - step))
+        mass = mass + likelihood
+        step_sum = fma(likelihood, step, step_sum)
+        square_sum = fma(likelihood * step, step, square_sum)
+    mean_step = step_sum / mass
+    log_ratio = splat(0.0)
+    if prior.p < 1:
+        log_ratio = fma(rate * nearest, 2.0 * c - nearest, log(mass * (0.5 / prior.M)))
+    return nearest + mean_step, square_sum / mass - mean_step * mean_step, log_ratio
+
+
+@inline
+def _list_moments(
+    prior: Prior, c_real: Vec, c_imag: Vec, noise_real: Vec, noise_imag: Vec
+) -> tuple[Vec, Vec, Vec, Vec, Vec]:
+    """Return the two means and the two variances of a non-zero listed symbol, and a log ratio.
+
+    The centre is c_real + i c_imag, and the noise on its parts has the variances `noise_real` and
+    `noise_imag`. The ratio is the centre's likelihood for an active user over that for a silent
+    one.
+    """
+    points = prior.points
+    rate_real, rate_imag = 0.5 / noise_real, 0.5 / noise_imag
+    # A point's score is the logarithm of its likelihood over that of 0.
+    best_score = splat(-math.inf)
+    for i in range(len(points)):
+        u, v = points[i, 0], points[i, 1]
+        score = fma(rate_real * u, 2.0 * c_real - u, rate_imag * v * (2.0 * c_imag - v))
+        best_score = maximum(score, best_score)
+    # Moments are taken about the nearest point x + i y, to keep their digits.
+    _, x, y = nearest_listed(points, c_real, c_imag)
+    mass = sum_real = sum_imag = squares_real = squares_imag = splat(0.0)
+    for i in range(len(points)):
+        u, v = points[i, 0], points[i, 1]
+        score = fma(rate_real * u, 2.0 * c_real - u, rate_imag * v * (2.0 * c_imag - v))
+        likelihood = _floored_exp(score - best_score)
+        mass = mass + likelihood
+        sum_real = fma(likelihood, u - x, sum_real)
+        sum_imag = fma(likelihood, v - y, sum_imag)
+        squares_real = fma(likelihood * (u - x), u - x, squares_real)
+        squares_imag = fma(likelihood * (v - y), v - y, squares_imag)
+    step_real, step_imag = sum_real / mass, sum_imag / mass
+    spread_real = squares_real / mass - step_real * step_real
+    spread_imag = squares_imag / mass - step_imag * step_imag
+    log_ratio = best_score + log(mass * (1 / len(points)))
+    return x + step_real, y + step_imag, spread_real, spread_imag, log_ratio
+
+
+@inline
+def _mix_in_silence(log_odds: Vec, user: int, means: Floats, spreads: Floats) -> None:
+    """Turn the moments of an active user into those of a user that may be silent.
+
+    log_odds: the logarithm of the odds that the user is active.
+    means, spreads: (slot, part, user, lane). The user's entries are overwritten.
+    """
+    lesser_odds = _floored_exp(-abs(log_odds))
+    p_active = where(log_odds > 0.0, 1.0, lesser_odds) / (1.0 + lesser_odds)
+    p_silent = where(log_odds > 0.0, lesser_odds, 1.0) / (1.0 + lesser_odds)
     for slot in range(len(means)):
         for part in range(means.shape[1]):
-            mean, spread = load(means, (slot, part, user)), load(spreads, (slot, part, user))
-            store(means, (slot, part, user), active * mean)
-            store(spreads, (slot, part, user), active * fma(silent * mean, mean, spread))
-
-
-@routine
-def decide_all(prior: Prior, centres: Floats, noise: Floats) -> None:
-    """Replace the centres of one trial by the likeliest symbols."""
-    for user in range(centres.shape[2]):
-        variance = 0.5 * (load(noise, (0, user)) + load(noise, (len(noise) - 1, user)))
-        decide(prior, centres, 0, user, bar_of(prior, variance / prior.sigma / prior.sigma))
+            mean = load(means, (slot, part, user))
+            spread = load(spreads, (slot, part, user))
+            store(means, (slot, part, user), p_active * mean)
+            store(spreads, (slot, part, user), p_active * fma(p_silent * mean, mean, spread))
