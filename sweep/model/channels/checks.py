@@ -1,4 +1,9 @@
-"""Turn a user's matrix into one that the kernels can take, or say why not."""
+"""Turn a user's matrix into one that the compiled kernels can take, or say why that cannot be done.
+
+Kernels take a *stack*: a C-contiguous float64 array with the axes (matrix, row, column). A complex
+matrix goes in as its *real model*, which has twice the rows and columns. The parameter `what` is
+the name by which an error message calls the input.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,28 +15,35 @@ from sweep.numerics.compiling import kernel
 from sweep.numerics.qr import invert, triangles
 from sweep.numerics.simd import LANES, fma, load, splat, total, workspace
 
+# The type of the numbers that kernels take.
 _FLOAT = np.dtype(float)
-_SINGULAR = 10 * limits.CONDITION  # the condition number from which a user's matrix counts as that
+
+# A user's matrix counts as singular from this condition number on.
+_SINGULAR_CONDITION = 10 * limits.CONDITION
 
 
 def real_model(A: Array) -> Floats:
-    """[[Re, -Im], [Im, Re]], over the last two axes."""
+    """Return [[Re A, -Im A], [Im A, Re A]] for the complex matrices in the last two axes of A."""
     m, n = A.shape[-2:]
     real = np.empty((*A.shape[:-2], 2 * m, 2 * n))
     real[..., :m, :n] = real[..., m:, n:] = A.real
-    real[..., :m, n:], real[..., m:, :n] = -A.imag, A.imag
+    real[..., :m, n:] = -A.imag
+    real[..., m:, :n] = A.imag
     return real
 
 
 def for_kernels(array: Array) -> Floats:
-    """A real array in the one layout that kernels are compiled for."""
+    """Return a real array in the one layout that kernels are compiled for, copying only if needed.
+
+    That layout is a plain ndarray of float64 that is C-contiguous, aligned and writeable.
+    """
     if type(array) is np.ndarray and array.dtype == _FLOAT and array.flags.carray:
         return array
     return np.array(array, float, order="C")
 
 
 def numbers(values: ArrayLike, what: str) -> Array:
-    """`values` as finite float64 or complex128."""
+    """Return `values` as float64 or complex128. Raise InputError unless all are finite numbers."""
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biufcO" or np.ma.is_masked(values):
@@ -40,13 +52,13 @@ def numbers(values: ArrayLike, what: str) -> Array:
     except (OverflowError, TypeError, ValueError):
         raise InputError(f"{what} must be a rectangular array of numbers") from None
     if not np.isfinite(array).all():
-        place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
-        raise InputError(f"{what} holds {array[place]} at index {place}: entries must be finite")
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise InputError(f"{what} holds {array[index]} at index {index}: entries must be finite")
     return array
 
 
 def checked_matrix(A: ArrayLike, what: str = "A") -> Floats:
-    """One matrix, as a stack of one that passed `checked_stack`."""
+    """Return one matrix as a real stack of one, checked by `numbers` and `checked_stack`."""
     matrix = numbers(A, what)
     if matrix.ndim != 2:
         raise InputError(f"{what} must be one m x n matrix, but has shape {matrix.shape}")
@@ -54,80 +66,108 @@ def checked_matrix(A: ArrayLike, what: str = "A") -> Floats:
 
 
 def checked_stack(A: Array, what: str) -> Floats:
-    """A stack of finite matrices as real, contiguous ones within the limits, of any rank."""
+    """Return finite real or complex matrices as a real stack. They may have any rank.
+
+    Raise InputError if A is empty, or if its size or the scale of a matrix is past the limits.
+    """
     _, m, n = A.shape
-    times = 2 if np.iscomplexobj(A) else 1
+    parts = 2 if np.iscomplexobj(A) else 1
     if A.size == 0:
         raise InputError(f"{what} is empty")
-    if n * times > limits.N or m * times > limits.ROWS:
+    if n * parts > limits.N or m * parts > limits.ROWS:
         raise InputError(
-            f"{what} is {m * times} x {n * times} as a real matrix: the limits are "
+            f"{what} is {m * parts} x {n * parts} as a real matrix: the limits are "
             f"{limits.ROWS} rows and {limits.N} columns"
         )
-    A = for_kernels(real_model(A) if times == 2 else A)
-    size = np.abs(A).max(axis=(1, 2))
-    for index in np.flatnonzero((size > limits.LARGEST) | (size > 0) & (size < limits.SMALLEST)):
+    A = for_kernels(real_model(A) if parts == 2 else A)
+    largest = np.abs(A).max(axis=(1, 2))
+    is_too_small = (largest > 0) & (largest < limits.SMALLEST)
+    out_of_range = np.flatnonzero((largest > limits.LARGEST) | is_too_small)
+    if len(out_of_range):
+        index = out_of_range[0]
         raise InputError(
-            f"the largest entry of {_name(A, index, what)} is {size[index]:g}, outside "
+            f"the largest entry of {_matrix_name(A, index, what)} is {largest[index]:g}, outside "
             f"[{limits.SMALLEST:g}, {limits.LARGEST:g}]: scale it and sigma together"
         )
     return A
 
 
 def has_full_rank(A: Floats) -> Mask:
-    """For each matrix of a real stack, whether its columns are independent."""
+    """Return, for each matrix of a real stack, whether its columns are independent."""
     count, m, n = A.shape
-    return np.zeros(count, bool) if m < n else _ranks(A) == n
+    if m < n:
+        return np.zeros(count, bool)
+    is_full: Mask = _ranks(A) == n
+    return is_full
 
 
 def rank_fault(A: Floats, what: str, is_complex: bool) -> str | None:
-    """Why a real stack lacks full column rank, in the sizes that its owner knows; or None."""
-    times = 2 if is_complex else 1
+    """Return a clause that says why a real stack lacks full column rank, or None if it has that.
+
+    If the stack holds real models (`is_complex`), the clause gives the complex matrices' sizes.
+    """
+    parts = 2 if is_complex else 1
     _, m, n = A.shape
     if m < n:
-        return f"{what} is wide ({m // times} x {n // times})"
+        return f"{what} is wide ({m // parts} x {n // parts})"
     ranks = _ranks(A)
-    for index in np.flatnonzero(ranks < n):
-        return (
-            f"{_name(A, index, what)} is singular (rank-deficient): rank {ranks[index] // times} "
-            f"with {n // times} columns"
-        )
-    return None
-
-
-def _ranks(A: Floats) -> Array:
-    spectrum = np.linalg.svd(A, compute_uv=False)
-    return np.sum(spectrum > spectrum[:, :1] / _SINGULAR, axis=1)  # type: ignore[no-any-return]
-
-
-def _name(A: Floats, index: np.integer, what: str) -> str:
-    return f"matrix {index} of {what} (counting from 0)" if len(A) > 1 else what
+    singular = np.flatnonzero(ranks < n)
+    if not len(singular):
+        return None
+    index = singular[0]
+    return (
+        f"{_matrix_name(A, index, what)} is singular (rank-deficient): rank "
+        f"{ranks[index] // parts} with {n // parts} columns"
+    )
 
 
 def sound_matrix(A: ArrayLike) -> tuple[Floats, Floats] | None:
-    """A as a stack of one, and its `triangles`, if a glance shows that it passes every check."""
+    """Return A as a real stack of one, and the R of its QR, if A surely passes every check.
+
+    This is a quick way round `checked_matrix` and `rank_fault`. None means only that those slower
+    checks must decide. Anything but a 2-D array of floats goes through `checked_matrix` first,
+    which may raise InputError.
+    """
     if type(A) is not np.ndarray or A.ndim != 2 or A.dtype.kind not in "fc":
         A = checked_matrix(A)[0]
     stack = for_kernels(real_model(A) if A.dtype.kind == "c" else A)[None]
     _, m, n = stack.shape
-    if 0 < n <= limits.N and n <= m <= limits.ROWS and _is_surely_sound(R := triangles(stack)):
-        return stack, R
-    return None
+    has_allowed_shape = 0 < n <= limits.N and n <= m <= limits.ROWS
+    if not has_allowed_shape:
+        return None
+    R = triangles(stack)
+    return (stack, R) if _is_surely_sound(R) else None
 
 
 @kernel
 def _is_surely_sound(R: Floats) -> bool:
-    """Whether the `triangles` R of one matrix show it to be finite, in range and of full rank.
+    """Return whether the R of one matrix shows the matrix to be finite, in range and of full rank.
 
     ||R||_F ||R^-1||_F bounds the condition number, at far less cost than an SVD.
+
+    R: (1, row, column), with its rows padded with zeros as `triangles` returns them.
     """
     n = R.shape[1]
-    F, size, inverse = workspace(n, n), splat(0.0), splat(0.0)
+    F = workspace(n, n)
     invert(R[0], F)
+    squares = inverse_squares = splat(0.0)
     for i in range(n):
         for column in range(0, n, LANES):
-            entry, dual = load(R, (0, i, column)), load(F, (i, column))
-            size, inverse = fma(entry, entry, size), fma(dual, dual, inverse)
-    square = total(size)
-    in_range = limits.ROWS * limits.N * limits.SMALLEST**2 < square < limits.LARGEST**2
-    return in_range and square * total(inverse) < limits.CONDITION**2  # type: ignore[no-any-return]
+            r, f = load(R, (0, i, column)), load(F, (i, column))
+            squares = fma(r, r, squares)
+            inverse_squares = fma(f, f, inverse_squares)
+    squared_norm: float = total(squares)
+    squared_bound: float = squared_norm * total(inverse_squares)
+    in_range = limits.ROWS * limits.N * limits.SMALLEST**2 < squared_norm < limits.LARGEST**2
+    return in_range and squared_bound < limits.CONDITION**2
+
+
+def _ranks(A: Floats) -> Array:
+    """Return the numerical rank of each matrix of a real stack."""
+    singular_values = np.linalg.svd(A, compute_uv=False)
+    ranks: Array = np.sum(singular_values > singular_values[:, :1] / _SINGULAR_CONDITION, axis=1)
+    return ranks
+
+
+def _matrix_name(A: Floats, index: np.integer, what: str) -> str:
+    return f"matrix {index} of {what} (counting from 0)" if len(A) > 1 else what

@@ -1,7 +1,19 @@
-"""A stack of channels in bundles, with a lane for each, and their Gram matrices.
+"""A stack of channels, laid out for kernels that work on many channels at once.
 
-Where there are fewer channels than lanes, each gets several lanes, which share out its trials.
-Lanes never interact, so no value depends on how channels and trials are spread over them.
+Kernels solve LANES problems at once, one in each *lane* of a SIMD vector, and the lanes of one
+vector are a *bundle*. Each channel gets a lane. Where there are fewer channels than lanes, each
+gets several lanes, its *copies*, which take the channel's trials in turn. Lanes that are left over
+are *spare*. Lanes never interact, so no value depends on how channels and trials are spread.
+
+A *stack* is real and has the axes (matrix, row, column). It holds a complex matrix as the *real
+model* [[Re, -Im], [Im, Re]]. In lanes, a number has one *part* if it is real and two if it is
+complex, and the axes are
+
+    (bundle, column, part, row, lane) for matrices, and
+    (bundle, vector, part, entry, lane) for vectors.
+
+A *ridge* a >= 0 is the number that a detector adds to the diagonal of A^H A, and sqrt(a) is its
+*root*.
 """
 
 from abc import ABC, abstractmethod
@@ -18,212 +30,313 @@ from sweep.numerics.memory import empty, zeros
 from sweep.numerics.pivoted_cholesky import unbundled
 from sweep.numerics.simd import LANES, entry, load, maximum, set_entry, splat, store
 
-# sqrt(a) stays within these multiples of A's largest entry. A smaller one is lost in the rounding
-# of A. A larger one would drown A, and a filter's direction has long stopped changing by then.
-_ROOTS = 1e-14, 1e4
+# A ridge's root is at least this multiple of A's largest entry. A smaller one is lost in the
+# rounding of A.
+_LEAST_ROOT = 1e-14
+
+# It is at most this multiple. A larger one would drown A, and a filter's direction has long
+# stopped changing by then.
+_LARGEST_ROOT = 1e4
 
 
 class LazyStack(ABC):
-    """A stack of real models that can be drawn straight into lanes, and else is drawn on demand."""
+    """A stack of real models that is not drawn yet, and that can be drawn straight into lanes."""
 
-    shape: tuple[int, int, int]
+    shape: tuple[int, int, int]  # (matrix, row, column)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     @abstractmethod
     def __getitem__(self, chosen: slice | Mask) -> "LazyStack":
-        """Some of the matrices."""
+        """Return some of the matrices, without drawing them."""
 
     @abstractmethod
-    def made(self) -> Floats:
-        """The stack."""
+    def to_array(self) -> Floats:
+        """Draw the real models, with the axes (matrix, row, column)."""
 
     @abstractmethod
     def in_lanes(self, which: Ints) -> Floats:
-        """The complex matrices at these places, as `Channels.H`."""
+        """Draw the complex matrices into lanes.
+
+        which: (bundle, lane), the position in this stack of each lane's matrix.
+        Returns: (bundle, column, part, row, lane).
+        """
 
 
 def made(stack: Floats | LazyStack) -> Floats:
-    """Either kind of stack as an array."""
-    return stack.made() if isinstance(stack, LazyStack) else stack
+    """Return a stack as an array, drawing it first if it is a LazyStack."""
+    return stack.to_array() if isinstance(stack, LazyStack) else stack
 
 
 class Channels:
-    """From a real stack. With two `parts` it holds real models, and the arithmetic is complex."""
+    """A stack of channels in lanes. Each form of the channels is computed when it is first needed.
+
+    Attributes
+    ----------
+    stack
+        The channels as they were given: a real stack, or a LazyStack.
+    parts
+        1 for real arithmetic. With 2, the stack holds real models and the arithmetic is complex.
+    copies
+        The number of lanes that each channel gets.
+    count, m, n
+        The shape of the real stack.
+    rows, columns
+        The size of a channel in its own arithmetic: m and n, divided by `parts`.
+    bundles
+        The number of bundles that the channels fill.
+    which
+        The position in the stack of each lane's channel, with the axes (bundle, lane). Spare lanes
+        repeat the last channel.
+    kept
+        A cache for what other modules work out from these channels, such as their factors.
+    """
 
     def __init__(self, stack: Floats | LazyStack, parts: int, copies: int = 1) -> None:
-        self.stack, self.parts, self.copies = stack, parts, copies
+        self.stack = stack
+        self.parts = parts
+        self.copies = copies
         self.count, self.m, self.n = stack.shape
         self.rows, self.columns = self.m // parts, self.n // parts
-        self.bundles = -(-self.count * copies // LANES)
-        # By bundle and lane, the place of its channel in A. Spare lanes repeat the last.
-        places = np.minimum(np.arange(self.bundles * LANES) // copies, self.count - 1)
-        self.which: Ints = places.reshape(self.bundles, LANES)
-        self.kept: dict[Hashable, Any] = {}  # what others have worked out from these channels
+        self.bundles = divide_rounding_up(self.count * copies, LANES)
+        positions = np.minimum(np.arange(self.bundles * LANES) // copies, self.count - 1)
+        self.which: Ints = positions.reshape(self.bundles, LANES)
+        self.kept: dict[Hashable, Any] = {}
+
+    # The forms of the channels
 
     @cached_property
     def A(self) -> Floats:
-        """The real stack."""
+        """The real stack, with the axes (matrix, row, column)."""
         return made(self.stack)
 
     @cached_property
     def H(self) -> Floats:
-        """By bundle, column, part, row and lane."""
+        """The channels in lanes, with the axes (bundle, column, part, row, lane)."""
         if isinstance(self.stack, LazyStack) and self.parts == 2:
             return self.stack.in_lanes(self.which)
-        return _in_lanes(self.A, self.which, self.parts)
+        return _move_to_lanes(self.A, self.which, self.parts)
 
     @cached_property
     def G(self) -> Floats:
-        """H^H H, laid out like H."""
+        """The Gram matrices H^H H, with the axes (bundle, column, part, row, lane)."""
         return gram(self.H)
 
     @cached_property
     def unbundled(self) -> Floats:
-        """G, as `pivoted_cholesky.unbundled` lays it out."""
+        """The Gram matrices, each in memory of its own: (bundle, lane, column, part, row).
+
+        A factorisation needs this layout if each lane has its own order of the columns.
+        """
         return unbundled(self.G, False)
 
     @property
     def columns_as_real(self) -> Floats:
-        """H of the real models."""
-        return self.H if self.parts == 1 else real_models(self.H)
+        """The real stack in lanes, with the axes (bundle, column, 1, row, lane)."""
+        return self.H if self.parts == 1 else _real_models(self.H)
 
-    def columns_of(self, some: Callable[[Floats], Floats]) -> Floats:
-        """H, for the lanes that `some` picks out of an array."""
-        return some(self.H)
-
-    @cached_property
-    def size(self) -> Floats:
-        """By bundle and lane, the largest entry of A, or 1 if all are 0."""
-        largest = _largest(self.H.reshape(self.bundles, -1, LANES))
-        return np.where(largest > 0, largest, 1.0)
-
-    @property
-    def least_root(self) -> Floats:
-        """Return the smallest sqrt(a) that the rounding of A leaves, by bundle and lane."""
-        return _ROOTS[0] * self.size
-
-    def ridge(self, root: float) -> Floats:
-        """By bundle and lane, a = root^2 as far as rounding allows. A root of 0 stays 0."""
-        if not root:
-            return np.zeros(self.which.shape)
-        return np.square(np.minimum(np.maximum(root, self.least_root), _ROOTS[1] * self.size))
-
-    def with_parts(self, parts: int) -> "Channels":
-        """Itself, or for one part its real models, whose columns can be ordered one by one."""
-        return self if parts == self.parts else self._real
-
-    @cached_property
-    def _real(self) -> "Channels":
-        return RealModels(self)
-
-    def shaped(self, vectors: Floats) -> Floats:
-        """Vectors of either layout, with as many parts as these channels."""
-        return vectors.reshape(*vectors.shape[:2], self.parts, -1, LANES)
+    def select_lanes(self, select: Callable[[Floats], Floats]) -> Floats:
+        """Return `select(H)`, where the function `select` picks some lanes out of an array."""
+        return select(self.H)
 
     def matrices(self, chosen: slice | Mask = slice(None)) -> Array:
-        """Some of the stack, as complex matrices if it has two parts."""
+        """Return the chosen channels by matrix, row and column; complex if there are two parts."""
         A = made(self.stack[chosen])
         if self.parts == 1:
             return A
         return A[:, : self.rows, : self.columns] + 1j * A[:, self.rows :, : self.columns]
 
+    def with_parts(self, parts: int) -> "Channels":
+        """Return these channels if they have so many parts, and else their real models.
+
+        The real models have one part, so that their columns can be ordered one by one.
+        """
+        return self if parts == self.parts else self._as_real_models
+
+    @cached_property
+    def _as_real_models(self) -> "Channels":
+        return RealModels(self)
+
+    # Ridges
+
+    @cached_property
+    def size(self) -> Floats:
+        """The largest magnitude in each real matrix, or 1 if all are 0, by bundle and lane."""
+        largest = _largest_magnitudes(self.H.reshape(self.bundles, -1, LANES))
+        return np.where(largest > 0, largest, 1.0)
+
+    @property
+    def least_root(self) -> Floats:
+        """The smallest root of a ridge that the rounding of A leaves, by bundle and lane."""
+        return _LEAST_ROOT * self.size
+
+    def ridge(self, root: float) -> Floats:
+        """Return the ridge a = root^2 by bundle and lane, within the range that rounding allows.
+
+        A root of 0 gives a ridge of 0.
+        """
+        if not root:
+            return np.zeros(self.which.shape)
+        roots = np.minimum(np.maximum(root, self.least_root), _LARGEST_ROOT * self.size)
+        return np.square(roots)
+
+    # Moving other arrays into lanes and out of them
+
+    def shaped(self, vectors: Floats) -> Floats:
+        """Reshape vectors in lanes, real or complex, to have as many parts as these channels.
+
+        This is possible because a complex vector is, in memory, the real vector [Re; Im].
+        """
+        return vectors.reshape(*vectors.shape[:2], self.parts, -1, LANES)
+
     def by_matrix(self, values: Array) -> Array:
-        """From the axes (bundle, ..., lane) to (matrix, copy, ...)."""
-        lanes = np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])
-        return lanes[: self.count * self.copies].reshape(self.count, -1, *lanes.shape[1:])
+        """Rearrange an array from the axes (bundle, ..., lane) to (matrix, copy, ...)."""
+        inner_shape = values.shape[1:-1]
+        lanes = np.moveaxis(values, -1, 1).reshape(-1, *inner_shape)
+        return lanes[: self.count * self.copies].reshape(self.count, -1, *inner_shape)
 
     def by_lane(self, values: Array) -> Array:
-        """From the axes (matrix, ...) to (bundle, ..., lane)."""
+        """Rearrange an array from the axes (matrix, ...) to (bundle, ..., lane)."""
         return np.ascontiguousarray(np.moveaxis(values[self.which], 1, -1))
 
     def as_rows(self, vectors: Floats, trials: int, slots: int) -> Floats:
-        """From the axes (bundle, vector, part, entry, lane) to (matrix, trial, slot, entry)."""
-        frames = self.by_matrix(vectors.reshape(self.bundles, vectors.shape[1] // slots, -1, LANES))
-        in_turn = frames.swapaxes(1, 2).reshape(self.count, -1, slots, frames.shape[-1] // slots)
-        return in_turn[:, :trials]
+        """Rearrange vectors in lanes to the axes (matrix, trial, slot, entry).
+
+        A trial is `slots` vectors in a row, and each matrix keeps its first `trials` trials. The
+        entries of a complex vector are its real parts, followed by its imaginary parts.
+        """
+        depth = vectors.shape[1] // slots  # the trials in one lane
+        frames = self.by_matrix(vectors.reshape(self.bundles, depth, -1, LANES))
+        length = frames.shape[-1] // slots
+        in_trial_order = frames.swapaxes(1, 2).reshape(self.count, -1, slots, length)
+        return in_trial_order[:, :trials]
 
     def as_vectors(self, rows: Floats) -> Floats:
-        """The reverse of `as_rows`, with zeros for the trials that fill the last lanes."""
+        """Rearrange an array with the axes (matrix, trial, slot, entry) to vectors in lanes.
+
+        This undoes `as_rows`. Zeros fill the spare lanes, and the trials past the last one.
+        """
         count, trials, slots, length = rows.shape
-        depth = -(-trials // self.copies)
-        whole = np.zeros((count, depth * self.copies, slots * length))
-        whole[:, :trials] = rows.reshape(count, trials, -1)
+        depth = divide_rounding_up(trials, self.copies)  # the trials in one lane
+        frames = np.zeros((count, depth * self.copies, slots * length))
+        frames[:, :trials] = rows.reshape(count, trials, -1)
+        by_copy = frames.reshape(count, depth, self.copies, -1).swapaxes(1, 2)
         lanes = np.zeros((self.bundles * LANES, depth, slots * length))
-        by_copy = whole.reshape(count, depth, self.copies, -1).swapaxes(1, 2)
         lanes[: count * self.copies] = by_copy.reshape(count * self.copies, depth, -1)
         vectors = lanes.reshape(self.bundles, LANES, depth * slots, length).transpose(0, 2, 3, 1)
         return self.shaped(np.ascontiguousarray(vectors))
 
 
 class RealModels(Channels):
-    """Complex channels as real ones, which take from them whatever is cheaper there."""
+    """The real models of complex channels. What is cheaper in complex arithmetic is done in that.
+
+    Attributes
+    ----------
+    complex
+        The same channels with two parts.
+    """
 
     def __init__(self, channels: Channels) -> None:
         super().__init__(channels.stack, 1, channels.copies)
         self.size = channels.size
-        # A twin and not the original, whose memory a cycle of references would hold on to
+        # The original channels refer to this object. Referring back to them would make a cycle,
+        # which would hold on to their memory. So a twin shares their arrays.
         self.complex = Channels(channels.stack, 2, channels.copies)
-        vars(self.complex).update(G=channels.G, H=channels.H, size=self.size, kept=channels.kept)
+        self.complex.G = channels.G
+        self.complex.H = channels.H
+        self.complex.size = channels.size
+        self.complex.kept = channels.kept
 
     @cached_property
     def G(self) -> Floats:
-        return real_models(self.complex.G)
+        """The Gram matrices in lanes, which are the real models of the complex Gram matrices."""
+        return _real_models(self.complex.G)
 
     @cached_property
     def unbundled(self) -> Floats:
+        """The Gram matrices, each in memory of its own: (bundle, lane, column, 1, row)."""
         return unbundled(self.complex.G, True)
 
-    def columns_of(self, some: Callable[[Floats], Floats]) -> Floats:
-        return real_models(some(self.complex.H))
+    def select_lanes(self, select: Callable[[Floats], Floats]) -> Floats:
+        """Return `select(H)`, but form the real models of only the selected lanes."""
+        return _real_models(select(self.complex.H))
 
 
 def spread(count: int, most: int, trials: int) -> list[tuple[slice, int]]:
-    """Cut a stack into parts of about `most` channels, each with the lanes that a channel gets."""
-    whole = count if trials <= 1 else count // LANES * LANES
+    """Cut a stack of `count` channels into slices of about `most` channels.
+
+    Return each slice with the number of lanes (`copies`) that each of its channels gets. That
+    number is 1, except for the last channels that do not fill a bundle. If there are several
+    `trials` to share out, those channels form a slice of their own and share the bundle's lanes.
+    """
+    with_one_lane = count if trials <= 1 else count // LANES * LANES
     step = max(1, most // LANES) * LANES
-    parts = [(slice(first, min(first + step, whole)), 1) for first in range(0, whole, step)]
-    return parts + ([(slice(whole, count), LANES // (count - whole))] if whole < count else [])
+    slices = [
+        (slice(first, min(first + step, with_one_lane)), 1)
+        for first in range(0, with_one_lane, step)
+    ]
+    left_over = count - with_one_lane
+    if left_over:
+        slices.append((slice(with_one_lane, count), LANES // left_over))
+    return slices
+
+
+def divide_rounding_up(dividend: int, divisor: int) -> int:
+    """Return the ceiling of dividend / divisor, in exact integer arithmetic."""
+    return -(-dividend // divisor)
 
 
 @kernel
-def _in_lanes(A: Floats, which: Ints, parts: int) -> Floats:
-    rows, columns = A.shape[1], A.shape[2] // parts
-    H = empty((len(which), columns, parts, rows // parts, LANES))
+def _move_to_lanes(A: Floats, which: Ints, parts: int) -> Floats:
+    """Return the matrices of a real stack in lanes. With two `parts`, A holds real models.
+
+    A: (matrix, row, column).
+    which: (bundle, lane), the position in A of each lane's matrix.
+    Returns: (bundle, column, part, row, lane).
+    """
+    rows, columns = A.shape[1] // parts, A.shape[2] // parts
+    H = empty((len(which), columns, parts, rows, LANES))
     for b in range(len(which)):
         for part in range(parts):
-            for row in range(rows // parts):
-                place = part * (rows // parts) + row
+            for row in range(rows):
+                real_row = part * rows + row
                 for k in range(columns):
                     for i in range(LANES):
-                        value = entry(A, (entry(which, (b, i)), place, k))
+                        value = entry(A, (entry(which, (b, i)), real_row, k))
                         set_entry(H, (b, k, part, row, i), value)
     return H
 
 
 @kernel
-def _largest(values: Floats) -> Floats:
-    out = zeros((len(values), LANES))
+def _largest_magnitudes(values: Floats) -> Floats:
+    """Return the largest absolute value in each lane.
+
+    values: (bundle, entry, lane). Returns: (bundle, lane).
+    """
+    magnitudes = zeros((len(values), LANES))
     for b in range(len(values)):
         largest = splat(0.0)
         for k in range(values.shape[1]):
             largest = maximum(abs(load(values, (b, k))), largest)
-        store(out, b, largest)
-    return out
+        store(magnitudes, b, largest)
+    return magnitudes
 
 
 @kernel
-def real_models(G: Floats) -> Floats:
-    """[[Re, -Im], [Im, Re]] of complex matrices in lanes."""
-    bundles, n, _, m, _ = G.shape
-    out = empty((bundles, 2 * n, 1, 2 * m, LANES))
+def _real_models(matrices: Floats) -> Floats:
+    """Return the real models [[Re, -Im], [Im, Re]] of complex m x n matrices in lanes.
+
+    matrices: (bundle, n, 2, m, lane). Returns: (bundle, 2 n, 1, 2 m, lane).
+    """
+    bundles, n, _, m, _ = matrices.shape
+    models = empty((bundles, 2 * n, 1, 2 * m, LANES))
     for b in range(bundles):
         for k in range(n):
             for j in range(m):
-                real, imaginary = load(G, (b, k, 0, j)), load(G, (b, k, 1, j))
-                store(out, (b, k, 0, j), real)
-                store(out, (b, k, 0, m + j), imaginary)
-                store(out, (b, n + k, 0, j), -imaginary)
-                store(out, (b, n + k, 0, m + j), real)
-    return out
+                real, imaginary = load(matrices, (b, k, 0, j)), load(matrices, (b, k, 1, j))
+                store(models, (b, k, 0, j), real)
+                store(models, (b, k, 0, m + j), imaginary)
+                store(models, (b, n + k, 0, j), -imaginary)
+                store(models, (b, n + k, 0, m + j), real)
+    return models
