@@ -57,8 +57,8 @@ def test_a_stand_in_gets_the_kernels_of_its_shape(m, n):
 def test_the_other_number_of_lanes_gives_the_same_counts(pytestconfig):
     """32 lanes are AVX-512's, but any processor can run them."""
     code = f"""
-from sweep.numerics import jit
-jit.CPU_FEATURES = {"+avx512f" if LANES == 8 else ""!r}
+from sweep.numerics import compiling
+compiling.CPU_FEATURES = {"+avx512f" if LANES == 8 else ""!r}
 from sweep.numerics.simd import LANES
 from tests.model import test_pinned_streams, test_screening
 assert LANES != {LANES}
