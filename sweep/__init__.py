@@ -1,5 +1,12 @@
-"""Error rates and success probabilities of MIMO and multi-user detectors, over Dask into Zarr."""
+"""Error rates and success probabilities of MIMO and multi-user detectors, over Dask into Zarr.
 
+`run` computes a sweep, which `open_results`, `plot` and `snr_at` then read. `order`, `detect`,
+`success_probability` and `error_probability` work on one matrix, and `bound`, `ratio_bounds`,
+`thresholds` and `lllp_guarantee` say what Chang and Xu's theorems promise. The names in `__all__`
+are public, and the modules inside this package are not.
+"""
+
+# The underscores keep these two names out of the package's public ones.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
@@ -34,8 +41,9 @@ __all__ = [
     "thresholds",
 ]
 
-# Names are imported on first use: numba, Dask and matplotlib together take seconds.
-_HOMES = {
+# The public names of each module. A name is imported on first use, because numba, Dask and
+# matplotlib together take seconds to load.
+_NAMES_BY_MODULE = {
     "running": ("run",),
     "functions": ("detect", "error_probability", "order", "sample_matrix", "success_probability"),
     "guarantees": ("bound", "lllp_guarantee", "ratio_bounds", "thresholds"),
@@ -45,12 +53,13 @@ _HOMES = {
     "workflow.keys": ("Workflow",),
 }
 
+# A type checker that saw `__getattr__` would accept any misspelt name.
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
-                return getattr(_import_module(f"sweep.{home}"), name)
+                return getattr(_import_module(f"sweep.{module}"), name)
         raise AttributeError(f"module 'sweep' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

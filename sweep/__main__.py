@@ -1,4 +1,4 @@
-"""`python -m sweep`."""
+"""Run the `sweep` command as `python -m sweep`."""
 
 from sweep.cli import main
 

@@ -1,25 +1,69 @@
-"""The stated limits. Input past one of them is refused before anything is allocated."""
+"""The stated limits on input. Input past one of them is refused before anything is allocated.
 
+A cell is one point of a sweep's grid, and a label names a strategy, a detector or the like.
+"""
+
+# --- The model ---
+
+# The most columns and rows of a real matrix. A complex column or row counts as two.
 N = 1024
 ROWS = 8192
+
+# The largest M, where the real symbols are 0, +-1, ..., +-(2M-1).
 M = 2**20
-POINTS = 4096  # of a constellation, and the frames that a search tells apart at one level
+
+# The most points of a constellation, and the most frames that a search tells apart at one level.
+POINTS = 4096
+
+# The most slots of a frame, in each of which a user sends one symbol.
 SLOTS = 1000
-FRAME = 2**18  # slots times the antennas on both sides
-ITERATIONS = 10_000
-AXIS_VALUES = 100_000
-LABELS = 200  # on one axis
-CELLS = 2_000_000
-MATRICES = 10**8
-VALUES = 10**10  # cells times matrices, where per-matrix values are kept
+
+# The largest size of a frame: its slots times the antennas on both sides.
+FRAME = 2**18
+
+# The largest size of a level in decibels, of either sign.
 DECIBELS = 1000
-TRIALS = 10**12  # times N, counts stay exact in float64
-OPTIMAL_N = 24
-BEAM_ENTRIES = 2**24  # width times n^2
+
+# The largest condition number that a matrix type can be asked for.
 CONDITION = 1e12
-WORKFLOW_BYTES = 2**22
-MATRIX_FILE_BYTES = 2**30
 
 # Sigma and the largest entry of a matrix lie between these, so that no square overflows.
 SMALLEST = 1e-100
 LARGEST = 1e100
+
+# --- Strategies and detectors ---
+
+# The most iterations of an iterative detector.
+ITERATIONS = 10_000
+
+# The most columns for the strategy `optimal`, which takes n 2^n steps.
+OPTIMAL_N = 24
+
+# The largest width times n^2 for the strategy `beam`.
+BEAM_ENTRIES = 2**24
+
+# --- A sweep ---
+
+# The most numbers, and the most labels, on one axis of the grid.
+AXIS_VALUES = 100_000
+LABELS = 200
+
+# The most cells of a grid.
+CELLS = 2_000_000
+
+# The most matrices of a cell.
+MATRICES = 10**8
+
+# The largest number of cells times matrices, where per-matrix values are kept.
+VALUES = 10**10
+
+# The most trials. Counts of up to N times as many stay exact in float64.
+TRIALS = 10**12
+
+# --- Files ---
+
+# The largest workflow file.
+WORKFLOW_BYTES = 2**22
+
+# The largest file of matrices, and the most memory that its numbers may take.
+MATRIX_FILE_BYTES = 2**30

@@ -1,4 +1,4 @@
-"""`sweep.run`: a sweep from Python."""
+"""The public function `sweep.run`, which does from Python what `sweep run` does in a shell."""
 
 import logging
 import os
@@ -23,11 +23,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class _Logged(Observer):
-    def note(self, message: str) -> None:
-        logging.getLogger("sweep").warning(message)
-
-
 def run(
     workflow: WorkflowLike,
     store: str | os.PathLike[str] | None = None,
@@ -36,17 +31,52 @@ def run(
     workers: int | None = None,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """Compute what `store` lacks of a workflow, and return the store's summary.
+    """Compute what a store lacks of a workflow, and return the store's summary.
 
-    `workflow` is a file's path, a built-in name, a dict of a file's keys, or a Workflow. With no
-    `store`, only the returned dataset is kept. Tasks run on `client`, or else on `workers` local
-    threads (by default, one a core). `progress` shows a bar, in a terminal or a notebook.
+    A workflow describes a sweep: a grid of cells, and the matrices and trials that each cell gets.
+    A store is the Zarr folder that holds the results. An interrupt saves what has arrived, and the
+    same call then resumes the work.
 
-    Raises InputError before anything is written, and SweepError if some work could not be done.
-    Warns once if cells of this workflow are unreliable. Other notices go to the logger "sweep".
+    Parameters
+    ----------
+    workflow : str, path, dict or Workflow
+        The path of a TOML file, the name of a built-in workflow, a dict of such a file's keys, or
+        a `Workflow`.
+    store : str or path, optional
+        The folder for the results, which may hold some already. With no store, only the returned
+        dataset is kept.
+    client : distributed.Client, optional
+        The Dask cluster on which the tasks run. By default, they run on local threads.
+    workers : int, optional
+        The number of local threads, if there is no `client`. By default, there is one for each
+        core.
+    progress : bool, default False
+        Whether to show a bar, in a terminal or a notebook.
 
+    Returns
+    -------
+    xarray.Dataset
+        The summary of every cell in the store, as `open_results` gives it.
+
+    Raises
+    ------
+    InputError
+        If the input is bad. Nothing has been written then.
+    SweepError
+        If some work could not be done. The store keeps the rest.
+
+    Warns
+    -----
+    RuntimeWarning
+        Once, if cells of this workflow are unreliable. Other notices go to the logger "sweep", or
+        with `progress` to stderr.
+
+    Examples
+    --------
+    >>> import sweep
     >>> grid = dict(matrix_type="type2", n=4, M=2, p=0.3, sigma=[1, 2], strategy="lsp")
-    >>> run(dict(matrices=10, trials=0, grid=grid)).matrices_done.squeeze().values
+    >>> results = sweep.run(dict(matrices=10, trials=0, grid=grid))
+    >>> results.matrices_done.squeeze().values
     array([[10, 10],
            [10, 10]])
     """
@@ -57,16 +87,26 @@ def run(
         raise InputError("give client or workers, not both")
     if not isinstance(store, str | os.PathLike | None) or store == "":
         raise InputError(f"store must be the path of a folder, not {store!r}")
-    opener: Opener = partial(local_pool, read_workers(workers))
+    open_cluster: Opener = partial(local_pool, read_workers(workers))
     if client is not None:
-        opener = partial(client_pool, client)
-    with ExitStack() as stack:
-        observer = stack.enter_context(Display(keep=True)) if progress else _Logged()
+        open_cluster = partial(client_pool, client)
+    with ExitStack() as cleanup:
+        observer = cleanup.enter_context(Display(keep=True)) if progress else _LoggingObserver()
         observer.step("Reading the workflow")
         study = prepare(workflow)
-        path = Path(stack.enter_context(TemporaryDirectory()) if store is None else store)
-        complete(study, path.expanduser(), opener, observer, store is not None).raise_failures()
+        path = Path(cleanup.enter_context(TemporaryDirectory()) if store is None else store)
+        is_kept = store is not None
+        outcome = complete(study, path.expanduser(), open_cluster, observer, is_kept)
+        outcome.raise_failures()
         results = open_results(path)
-    if advice := unreliable_advice(results, asked_by(study.request, results)):
+    advice = unreliable_advice(results, asked_by(study.request, results))
+    if advice:
         warnings.warn(advice, RuntimeWarning, stacklevel=2)
     return results
+
+
+class _LoggingObserver(Observer):
+    """An observer that shows no progress, and sends the engine's notices to the logger "sweep"."""
+
+    def note(self, message: str) -> None:
+        logging.getLogger("sweep").warning(message)

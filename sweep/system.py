@@ -1,6 +1,6 @@
-"""All that differs between Linux, macOS and Windows.
+"""All that differs between Linux, macOS and Windows: files, locks, limits and signals.
 
-Hold back Ctrl-C, SIGTERM and a hang-up until a point where it is safe to stop.
+Tests of `sys.platform` are written out each time, because mypy follows only those.
 """
 
 import errno
@@ -16,64 +16,102 @@ if sys.platform == "win32":
     import ctypes
     import msvcrt
 
+    _kernel32 = ctypes.WinDLL("kernel32", use_last_error=True)
     HANG_UP = signal.SIGBREAK
-    START_METHOD = "spawn"  # of worker processes
-    _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 else:
     import fcntl
     import resource
 
     HANG_UP = signal.SIGHUP
-    START_METHOD = "forkserver"
 
+# The signals that ask a process to end: Ctrl-C, SIGTERM, and a hang-up of its terminal.
+ENDING = signal.SIGINT, signal.SIGTERM, HANG_UP
+
+# How `multiprocessing` starts worker processes.
+START_METHOD = "spawn" if sys.platform == "win32" else "forkserver"
+
+# Whether a file can be removed while it is open.
 REMOVES_OPEN_FILES = sys.platform != "win32"
 
+# The files that file managers leave in the folders that they show, in lower case.
 _LITTER = {".ds_store", ".localized", ".directory", "desktop.ini", "thumbs.db"}
-_UNSUPPORTED = errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.ENOTTY
+
+# The errors by which a file system says that it cannot sync something.
+_SYNC_UNSUPPORTED = errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.ENOTTY
+
+# The flags of Windows' LockFileEx, and its error code for a file that another process has locked.
+_LOCKFILE_FAIL_IMMEDIATELY = 1
+_LOCKFILE_EXCLUSIVE_LOCK = 2
+_ERROR_LOCK_VIOLATION = 33
 
 
 def user_id() -> int:
-    """This user, as `os.stat` names a file's owner. On Windows that is 0 for every file."""
+    """Return this user's id, as `os.stat` gives a file's owner. On Windows that is always 0."""
     if sys.platform == "win32":
         return 0
     return os.getuid()
 
 
 def is_litter(name: str) -> bool:
-    """Whether this is a file that a file manager leaves in any folder that it has shown."""
+    """Return whether a file manager leaves a file of this name in any folder that it has shown."""
     return name.lower() in _LITTER or name.startswith("._")
 
 
 def may_pass(error: OSError) -> bool:
-    """Whether to try again in a moment.
+    """Return whether an error may be transient, so that it is worth trying again in a moment.
 
     NFS answers ESTALE for a file that another node has just replaced. Windows refuses to move a
     file while a reader or a virus scanner has it open, and to open one that is being moved.
     """
-    is_held = sys.platform == "win32" and isinstance(error, PermissionError)
-    return is_held or error.errno == errno.ESTALE
+    is_held_open = sys.platform == "win32" and isinstance(error, PermissionError)
+    return is_held_open or error.errno == errno.ESTALE
 
 
 def lock(descriptor: int, *, shared: bool) -> None:
-    """Lock a file until it is closed, or raise BlockingIOError at once if another has it."""
+    """Lock an open file until it is closed, without waiting.
+
+    Parameters
+    ----------
+    descriptor : int
+        The file's descriptor.
+    shared : bool
+        Whether other shared locks may be held on the file at the same time.
+
+    Raises
+    ------
+    BlockingIOError
+        If another lock on the file stands in the way.
+    """
     if sys.platform == "win32":
-        at_once, exclusive, lock_violation = 1, 2, 33
+        flags = _LOCKFILE_FAIL_IMMEDIATELY
+        if not shared:
+            flags |= _LOCKFILE_EXCLUSIVE_LOCK
         # Nobody else can read what is locked, so this locks one byte far past the file's end.
         overlapped = (ctypes.c_uint64 * 4)(0, 0, 2**30, 0)
         handle = ctypes.c_void_p(msvcrt.get_osfhandle(descriptor))
-        flags = at_once if shared else at_once | exclusive
-        if not _kernel.LockFileEx(handle, flags, 0, 1, 0, overlapped):
+        if not _kernel32.LockFileEx(handle, flags, 0, 1, 0, overlapped):
             code = ctypes.get_last_error()
-            raise BlockingIOError if code == lock_violation else ctypes.WinError(code)
+            if code == _ERROR_LOCK_VIOLATION:
+                raise BlockingIOError
+            raise ctypes.WinError(code)
     else:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+        mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
 
 
 def sync(paths: Iterable[Path]) -> None:
-    """Make files and folders of one drive outlast a power cut. Those that are gone are skipped."""
-    paths, access = list(paths), os.O_RDONLY
-    if sys.platform == "win32":  # which syncs only what is open for writing, and so no folder
-        paths, access = [path for path in paths if not path.is_dir()], os.O_RDWR | os.O_BINARY
+    """Write files and folders through to their drive, so that they outlast a power cut.
+
+    Parameters
+    ----------
+    paths : iterable of Path
+        Files and folders on one drive. Any that no longer exist are skipped.
+    """
+    paths = list(paths)
+    access = os.O_RDONLY
+    if sys.platform == "win32":  # Windows syncs only what is open for writing, and so no folder.
+        paths = [path for path in paths if not path.is_dir()]
+        access = os.O_RDWR | os.O_BINARY
     for path in paths:
         try:
             descriptor = os.open(path, access)
@@ -82,25 +120,40 @@ def sync(paths: Iterable[Path]) -> None:
         try:
             os.fsync(descriptor)
             if sys.platform == "darwin" and path is paths[-1]:
-                # There fsync only hands the data to the drive. This has the drive write it all.
+                # On macOS, fsync only hands the data to the drive. This has the drive write it all.
                 fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-        except OSError as error:  # some file systems cannot sync a folder, and need not
-            if error.errno not in _UNSUPPORTED:
+        except OSError as error:  # Some file systems cannot sync a folder, and need not.
+            if error.errno not in _SYNC_UNSUPPORTED:
                 raise
         finally:
             os.close(descriptor)
 
 
 def allow_open_files(needed: int, ample: int) -> int | None:
-    """Raise the limit on open files to `ample`, or else to `needed`. Returns the limit, if any."""
+    """Raise this process's limit on open files, as far as the system allows. Never lower it.
+
+    Parameters
+    ----------
+    needed : int
+        The limit to ask for if `ample` is refused.
+    ample : int
+        The limit to ask for first.
+
+    Returns
+    -------
+    int or None
+        The limit that now holds, which may be less than `needed`. It is None if there is no limit.
+    """
     if sys.platform == "win32":
         return None
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
         return None
-    for wanted in (ample if hard == resource.RLIM_INFINITY else min(ample, hard), needed):
+    if hard != resource.RLIM_INFINITY:
+        ample = min(ample, hard)
+    for wanted in (ample, needed):
         if soft < wanted:
-            with suppress(OSError, ValueError):  # macOS has a lower ceiling than it reports
+            with suppress(OSError, ValueError):  # macOS has a lower ceiling than it reports.
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
                 soft = wanted
     return soft
@@ -108,36 +161,47 @@ def allow_open_files(needed: int, ample: int) -> int | None:
 
 @contextmanager
 def children_ignore_ctrl_c() -> Iterator[None]:
-    """Ignore Ctrl-C for a while. Processes that start meanwhile go on ignoring it."""
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Ignore Ctrl-C inside a `with` block. Processes that start in the block go on ignoring it."""
+    usual_handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "win32":
-        _kernel.SetConsoleCtrlHandler(None, True)
+        _kernel32.SetConsoleCtrlHandler(None, True)
     try:
         yield
     finally:
         if sys.platform == "win32":
-            _kernel.SetConsoleCtrlHandler(None, False)
-        signal.signal(signal.SIGINT, handler)
-
-
-ENDING = signal.SIGINT, signal.SIGTERM, HANG_UP
+            _kernel32.SetConsoleCtrlHandler(None, False)
+        signal.signal(signal.SIGINT, usual_handler)
 
 
 @contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Collect signals in the list that this yields. The first takes its usual effect on leaving."""
+    """Hold back Ctrl-C, SIGTERM and a hang-up until a `with` block ends, where it is safe to stop.
+
+    The first signal that arrived then takes its usual effect. Signals that are ignored, or handled
+    outside Python, are left alone. So are all signals unless this is the main thread, which alone
+    can set handlers.
+
+    Yields
+    ------
+    list of int
+        The signals that have arrived so far. The block can watch this list, and end early.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        At the end of the block, if a signal arrived and its usual handler returns.
+    """
     caught: list[int] = []
-    on_main = threading.current_thread() is threading.main_thread()
-    usual = {
-        number: signal.signal(number, lambda got, _: caught.append(got))
-        for number in ENDING
-        if on_main and signal.getsignal(number) not in (signal.SIG_IGN, None)
-    }
+    usual_handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in ENDING:
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                usual_handlers[number] = signal.signal(number, lambda got, _: caught.append(got))
     try:
         yield caught
     finally:
-        for number, handler in usual.items():
+        for number, handler in usual_handlers.items():
             signal.signal(number, handler)
         if caught:
             signal.raise_signal(caught[0])
-            raise KeyboardInterrupt  # also if the usual handler returns
+            raise KeyboardInterrupt

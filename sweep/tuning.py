@@ -2,6 +2,11 @@
 
 They are here so that tests and benchmarks can shrink them. Read one as `tuning.NAME` where it is
 used, and do not import its name, or such a change would have no effect.
+
+A cell is one point of a sweep's grid, and a value is the result of one cell on one matrix. A store
+cuts the grid into boxes of cells. A block holds the values of one box on a range of matrices, with
+one Zarr chunk for each array. The ledger lists the store's files with their checksums. The driver
+is the process that hands tasks to Dask's workers, and saves their results.
 """
 
 # --- The store ---

@@ -1,4 +1,12 @@
-"""Numbers as users type them, their one canonical form, and ranges of them."""
+"""Numbers as users type them, their one canonical form, and ranges of them.
+
+A reader is a callable `read(value, what)`. It returns a user's value in a plain form, or raises an
+InputError whose message calls the value `what`. An axis is a list of values that a sweep runs over.
+A label names a strategy, a detector or the like, perhaps with arguments, as in "beam(width=8)".
+
+The real numbers on an axis are made canonical, so that the same value typed in two ways is the same
+coordinate of a store.
+"""
 
 import math
 import numbers
@@ -6,18 +14,28 @@ import struct
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import islice
 from typing import Any, TypeAlias
 
 from sweep import limits
 from sweep.errors import InputError, unknown
 
-# A label's arguments in their canonical order: how to read each, and its default (`...` if none).
+# The arguments of a label, in their canonical order. Each has a reader, and a default that is `...`
+# if the argument must be given.
 Arguments: TypeAlias = Mapping[str, tuple[Callable[[Any, str], Any], Any]]
+
+# The codes that `struct` has for NumPy's narrow floats.
+_STRUCT_CODES = {"float32": "f", "float16": "e"}
+
+# The keys of a table that gives a range of values.
+_RANGE_KEYS = ("start", "stop", "step", "num", "log")
 
 
 def split_label(label: str) -> tuple[str, str]:
     """Return the name of a label in its canonical spelling, and the text of its arguments.
 
+    Examples
+    --------
     >>> split_label("kbest(k=4)"), split_label("mmse")
     (('kbest', 'k=4'), ('mmse', ''))
     """
@@ -31,8 +49,10 @@ def label_name(label: str) -> str:
 
 
 def canonical(value: float) -> float:
-    """Round to 12 significant digits, so that equal intent gives equal bits.
+    """Round to 12 significant digits, so that equal intent gives equal bits. -0.0 becomes 0.0.
 
+    Examples
+    --------
     >>> canonical(0.1 + 0.2)
     0.3
     """
@@ -40,45 +60,91 @@ def canonical(value: float) -> float:
 
 
 def spell(value: object) -> str:
-    """A value of an axis or of a label's argument, as it is printed."""
+    """Return the text of a value of an axis, or of a label's argument.
+
+    Examples
+    --------
+    >>> spell(2.0), spell(0.1 + 0.2), spell("lsp")
+    ('2', '0.3', 'lsp')
+    """
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def scalar(value: Any) -> Any:
-    """A plain Python value for one of NumPy's or xarray's; anything else as it is."""
+    """Return a scalar of NumPy or xarray as a plain Python value, and anything else as it is.
+
+    Examples
+    --------
+    A narrow float becomes the short decimal that it stands for.
+
+    >>> import numpy as np
+    >>> scalar(np.float32(0.3)), scalar(np.int64(4)), scalar([1])
+    (0.3, 4, [1])
+    """
     if getattr(value, "ndim", None) != 0:
         return value
-    code = {"float32": "f", "float16": "e"}.get(str(getattr(value, "dtype", "")))
+    code = _STRUCT_CODES.get(str(getattr(value, "dtype", "")))
     return _as_typed(value.item(), code) if code else value.item()
 
 
 def _as_typed(value: float, code: str) -> float:
-    """The short decimal that a float32 (`code` f) or a float16 (e) stands for.
+    """Return the short decimal that a float32 (`code` "f") or a float16 ("e") stands for.
 
     >>> _as_typed(0.30000001192092896, "f"), _as_typed(0.7000000476837158, "f")
     (0.3, 0.7)
     """
     if not math.isfinite(value) or value.is_integer():
         return value
-    # Arithmetic, as in arange, leaves a float32 a few steps away from the nearest one.
-    if code == "f" and math.isclose(short := float(f"{value:.4g}"), value, rel_tol=5e-7):
-        return short
-    shorter = (float(f"{value:.{digits}g}") for digits in range(1, 10))
-    return next(one for one in shorter if struct.pack(code, one) == struct.pack(code, value))
+    if code == "f":
+        # Arithmetic, as in arange, leaves a float32 a few steps away from the nearest one.
+        four_digits = float(f"{value:.4g}")
+        if math.isclose(four_digits, value, rel_tol=5e-7):
+            return four_digits
+    bits = struct.pack(code, value)
+    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 10))
+    return next(rounded for rounded in roundings if struct.pack(code, rounded) == bits)
 
 
 def _unwidened(value: float) -> float:
-    """Undo what `tolist` or `astype` makes of a float32 such as 0.3: 0.30000001192092896."""
+    """Undo what `tolist` or `astype` makes of a float32 such as 0.3: 0.30000001192092896.
+
+    A number is changed only if it fits a float32, uses more than 16 of that type's 24 bits, has
+    over 12 digits, and stands for a decimal of at most four. Any other may be meant as it is.
+    """
     mantissa = math.frexp(value)[0]
-    is_narrow = (mantissa * 2**24).is_integer() and not (mantissa * 2**16).is_integer()
-    if is_narrow and 1e-37 < abs(value) < 1e37 and canonical(value) != value:
+    has_bits_of_float32 = (mantissa * 2**24).is_integer() and not (mantissa * 2**16).is_integer()
+    if has_bits_of_float32 and 1e-37 < abs(value) < 1e37 and canonical(value) != value:
         short = _as_typed(value, "f")
-        return short if short == float(f"{short:.4g}") else value
+        if short == float(f"{short:.4g}"):
+            return short
     return value
 
 
 def number(value: Any, what: str) -> float | int:
-    """A finite number, also from a quoted one."""
+    """Read a finite number, which may be given as text.
+
+    Parameters
+    ----------
+    value : object
+        What the user gave.
+    what : str
+        Its name, for messages.
+
+    Returns
+    -------
+    int or float
+        The number. An integer stays an integer.
+
+    Raises
+    ------
+    InputError
+        If the value is no finite real number. True and False are not numbers.
+
+    Examples
+    --------
+    >>> number(" 12 ", "n"), number("1e-3", "sigma")
+    (12, 0.001)
+    """
     given = value = scalar(value)
     if isinstance(value, str):
         text = value.strip().replace("\N{MINUS SIGN}", "-")
@@ -89,46 +155,77 @@ def number(value: Any, what: str) -> float | int:
             raise InputError(f"{what} must be a number, not {given!r}{hint}") from None
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         raise InputError(f"{what} must be a number, not {given!r}")
-    if isinstance(value, numbers.Integral) and abs(int(value)) < 2**1000:
-        return int(value)
-    if isinstance(value, numbers.Integral) or not math.isfinite(value):
-        raise InputError(f"{what} must be a finite number, not {given}")
-    return float(value)
+    if isinstance(value, numbers.Integral):
+        if abs(int(value)) < 2**1000:  # A much larger integer has no float.
+            return int(value)
+    elif math.isfinite(value):
+        return float(value)
+    raise InputError(f"{what} must be a finite number, not {given}")
 
 
 @dataclass(frozen=True)
 class Whole:
-    """Reads a whole number within bounds."""
+    """A reader of whole numbers within bounds.
+
+    Parameters
+    ----------
+    low, high : int
+        The least and the greatest number that is allowed.
+
+    Examples
+    --------
+    >>> Whole(1, 10**6)("1e3", "trials")
+    1000
+    """
 
     low: int
     high: int
 
     def __call__(self, value: Any, what: str) -> int:
-        read = number(value, what)
-        if read != round(read) and canonical(read) != round(read):
-            raise InputError(f"{what} must be a whole number, not {read}")
-        if not self.low <= round(read) <= self.high:
-            raise InputError(f"{what} must be from {self.low} to {self.high:,}, not {spell(read)}")
-        return round(read)
+        """Return the value as an int. Raise InputError unless it is whole and within the bounds."""
+        given = number(value, what)
+        nearest = round(given)
+        # Only the first test keeps all the digits of a large integer. The second forgives rounding.
+        is_whole = given == nearest or canonical(given) == nearest
+        if not is_whole:
+            raise InputError(f"{what} must be a whole number, not {given}")
+        if not self.low <= nearest <= self.high:
+            raise InputError(f"{what} must be from {self.low} to {self.high:,}, not {spell(given)}")
+        return nearest
 
 
 @dataclass(frozen=True)
 class Real:
-    """Reads a canonical real number within an interval, whose `ends` are as in "(]"."""
+    """A reader of real numbers within an interval.
+
+    Parameters
+    ----------
+    low, high : float
+        The ends of the interval.
+    ends : str, default "[]"
+        The interval's two brackets. A square one includes its end, and a round one does not.
+
+    Examples
+    --------
+    >>> read = Real(0, 1, "(]")
+    >>> read(0.1 + 0.2, "p"), read.exact(0.1 + 0.2, "p")
+    (0.3, 0.30000000000000004)
+    """
 
     low: float
     high: float
     ends: str = "[]"
 
     def __call__(self, value: Any, what: str) -> float:
+        """Return the value in canonical form. Raise InputError unless that is in the interval."""
         return self.exact(canonical(_unwidened(number(value, what))), what)
 
     def exact(self, value: Any, what: str) -> float:
-        """The same check without the rounding, for a number that is no coordinate."""
+        """Check a value in the same way, but do not round it. This is for values on no axis."""
         value = number(value, what)
-        above = value > self.low or (value == self.low and self.ends[0] == "[")
-        below = value < self.high or (value == self.high and self.ends[1] == "]")
-        if not (above and below):
+        meets_low = value > self.low or (value == self.low and self.ends[0] == "[")
+        meets_high = value < self.high or (value == self.high and self.ends[1] == "]")
+        if not (meets_low and meets_high):
             interval = f"{self.ends[0]}{self.low:g}, {self.high:g}{self.ends[1]}"
             sign = "positive, " if value <= 0 < self.low else ""
             raise InputError(f"{what} must be {sign}in {interval}, not {spell(value)}")
@@ -136,12 +233,14 @@ class Real:
 
 
 def flag(value: Any, what: str) -> bool:
-    """true or false, also quoted."""
-    if str(value).lower() not in ("true", "false"):
+    """Read true or false, which may be given as text. Raise InputError for anything else."""
+    text = str(value).lower()
+    if text not in ("true", "false"):
         raise InputError(f"{what} must be true or false, not {value!r}")
-    return str(value).lower() == "true"
+    return text == "true"
 
 
+# The readers of the numbers that workflows, commands and functions all take.
 read_seed = Whole(0, 2**63 - 1)
 read_n = Whole(1, limits.N)
 read_M = Whole(1, limits.M)
@@ -150,18 +249,50 @@ read_sigma = Real(limits.SMALLEST, limits.LARGEST)
 
 
 def read_axes(value: Any, what: str) -> tuple[int, ...]:
-    """One axis of an array or several, as in 2, "0,1" or "[0 1]"."""
-    axes = str(value).strip(" []()").replace(",", " ").split() or [""]
+    """Read the number of one axis of a NumPy array, or the numbers of several.
+
+    Examples
+    --------
+    >>> read_axes(2, "--axis"), read_axes("0,1", "--axis"), read_axes("[0 1]", "--axis")
+    ((2,), (0, 1), (0, 1))
+    """
+    axes = str(value).strip(" []()").replace(",", " ").split()
+    if not axes:
+        axes = [""]  # which is refused below, as no number
     return tuple(Whole(-64, 63)(axis, what) for axis in axes)
 
 
 def listed(value: Any, what: str) -> list[Any]:
-    """One value or several, as a list that is neither empty nor too long."""
-    single = isinstance(value, str | Mapping) or getattr(value, "ndim", None) == 0
-    if hasattr(value, "iloc") and value.ndim == 1:  # pandas would widen each float32
+    """Return one value or several as a list.
+
+    Parameters
+    ----------
+    value : object
+        A single value, or any iterable of them. A text or a mapping counts as a single value.
+    what : str
+        Its name, for messages.
+
+    Returns
+    -------
+    list
+        The values, which are not checked.
+
+    Raises
+    ------
+    InputError
+        If there are none, or more than an axis may have.
+
+    Examples
+    --------
+    >>> listed("lsp", "strategy"), listed(range(3), "n")
+    (['lsp'], [0, 1, 2])
+    """
+    is_single = isinstance(value, str | Mapping) or getattr(value, "ndim", None) == 0
+    if hasattr(value, "iloc") and value.ndim == 1:  # pandas would widen each float32.
         value = value.to_numpy()
-    items = [value] if single or not isinstance(value, Iterable) else value
-    values = [item for item, _ in zip(items, range(limits.AXIS_VALUES + 1), strict=False)]
+    if is_single or not isinstance(value, Iterable):
+        return [value]
+    values = list(islice(value, limits.AXIS_VALUES + 1))  # The iterable may be endless.
     if not values:
         raise InputError(f"{what} is empty: give it at least one value")
     _check_length(len(values), what)
@@ -169,7 +300,33 @@ def listed(value: Any, what: str) -> list[Any]:
 
 
 def numeric_axis(value: Any, what: str, read: Callable[[Any, str], Any]) -> tuple[Any, ...]:
-    """The distinct values, ascending, of a number, a range, or a list of either."""
+    """Read the values of an axis of numbers.
+
+    Parameters
+    ----------
+    value : object
+        A number, a range, or a list of either. A range is a mapping with `start`, `stop`, and
+        either `step` or `num`. With `num`, `log = true` spaces the values evenly in the logarithm.
+    what : str
+        The name of the axis, for messages.
+    read : callable
+        The reader of one number.
+
+    Returns
+    -------
+    tuple
+        The distinct values, in ascending order.
+
+    Raises
+    ------
+    InputError
+        If a number or a range is bad, or if there are no values or too many.
+
+    Examples
+    --------
+    >>> numeric_axis([1, dict(start=0.1, stop=0.3, step=0.1)], "p", read_p)
+    (0.1, 0.2, 0.3, 1.0)
+    """
     values: set[Any] = set()
     for item in listed(value, what):
         if isinstance(item, str) and "," in item:
@@ -177,8 +334,8 @@ def numeric_axis(value: Any, what: str, read: Callable[[Any, str], Any]) -> tupl
                 f"{what} must be a number, not {item!r}: write decimals with a point, and lists "
                 "in [brackets] with no quotes around them"
             )
-        spread = _expand(item, what) if isinstance(item, Mapping) else [item]
-        values.update(read(one, what) for one in spread)
+        members = _expand_range(item, what) if isinstance(item, Mapping) else [item]
+        values.update(read(member, what) for member in members)
         _check_length(len(values), what)
     return tuple(sorted(values))
 
@@ -188,22 +345,29 @@ def _check_length(count: int, what: str) -> None:
         raise InputError(f"{what} has more values than the limit of {limits.AXIS_VALUES:,} an axis")
 
 
-def _expand(table: Mapping[str, Any], axis: str) -> list[float]:
-    keys, what = ("start", "stop", "step", "num", "log"), f"the range of {axis}"
-    for key in table.keys() - keys:
-        raise InputError(f"{what} has an {unknown('key', str(key), keys)}")
-    if not ("start" in table and "stop" in table) or ("step" in table) == ("num" in table):
+def _expand_range(table: Mapping[str, Any], axis: str) -> list[float]:
+    """Return the values of a range, including its stop if a step lands there.
+
+    The arithmetic is decimal, so that steps of 0.1 give the numbers that a person would type.
+    """
+    what = f"the range of {axis}"
+    unknown_keys = [key for key in table if key not in _RANGE_KEYS]
+    if unknown_keys:
+        raise InputError(f"{what} has an {unknown('key', str(unknown_keys[0]), _RANGE_KEYS)}")
+    has_both_ends = "start" in table and "stop" in table
+    has_one_spacing = ("step" in table) != ("num" in table)
+    if not (has_both_ends and has_one_spacing):
         raise InputError(f"{what} needs start, stop, and either step or num")
-    start, stop, step = (
-        Decimal(repr(number(table.get(key, 1), f"{axis}'s {key}"))) for key in keys[:3]
-    )
-    log = flag(table.get("log", False), f"{axis}'s log")
-    if log and ("step" in table or start <= 0 or stop <= 0):
+    start = _decimal(table["start"], f"{axis}'s start")
+    stop = _decimal(table["stop"], f"{axis}'s stop")
+    step = _decimal(table.get("step", 1), f"{axis}'s step")
+    is_logarithmic = flag(table.get("log", False), f"{axis}'s log")
+    if is_logarithmic and ("step" in table or start <= 0 or stop <= 0):
         raise InputError(f"{what}, with log = true, needs num and a positive start and stop")
     if "num" in table:
         count = Whole(1, limits.AXIS_VALUES)(table["num"], f"{axis}'s num")
-        shares = [Decimal(i) / max(count - 1, 1) for i in range(count)]
-        if log:
+        shares = [Decimal(i) / max(count - 1, 1) for i in range(count)]  # of the way to the stop
+        if is_logarithmic:
             span = (stop / start).ln()
             return [float(start * (span * share).exp()) for share in shares]
         return [float(start + (stop - start) * share) for share in shares]
@@ -212,3 +376,7 @@ def _expand(table: Mapping[str, Any], axis: str) -> list[float]:
     count = int((stop - start) / step + Decimal("1e-9")) + 1
     _check_length(count, what)
     return [float(start + i * step) for i in range(count)]
+
+
+def _decimal(value: Any, what: str) -> Decimal:
+    return Decimal(repr(number(value, what)))
