@@ -1,6 +1,8 @@
-"""The `sweep` command: arguments, progress and messages.
+"""The `sweep` command: its subcommands, its handling of signals, and its exit codes.
 
-Commands import what they need when they run, so that `sweep --help` stays quick.
+Each subcommand is a function in a module of this package. Typer takes the function's parameters as
+the options, and its docstring as the `--help` text. A subcommand imports what it needs only when
+it runs, so that `sweep --help` loads neither NumPy nor numba, and stays quick.
 """
 
 import atexit
@@ -19,16 +21,8 @@ from sweep.cli import own_matrices, reports, runs, stores
 from sweep.cli.options import CheckedCommand
 from sweep.system import ENDING, HANG_UP
 
-app = typer.Typer(
-    help="Error rates and exact success probabilities of MIMO and multi-user detectors, swept over "
-    "Dask into Zarr.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (
+# The subcommands, in the order in which `sweep --help` lists them.
+_COMMANDS = (
     runs.run,
     stores.status,
     reports.show,
@@ -39,45 +33,33 @@ for _command in (
     own_matrices.analyze,
     own_matrices.detect,
     runs.workflows,
-):
+)
+
+app = typer.Typer(
+    help="Error rates and exact success probabilities of MIMO and multi-user detectors, swept over "
+    "Dask into Zarr.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in _COMMANDS:
     app.command(cls=CheckedCommand)(_command)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"babai-sweep {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", help="Print the version.", callback=_print_version, is_eager=True
-        ),
-    ] = False,
-) -> None:
-    pass
-
-
-class _Interrupted(BaseException):
-    """Ctrl-C, SIGTERM or a hang-up. It is no KeyboardInterrupt, which typer would swallow."""
-
-
-def _interrupt(number: int, frame: object) -> NoReturn:
-    for each in ENDING:  # let the cleaning up finish
-        signal.signal(each, lambda *_: None)
-    raise _Interrupted
-
-
 def main() -> None:
-    """Exit 0: done; 1: failed or incomplete; 2: bad input; 130: interrupted."""
+    """Run the subcommand that `sys.argv` names, and turn its errors into messages.
+
+    Raises
+    ------
+    SystemExit
+        Always. The exit code is 0 if the work is done, 1 if it failed or is incomplete, 2 for bad
+        input, and 130 after an interruption.
+    """
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    for number in ENDING:
-        if number != HANG_UP or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
-            signal.signal(number, _interrupt)
+    _handle_ending_signals()
     # The libraries make half a million objects that live to the end. Searching them for garbage,
     # as they are imported and again at exit, would take a quarter of a small run's time.
     gc.set_threshold(200_000)
@@ -87,13 +69,53 @@ def main() -> None:
     except InputError as error:
         _fail(f"Error: {error}", 2)
     except (SweepError, OSError) as error:
-        no_files = isinstance(error, OSError) and error.errno == errno.EMFILE
-        _fail(f"Error: {error}" + ". Raise the limit with `ulimit -n`" * no_files, 1)
+        message = f"Error: {error}"
+        has_too_many_open_files = isinstance(error, OSError) and error.errno == errno.EMFILE
+        if has_too_many_open_files:
+            message += ". Raise the limit with `ulimit -n`"
+        _fail(message, 1)
     except _Interrupted:
         _fail(runs.interruption_message(sys.argv[1:]), 130)
 
 
-def _fail(message: str, code: int) -> NoReturn:
-    with suppress(OSError):
+def _fail(message: str, exit_code: int) -> NoReturn:
+    with suppress(OSError):  # After a hang-up, there may be no terminal to write to.
         print(message, file=sys.stderr)
-    sys.exit(code)
+    sys.exit(exit_code)
+
+
+class _Interrupted(BaseException):
+    """Ctrl-C, SIGTERM or a hang-up. It is no KeyboardInterrupt, which typer would swallow."""
+
+
+def _handle_ending_signals() -> None:
+    """Make Ctrl-C, SIGTERM and a hang-up raise _Interrupted. Under nohup, a hang-up is ignored."""
+    for number in ENDING:
+        is_ignored_hang_up = number == HANG_UP and signal.getsignal(number) == signal.SIG_IGN
+        if not is_ignored_hang_up:
+            signal.signal(number, _interrupt)
+
+
+def _interrupt(number: int, frame: object) -> NoReturn:
+    """Raise _Interrupted, and let no further signal disturb the cleaning up."""
+    for ending_signal in ENDING:
+        signal.signal(ending_signal, lambda *_: None)
+    raise _Interrupted
+
+
+def _print_version(is_asked_for: bool) -> None:
+    if is_asked_for:
+        print(f"babai-sweep {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _global_options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Declare the options that come before a subcommand. Their callbacks do the work."""

@@ -1,10 +1,16 @@
-"""`sweep analyze` and `sweep detect`: the commands on a user's own matrices."""
+"""The subcommands on a user's own matrices: `sweep analyze` and `sweep detect`.
+
+They read their files here, and leave the rest to `sweep.commands`. A file holds one matrix or a
+stack of them. Most numbers are passed on as text, so that the package's own readers check them.
+A subcommand's docstring is its `--help` text, and its imports wait until it runs.
+"""
 
 import json
 import warnings
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -13,6 +19,8 @@ from sweep.commands.messages import say
 from sweep.errors import InputError
 
 Matrix = Annotated[Path, typer.Argument(help="A .npy, .npz, .mat or text file.")]
+
+# The options that give the prior of x and the noise.
 Symbols = Annotated[
     str | None, typer.Option("--M", metavar="M", help="Symbols are 0, +-1, ..., +-(2M-1).")
 ]
@@ -32,8 +40,10 @@ Snr = Annotated[
 Ebn0 = Annotated[
     str | None, typer.Option(metavar="DB", help="In place of --sigma: the file's mean Eb/N0.")
 ]
+
+# The options that say where a file has its numbers, and how they are laid out.
 Var = Annotated[str | None, typer.Option(metavar="NAME", help="The variable with the matrix.")]
-Cell = Annotated[int | None, typer.Option(help="The cell of a cell array, from 0.")]
+CellIndex = Annotated[int | None, typer.Option(help="The cell of a cell array, from 0.")]
 Axis = Annotated[
     str | None,
     typer.Option(metavar="AXES", help="The axes that stack matrices, from 0, such as 2 or 0,1."),
@@ -52,13 +62,11 @@ Parts = Annotated[
 Shape = Annotated[
     str | None, typer.Option(metavar="ROWSxCOLUMNS", help="Fill this shape, row by row.")
 ]
+
+# The strategies, or the detectors, that `sweep analyze` compares.
 Labels = Annotated[
     list[str] | None, typer.Option(metavar="LABEL", help="Try only these. May be repeated.")
 ]
-
-
-def _layout(*options: str | None) -> dict[str, Any]:
-    return dict(zip(("header_rows", "index_columns", "parts", "shape"), options, strict=True))
 
 
 def analyze(
@@ -79,7 +87,7 @@ def analyze(
         ),
     ] = None,
     var: Var = None,
-    cell: Cell = None,
+    cell: CellIndex = None,
     axis: Axis = None,
     transpose: Transpose = False,
     header_rows: HeaderRows = None,
@@ -89,28 +97,45 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Compare strategies and detectors on a matrix, or on a stack of them."""
-    from sweep.commands import analyze as channel
-    from sweep.commands.analyze import in_words
+    from sweep.commands.analysis_text import analysis_lines
+    from sweep.commands.analyze import analyze_stack
     from sweep.commands.progress import Display
-    from sweep.commands.setting import Given
     from sweep.engine.warmup import announcing_compilation
     from sweep.evaluation.one_matrix import interruptibly
     from sweep.matrix_files import read_matrices
 
     matrix = matrix.expanduser()
-    layout = _layout(header_rows, index_columns, parts, shape)
     stack = read_matrices(
-        matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say, **layout
+        matrix,
+        var=var,
+        cell=cell,
+        axis=axis,
+        transpose=transpose,
+        header_rows=header_rows,
+        index_columns=index_columns,
+        parts=parts,
+        shape=shape,
+        tell=say,
     )
-    asked = (
-        Given(M, constellation, p, sigma, snr_db, ebn0_db),
-        strategy or (),
-        detector or (),
-        trials,
+    run_analysis = partial(
+        analyze_stack,
+        stack,
+        matrix,
+        M=M,
+        constellation=constellation,
+        p=p,
+        noise={"sigma": sigma, "snr_db": snr_db, "ebn0_db": ebn0_db},
+        strategy_labels=strategy or (),
+        detector_labels=detector or (),
+        trials=trials,
+        tell=say,
     )
     with announcing_compilation(Display()):
-        found = interruptibly(lambda stop: channel.analyze(stack, matrix, *asked, say))
-    print(json.dumps(asdict(found), indent=2) if as_json else "\n".join(in_words(found)))
+        analysis = interruptibly(lambda stop: run_analysis())
+    if as_json:
+        print(json.dumps(asdict(analysis), indent=2))
+    else:
+        print("\n".join(analysis_lines(analysis)))
 
 
 def detect(
@@ -134,7 +159,7 @@ def detect(
         Path | None, typer.Option("--output", "-o", help="A .csv, .tsv, .txt, .npy or .mat file.")
     ] = None,
     var: Var = None,
-    cell: Cell = None,
+    cell: CellIndex = None,
     axis: Axis = None,
     transpose: Transpose = False,
     header_rows: HeaderRows = None,
@@ -153,43 +178,66 @@ def detect(
     y_shape: Shape = None,
 ) -> None:
     """Recover x from observations: a row for each, in the matrix's own column order."""
-    from sweep.commands import detect as symbols
+    from sweep.commands.detect import as_text, check_output, read_method, save
     from sweep.commands.progress import Display
-    from sweep.commands.setting import Given
     from sweep.engine.warmup import announcing_compilation
     from sweep.evaluation.one_matrix import interruptibly
+    from sweep.functions import detect_with
     from sweep.matrix_files import read_matrices, read_observations
     from sweep.values import Whole
 
-    matrix, observations = matrix.expanduser(), observations.expanduser()
+    matrix = matrix.expanduser()
+    observations = observations.expanduser()
     if output:
         output = output.expanduser()
-        symbols.check_output(output, [matrix, observations])
-    layout = _layout(header_rows, index_columns, parts, shape)
+        check_output(output, [matrix, observations])
     stack = read_matrices(
-        matrix, var=var, cell=cell, axis=axis, transpose=transpose, tell=say, **layout
+        matrix,
+        var=var,
+        cell=cell,
+        axis=axis,
+        transpose=transpose,
+        header_rows=header_rows,
+        index_columns=index_columns,
+        parts=parts,
+        shape=shape,
+        tell=say,
     )
     if index is None and len(stack) > 1:
         raise InputError(f"{matrix} holds {len(stack)} matrices: pick one with --index, from 0")
     index = Whole(0, len(stack) - 1)(index or 0, "--index")
-    given = Given(M, constellation, p, sigma, snr_db, ebn0_db)
-    find = symbols.detection(stack, index, matrix, given, strategy, detector, say)
-    layout = _layout(y_header_rows, y_index_columns, y_parts, y_shape)
+    if constellation is not None:
+        stack = stack + 0j  # In the complex model, even a real matrix counts as complex.
+    method = read_method(
+        stack,
+        index,
+        matrix,
+        M=M,
+        constellation=constellation,
+        p=p,
+        noise={"sigma": sigma, "snr_db": snr_db, "ebn0_db": ebn0_db},
+        strategy_label=strategy,
+        detector_label=detector,
+        tell=say,
+    )
     y = read_observations(
         observations,
         length=stack.shape[1],
         var=y_var,
         cell=y_cell,
         layout=y_layout,
+        header_rows=y_header_rows,
+        index_columns=y_index_columns,
+        parts=y_parts,
+        shape=y_shape,
         tell=say,
-        **layout,
     )
-    with announcing_compilation(Display()), warnings.catch_warnings(record=True) as doubts:
+    with announcing_compilation(Display()), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
-        x = interruptibly(lambda stop: find(y))
-    for doubt in doubts:
-        say(f"Warning: {doubt.message}")
+        x = interruptibly(lambda stop: detect_with(method, stack[index], y))
+    for warning in caught:
+        say(f"Warning: {warning.message}")
     if output:
-        symbols.save(x, output)
+        save(x, output)
     else:
-        print(symbols.as_text(x), end="")
+        print(as_text(x), end="")

@@ -1,4 +1,8 @@
-"""`sweep show`, `sweep plot` and `sweep paper`."""
+"""The subcommands that present results: `sweep show`, `sweep plot` and `sweep paper`.
+
+A store is the Zarr folder that holds the results of a sweep. The work is done in `sweep.report`.
+A subcommand's docstring is its `--help` text, and its imports wait until it runs.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +14,11 @@ from sweep.cli.stores import Store
 from sweep.commands.messages import say
 from sweep.model.rates import MEASURES
 
+# What --var can name, for its help.
+_VARIABLES = f"sp (the default), error, {', '.join(MEASURES)}, or another variable of the store."
+
+# The options that `show` and `plot` share. Together they make a View: which results to present,
+# and in what words.
 Selection = Annotated[
     list[str] | None,
     typer.Option(
@@ -18,7 +27,6 @@ Selection = Annotated[
         help="Keep a value, a list or a range: p=0.3, strategy=lsp,gsp or snr_db=-5:10.",
     ),
 ]
-_VARIABLES = f"sp (the default), error, {', '.join(MEASURES)}, or another variable of the store."
 Variable = Annotated[str | None, typer.Option("--var", metavar="NAME", help=_VARIABLES)]
 Goal = Annotated[
     str | None,
@@ -52,7 +60,8 @@ def show(
     from sweep.report import tables
     from sweep.report.view import View
 
-    print(tables.show(store, View.typed(sel, var, at, name, title), form, say))
+    view = View.typed(sel, var, at, name, title)
+    print(tables.show(store, view, form, say))
 
 
 def plot(
@@ -108,9 +117,9 @@ def paper(
     from sweep.engine.warmup import announcing_compilation
     from sweep.report.paper.reproduce import reproduce
 
-    opener, _ = choose_cluster(workers, scheduler, cluster)
+    open_cluster, _ = choose_cluster(workers, scheduler, cluster)
     with Display() as display, announcing_compilation(display):
-        report = reproduce(out.expanduser(), opener, display)
+        report = reproduce(out.expanduser(), open_cluster, display)
     print(report.summary)
     print(f"Report: {report.path}")
-    raise typer.Exit(int(not report.holds))
+    raise typer.Exit(0 if report.holds else 1)

@@ -1,48 +1,71 @@
-"""`sweep status`, `sweep verify` and `sweep merge`."""
+"""The subcommands that look after stores: `sweep status`, `sweep verify` and `sweep merge`.
+
+A store is the Zarr folder that holds the results of a sweep. A cell is one point of the sweep's
+grid, and a value is the result of one cell on one matrix. A subcommand's docstring is its `--help`
+text, and its imports wait until it runs.
+"""
 
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+if TYPE_CHECKING:
+    from sweep.engine.status import Status
+
+# An argument and an option that subcommands in other modules take too.
 Store = Annotated[Path, typer.Argument(help="A store that `sweep run` wrote.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def status(store: Store, as_json: AsJson = False) -> None:
     """Say how far a store is. Exits with 1 unless it is complete."""
-    from sweep.engine import status as engine
-    from sweep.engine.failures import describe
+    import sweep.engine.status
 
-    state = engine.status(store.expanduser())
+    state = sweep.engine.status.status(store.expanduser())
     if as_json:
         print(json.dumps(asdict(state), indent=2))
-        raise typer.Exit(int(not state.complete))
-    grid = " x ".join(f"{size} {dim}" for dim, size in state.sizes.items())
-    lines = {
-        "store": f"{state.store}: {'complete' if state.complete else 'incomplete'}",
-        "grid": f"{grid}, seed {state.seed}",
-        "samples": f"up to {state.matrices:,} matrices x {state.trials:,} trials a cell"
-        + ", rare sampling" * (state.sampling == "rare")
-        + ", summary only" * (not state.per_matrix),
-        "cells": f"{state.cells_done:,} of {state.cells:,} done",
-        "values": f"{state.values_done:,} of {state.values:,} done (cells x matrices)",
-        "running": state.writer,
-        "stopped": ", ".join(f"{count:,} by {why}" for why, count in state.stopped.items()),
-        "cut short": state.cut_short and f"{state.cut_short:,} searches, which may be inexact",
-        "unreliable": state.unreliable and f"{state.unreliable:,} cells rest on too few matrices",
-        "measures": state.lacks_measures
-        and "some are outdated: `sweep run` simulates their trials again",
-        "damaged": state.damaged and f"{len(state.damaged)} files: `sweep verify` names them",
-    }
-    for title, text in lines.items():
-        if text:
+    else:
+        for title, text in _status_lines(state):
             print(f"{title:11}{text}")
+    raise typer.Exit(0 if state.complete else 1)
+
+
+def _status_lines(state: "Status") -> list[tuple[str, str]]:
+    """Return the title and the text of each line that `sweep status` prints."""
+    from sweep.engine.failures import describe
+
+    grid = " x ".join(f"{size} {dim}" for dim, size in state.sizes.items())
+    samples = f"up to {state.matrices:,} matrices x {state.trials:,} trials a cell"
+    if state.sampling == "rare":
+        samples += ", rare sampling"
+    if not state.per_matrix:
+        samples += ", summary only"
+    lines = [
+        ("store", f"{state.store}: {'complete' if state.complete else 'incomplete'}"),
+        ("grid", f"{grid}, seed {state.seed}"),
+        ("samples", samples),
+        ("cells", f"{state.cells_done:,} of {state.cells:,} done"),
+        ("values", f"{state.values_done:,} of {state.values:,} done (cells x matrices)"),
+    ]
+    if state.writer:
+        lines.append(("running", state.writer))
+    if state.stopped:
+        reasons = [f"{count:,} by {reason}" for reason, count in state.stopped.items()]
+        lines.append(("stopped", ", ".join(reasons)))
+    if state.cut_short:
+        lines.append(("cut short", f"{state.cut_short:,} searches, which may be inexact"))
+    if state.unreliable:
+        lines.append(("unreliable", f"{state.unreliable:,} cells rest on too few matrices"))
+    if state.lacks_measures:
+        lines.append(("measures", "some are outdated: `sweep run` simulates their trials again"))
+    if state.damaged:
+        lines.append(("damaged", f"{len(state.damaged)} files: `sweep verify` names them"))
     for failure in state.failures:
-        print(f"{'failed':11}{describe(failure)}")
-    raise typer.Exit(int(not state.complete))
+        lines.append(("failed", describe(failure)))
+    return lines
 
 
 def verify(store: Store) -> None:
@@ -54,7 +77,7 @@ def verify(store: Store) -> None:
         print(f"{key}: {fault}")
     verdict = "`sweep run` recomputes what they held" if stored.damage else "the store is sound"
     print(f"{len(stored.folder.ledger):,} files checked, {len(stored.damage)} damaged: {verdict}.")
-    raise typer.Exit(int(bool(stored.damage)))
+    raise typer.Exit(1 if stored.damage else 0)
 
 
 def merge(
@@ -68,11 +91,11 @@ def merge(
 ) -> None:
     """Join stores over different or overlapping grids, counting no sample twice."""
     from sweep.commands.progress import Display
-    from sweep.engine import driver as engine
+    from sweep.engine import driver
     from sweep.engine.warmup import announcing_compilation
 
     with Display() as display, announcing_compilation(display):
         display.step("Merging")
         sources = [store.expanduser() for store in stores]
-        engine.merge(sources, output.expanduser(), display, rename_m=rename_m)
+        driver.merge(sources, output.expanduser(), display, rename_m=rename_m)
     print(f"Store: {output}")

@@ -1,16 +1,24 @@
-"""What `sweep analyze` finds out about a user's matrices: a sweep of one setting, run here.
+"""What `sweep analyze` finds out about a user's matrices. `analysis_text.py` puts it into words.
 
-The lines that `sweep analyze` prints.
+The command is a small sweep that runs in this process, with no cluster and no store. It has one
+prior and one noise level, and a cell for each pair of a strategy (an ordering of the columns) and
+a detector. These cells make one box, which is the engine's word for a grid of cells on the same
+matrices. A job names some cells of a box and their trials, and a task computes a job.
+
+A cell's result is its success probability (SP), the chance that the detector finds all of x. It
+comes from a formula if the detector has one, and otherwise from simulated trials.
+
+The fields of the dataclasses here are the keys that `sweep analyze --json` prints.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from sweep import guarantees, limits, values
-from sweep.commands.setting import Conditions, Given, signal_axes
+from sweep.commands.setting import prior_axes, read_prior_and_noise
 from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
 from sweep.errors import InputError
@@ -18,33 +26,55 @@ from sweep.evaluation.general import Solver
 from sweep.evaluation.one_matrix import rank_refusal
 from sweep.model.channels.checks import rank_fault
 from sweep.model.counts import COUNTS
-from sweep.model.detectors.table import detector_of
 from sweep.model.sums import Sums
 from sweep.model.theory.bounds import largest_p
 from sweep.model.theory.formula import TIE
 from sweep.model.theory.rules import rule
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.plugins.calling import Origin
-from sweep.report.typesetting import TextTable, aligned
 from sweep.store.blocks import BoxCells, Values, sums_alone
 from sweep.store.summary import summarise
-from sweep.values import spell
-from sweep.workflow.cell import Strategy, load_detector
+from sweep.workflow.cell import LoadedDetector, Strategy, load_detector
 from sweep.workflow.grid import NO_RANK
 from sweep.workflow.keys import STRATEGIES
 from sweep.workflow.labels import Label, parse_label, split_labels
 from sweep.workflow.preparation import ensemble_of
 from sweep.workflow.sources import Stack, stack_source
 
-_DETECTORS = {1: ("rb", "bb", "ob"), 2: ("rb", "bb")}  # by the parts of a symbol
-_OPTIMAL_STEPS = 2**25  # subsets over the whole stack and a detector: some seconds
-_TRIALS = 10_000  # over the whole stack, unless they are given
-_TOGETHER = 256  # matrices
+# The detectors that are tried unless others are named, in the real model and in the complex one.
+_REAL_DETECTORS = ("rb", "bb", "ob")
+_COMPLEX_DETECTORS = ("rb", "bb")
+
+# The strategy `optimal` is tried unasked if it visits at most this many subsets of columns, over
+# the whole stack and for one detector. That takes some seconds.
+_OPTIMAL_SUBSETS = 2**25
+
+# The trials over the whole stack, unless --trials is given.
+_DEFAULT_TRIALS = 10_000
+
+# The number of matrices that are computed at a time.
+_BATCH_MATRICES = 256
 
 
 @dataclass(frozen=True)
 class Score:
-    """Of one strategy and detector. `sp` is None if the detector cannot take the matrices."""
+    """How well one strategy and one detector do, on one matrix or on average over a stack.
+
+    Attributes
+    ----------
+    strategy, detector : str
+        The labels of the two.
+    sp, error : float or None
+        The SP and 1 - SP. They are None if the detector cannot take the matrices.
+    simulated : bool
+        Whether the SP comes from trials, and not from a formula.
+    trials : int
+        The number of those trials.
+    error_low, error_high : float or None
+        The 95 % limits of a simulated error.
+    cut_short : int
+        The number of trials in which a search ran out of nodes.
+    """
 
     strategy: str
     detector: str
@@ -52,26 +82,67 @@ class Score:
     error: float | None = None
     simulated: bool = False
     trials: int = 0
-    error_low: float | None = None  # 95 % limits of a simulated one
+    error_low: float | None = None
     error_high: float | None = None
     cut_short: int = 0
 
 
 @dataclass(frozen=True)
 class Finding:
-    """About one matrix. The best order is among those tried, for `Analysis.ordered_for`."""
+    """What was found out about one matrix.
+
+    Attributes
+    ----------
+    results : list of Score
+        A score for each strategy and detector, in the order of `Analysis.results`.
+    best_strategy : str or None
+        The best of the strategies that were tried, for the detector `Analysis.ordered_for`.
+    best_order : list of int or None
+        The order of the columns that this strategy chooses.
+    best_sp : float or None
+        The SP in that order.
+    bound : Bound or None
+        What `sweep.bound` returns. It is None where Chang and Xu's theorems do not apply.
+    lllp_guarantee : str or None
+        What `sweep.lllp_guarantee` returns, where the theorems apply.
+    """
 
     results: list[Score]
     best_strategy: str | None = None
     best_order: list[int] | None = None
     best_sp: float | None = None
-    bound: guarantees.Bound | None = None  # None where the theorems do not apply
+    bound: guarantees.Bound | None = None
     lllp_guarantee: str | None = None
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The fields of `sweep analyze --json`. m and n are those of the real model."""
+    """What was found out about all the matrices of a file.
+
+    Attributes
+    ----------
+    file : str
+        The file's path.
+    complex : bool
+        Whether the matrices are complex, or are taken as such because of a constellation.
+    m, n : int
+        The rows and the columns of a matrix. For complex ones, they are those of the real model.
+    M, constellation, p : int, str and float, or None
+        The prior of x. Each is None if it was neither given nor needed.
+    sigma : float
+        The standard deviation of each real part of the noise.
+    snr_db, ebn0_db : float or None
+        The same noise level in decibels, where that is defined. It is not if M or p is missing.
+    ordered_for : str or None
+        The first detector that ran and depends on the order. The best orders are for this one.
+    has_guarantees : bool
+        Whether the detector that Chang and Xu's theorems are about was tried.
+    results : list of Score
+        The scores over all the matrices: every detector with the first strategy, then every
+        detector with the second, and so on.
+    matrices : list of Finding
+        The findings on each matrix.
+    """
 
     file: str
     complex: bool
@@ -83,300 +154,303 @@ class Analysis:
     sigma: float
     snr_db: float | None
     ebn0_db: float | None
-    ordered_for: str | None  # the first detector that depends on the order
-    has_guarantees: bool  # whether the detector that the theorems are about was tried
-    results: list[Score]  # over all the matrices
+    ordered_for: str | None
+    has_guarantees: bool
+    results: list[Score]
     matrices: list[Finding]
 
 
-def analyze(
+def analyze_stack(
     stack: Array,
     file: Path,
-    given: Given,
-    strategies: Sequence[str],
-    detectors: Sequence[str],
-    trials: object,
+    *,
+    M: str | None,
+    constellation: str | None,
+    p: str | None,
+    noise: Mapping[str, str | None],
+    strategy_labels: Sequence[str],
+    detector_labels: Sequence[str],
+    trials: str | None,
     tell: Callable[[str], None],
 ) -> Analysis:
-    """Try strategies and detectors on each matrix, with `trials` for those that have no formula."""
-    parts = 1 if given.constellation is None else 2
-    source = stack_source(stack, str(file), str(file), seed=0, parts=parts)
-    count, users = len(stack), source.n // parts
-    labels = _labels("detector", detectors or _DETECTORS[parts])
-    asked = {label.text: load_detector(label, Path.cwd()) for label in labels}
-    able = [one for one in asked.values() if source.full_rank or not one.row.needs_full_rank]
-    ordered = next((one.label.text for one in able if one.row.depends_on_order), None)
-    usual = (*STRATEGIES, _strongest(count, users)) if ordered else ("none",)
-    labels = _labels("strategy", strategies or usual)
-    methods = {label.text: Strategy.load(label, Path.cwd()) for label in labels}
-    for method in methods.values():
-        method.check(users)
-    alphabet, conditions = given.read(source.matrices, list(methods.values()), able, tell)
-    trials = -(-_TRIALS // count) if trials is None else trials
-    trials = values.Whole(1, limits.TRIALS // count)(trials, "--trials")
+    """Try strategies and detectors on each matrix of a stack.
 
-    noise = {"sigma": (conditions.sigma,), "strategy": tuple(methods), "detector": tuple(asked)}
+    Parameters
+    ----------
+    stack : ndarray, shape (count, m, n)
+        The matrices, real or complex.
+    file : Path
+        The file that they come from, for messages.
+    M, constellation, p : str or None
+        These options as they were typed, or None if they were left out.
+    noise : mapping of str to str or None
+        The options "sigma", "snr_db" and "ebn0_db" in the same way. Exactly one must be given.
+    strategy_labels, detector_labels : sequence of str
+        What to try. An item may list several labels. With no item, the usual ones are tried.
+    trials : str or None
+        The trials on each matrix, for the detectors that have no formula.
+    tell : callable
+        The function that is given each notice for the user.
+
+    Returns
+    -------
+    Analysis
+        The scores over the stack, and the findings on each matrix.
+
+    Raises
+    ------
+    InputError
+        If an option is bad or missing, or if none of the detectors can take the matrices.
+    """
+    is_real_model = constellation is None
+    parts = 1 if is_real_model else 2  # the real numbers in one symbol
+    source = stack_source(stack, str(file), str(file), seed=0, parts=parts)
+    count = len(stack)
+
+    detectors = _load_detectors(detector_labels, is_real_model)
+    usable = [
+        detector
+        for detector in detectors.values()
+        if source.full_rank or not detector.row.needs_full_rank
+    ]
+    order_dependent = [detector.label.text for detector in usable if detector.row.depends_on_order]
+    ordered_for = order_dependent[0] if order_dependent else None
+    strategies = _load_strategies(strategy_labels, count, source.n // parts, bool(order_dependent))
+    alphabet, activity, levels = read_prior_and_noise(
+        source.matrices,
+        list(strategies.values()),
+        usable,
+        M=M,
+        constellation=constellation,
+        p=p,
+        noise=noise,
+        tell=tell,
+    )
+    sigma = levels["sigma"]
+    trials_a_matrix = _read_trials(trials, count)
+
     box = BoxCells(
         ensemble=ensemble_of(source, count),
-        axes=signal_axes(alphabet, conditions.p) | noise,
+        axes={
+            **prior_axes(alphabet, activity),
+            "sigma": (sigma,),
+            "strategy": tuple(strategies),
+            "detector": tuple(detectors),
+        },
         listed={alphabet.label: alphabet},
         arrays=("log_min_r", "log_sp", "trials", *COUNTS),
-        span=_TOGETHER,
+        span=_BATCH_MATRICES,
     )
-    _check_obstacles(box, source, tell)
-    kinds = (box.has_formula, range(0)), (~box.has_formula, range(trials))
-    jobs = [
-        Job((), cells, range(count), its, analyse=not its)
-        for chosen, its in kinds
-        if len(cells := np.flatnonzero(chosen & box.is_possible))
-    ]
-    tasks = [Task(job, box, source, methods, asked, None) for job in jobs]
-    sums, findings = Sums(box.size), list[Finding]()
-    for first in range(0, count, _TOGETHER):
-        matrices = range(first, min(first + _TOGETHER, count))
-        found = [(task.job, task.values(matrices)) for task in tasks]
-        for job, new in found:
-            sums.add(sums_alone(box, job.cells, new, job.analyse, job.trials), job.cells)
-        for index, scores in zip(matrices, _each_matrix(box, found, len(matrices)), strict=True):
-            finding = _with_best(Finding(scores), tasks[0], index, ordered)
-            findings.append(_with_promises(finding, source, index, conditions))
+    _report_obstacles(box, source, tell)
+    jobs = _jobs(box, count, trials_a_matrix)
+    tasks = [Task(job, box, source, strategies, detectors, None) for job in jobs]
+    results, findings = _run(tasks, count, ordered_for)
 
-    own = rule(alphabet, conditions.p or 1.0, conditions.sigma)
-    settings = box.settings(np.flatnonzero(box.has_formula & box.is_possible), asked.__getitem__)
-    is_covered = parts == 1 and any(setting.rule == own for setting in settings)
+    has_real_prior = M is not None and p is not None
+    if has_real_prior and source.full_rank:
+        findings = _with_guarantees(findings, source.matrices, alphabet.M, activity, sigma)
+    # The theorems are about `rb` with its default penalty, under whichever label it was tried.
+    rule_of_rb = rule(alphabet, activity, sigma)
+    formula_cells = np.flatnonzero(box.has_formula & box.is_possible)
+    settings = box.settings(formula_cells, detectors.__getitem__)
+    has_guarantees = is_real_model and any(setting.rule == rule_of_rb for setting in settings)
+
     return Analysis(
         file=str(file),
         complex=source.is_complex,
         m=source.rows,
         n=source.n,
-        **conditions._asdict(),
-        ordered_for=ordered,
-        has_guarantees=is_covered,
-        results=list(_scores(sums, box)),
+        M=None if M is None else alphabet.M,
+        constellation=None if is_real_model else alphabet.label,
+        p=None if is_real_model and p is None else activity,
+        sigma=sigma,
+        snr_db=levels.get("snr_db"),
+        ebn0_db=levels.get("ebn0_db"),
+        ordered_for=ordered_for,
+        has_guarantees=has_guarantees,
+        results=results,
         matrices=findings,
     )
 
 
-def _each_matrix(box: BoxCells, found: list[tuple[Job, Values]], count: int) -> list[list[Score]]:
-    """The scores on each matrix alone, from a grid that has its cells once for every matrix."""
-    single = box.ensemble.model_copy(update={"population": 1})
-    grid = replace(box, ensemble=single, axes={**box.axes, "sigma": [*box.axes["sigma"]] * count})
-    sums = Sums(grid.size)
-    for job, new in found:
-        cells: Ints = (box.size * np.arange(count)[:, None] + job.cells).ravel()
-        columns = {name: array.T.reshape(-1, 1) for name, array in new.items()}
-        sums.add(sums_alone(grid, cells, columns, job.analyse, job.trials), cells)
-    scores = list(_scores(sums, grid))
-    return [scores[first : first + box.size] for first in range(0, len(scores), box.size)]
+def _load_detectors(texts: Sequence[str], is_real_model: bool) -> dict[str, LoadedDetector]:
+    """Return the detectors that were named, or else the usual ones, by their labels."""
+    usual = _REAL_DETECTORS if is_real_model else _COMPLEX_DETECTORS
+    labels = _distinct_labels("detector", texts or usual)
+    return {label.text: load_detector(label, Path.cwd()) for label in labels}
 
 
-def _scores(sums: Sums, box: BoxCells) -> Iterator[Score]:
-    summary = {name: array.tolist() for name, array in summarise(sums, box).items()}
-    names = zip(box.each("strategy").tolist(), box.each("detector").tolist(), strict=True)
-    for c, name in enumerate(names):
-        if trials := summary["trials_done"][c]:
-            yield Score(
-                *name,
-                sp=summary["sp_empirical"][c],
-                error=summary["error_empirical"][c],
-                simulated=True,
-                trials=trials,
-                error_low=summary["error_empirical_low"][c],
-                error_high=summary["error_empirical_high"][c],
-                cut_short=int(np.nan_to_num(summary["cut_short"][c])),
-            )
-        elif summary["matrices_done"][c]:
-            yield Score(*name, summary["sp_theory"][c], summary["error_theory"][c])
-        else:
-            yield Score(*name)
+def _load_strategies(
+    texts: Sequence[str], count: int, users: int, does_order_matter: bool
+) -> dict[str, Strategy]:
+    """Return the strategies that were named, or else those that suit a stack, by their labels."""
+    usual = (*STRATEGIES, _strongest_strategy(count, users)) if does_order_matter else ("none",)
+    labels = _distinct_labels("strategy", texts or usual)
+    strategies = {label.text: Strategy.load(label, Path.cwd()) for label in labels}
+    for strategy in strategies.values():
+        strategy.check(users)
+    return strategies
 
 
-def _with_best(finding: Finding, task: Task, index: int, detector: str | None) -> Finding:
-    """Add the first strategy with the highest SP of a detector, its order and that SP."""
-    rivals = [score for score in finding.results if score.detector == detector]
-    if not rivals or rivals[0].sp is None:
-        return finding
-    sp, error = np.array([(score.sp, score.error) for score in rivals]).T
-    with np.errstate(divide="ignore"):
-        log_sp = np.where(error < 0.5, np.log1p(-error), np.log(sp))
-    best = rivals[int(np.argmax(log_sp >= log_sp.max() * (1 + TIE)))]
-    cell = np.array([finding.results.index(best)])
-    (setting,) = task.box.settings(cell, task.detectors.__getitem__)
-    source, solver = task.source, Solver(task.strategies[best.strategy], setting)
-    order = solver.orders(
-        source.draw(range(index, index + 1)), Origin(source.key, index, source.label)
-    )
-    return replace(
-        finding, best_strategy=best.strategy, best_order=order[0].tolist(), best_sp=best.sp
-    )
-
-
-def _with_promises(finding: Finding, source: Stack, index: int, given: Conditions) -> Finding:
-    """Add what the theorems say, if they apply."""
-    M, p, sigma = given.M, given.p, given.sigma
-    if not (source.full_rank and M and p) or values.canonical(p) > values.canonical(largest_p(M)):
-        return finding
-    A: Floats = source.matrices[index]
-    bound = guarantees.bound(A, M=M, p=p, sigma=sigma)
-    promise = guarantees.lllp_guarantee(A, M=M, p=p, sigma=sigma)
-    return replace(finding, bound=bound, lllp_guarantee=promise)
-
-
-def _labels(axis: str, texts: Sequence[str]) -> list[Label]:
-    labels = (parse_label(axis, one) for text in texts for one in split_labels(text))
+def _distinct_labels(axis: str, texts: Sequence[str]) -> list[Label]:
+    labels = (parse_label(axis, item) for text in texts for item in split_labels(text))
     return list(dict.fromkeys(labels))
 
 
-def _check_obstacles(box: BoxCells, source: Stack, tell: Callable[[str], None]) -> None:
-    """Say which detectors cannot run. At least one must."""
-    for why, cells in box.obstacles.items():
-        if not (unable := list(dict.fromkeys(box.each("detector")[cells].tolist()))):
-            continue
-        who = f"each of {', '.join(unable)}" if len(unable) > 1 else unable[0]
-        said = f"{who} cannot run, as {why}"
-        if why == NO_RANK:
-            fault = str(rank_fault(source.matrices, source.label, source.is_complex))
-            if not box.is_possible.any():
-                raise InputError(rank_refusal(fault, who, source.matrices, "give --transpose"))
-            said = f"{fault}, but {who} needs full column rank"
-        if not box.is_possible.any():
-            raise InputError(said)
-        tell(f"Left out: {said}.")
-
-
-def _strongest(count: int, n: int) -> str:
-    if n <= limits.OPTIMAL_N and count << n <= max(_OPTIMAL_STEPS, 64 * count * n * n):
+def _strongest_strategy(count: int, n: int) -> str:
+    """Return the label of the best search that is quick on `count` matrices of n columns."""
+    affordable_subsets = max(_OPTIMAL_SUBSETS, 64 * count * n * n)
+    if n <= limits.OPTIMAL_N and count * 2**n <= affordable_subsets:
         return "optimal"
     return "beam" if n <= 128 else f"beam(width={2**22 // n**2})"
 
 
-_LISTED = 12  # matrices of a stack
-_WIDTH = 100  # of a table that has detectors side by side
+def _read_trials(text: str | None, count: int) -> int:
+    """Return the trials on each of `count` matrices: the value of --trials, or its default."""
+    default = (_DEFAULT_TRIALS + count - 1) // count
+    return values.Whole(1, limits.TRIALS // count)(default if text is None else text, "--trials")
 
 
-def in_words(analysis: Analysis) -> Iterator[str]:
-    """A heading, a table of strategies against detectors, and the best orders."""
-    count, shape = len(analysis.matrices), f"{analysis.m} x {analysis.n}"
-    if analysis.complex:
-        real = f", real model {shape}" * (analysis.constellation is None)
-        shape = f"complex {analysis.m // 2} x {analysis.n // 2}{real}"
-    yield f"{analysis.file}: {count} {'matrix' if count == 1 else 'matrices'}, {shape}"
-    given = {key: getattr(analysis, key) for key in ("M", "constellation", "p", "sigma")}
-    setting = ", ".join(f"{k} = {spell(value)}" for k, value in given.items() if value is not None)
-    if analysis.snr_db is not None and analysis.ebn0_db is not None:
-        setting += f" (SNR {analysis.snr_db:z.2f} dB, Eb/N0 {analysis.ebn0_db:z.2f} dB)"
-    yield setting
-    yield ""
-    yield from _score_table(analysis.results, "mean " * (count > 1))
-    yield from _footnotes(analysis.results, count)
-    if analysis.ordered_for:
-        yield ""
-        yield from _one(analysis) if count == 1 else _several(analysis)
+def _report_obstacles(box: BoxCells, source: Stack, tell: Callable[[str], None]) -> None:
+    """Tell the user which detectors cannot run, and why. Raise InputError if none can."""
+    can_any_run = box.is_possible.any()
+    for reason, cells in box.obstacles.items():
+        blocked = list(dict.fromkeys(box.each("detector")[cells].tolist()))
+        if not blocked:
+            continue
+        who = f"each of {', '.join(blocked)}" if len(blocked) > 1 else blocked[0]
+        message = f"{who} cannot run, as {reason}"
+        if reason == NO_RANK:
+            fault = str(rank_fault(source.matrices, source.label, source.is_complex))
+            if not can_any_run:
+                raise InputError(rank_refusal(fault, who, source.matrices, "give --transpose"))
+            message = f"{fault}, but {who} needs full column rank"
+        if not can_any_run:
+            raise InputError(message)
+        tell(f"Left out: {message}.")
 
 
-def _score_table(scores: list[Score], prefix: str) -> list[str]:
-    """Detectors side by side, unless the limits of simulated ones make that too wide."""
-    lines = list(_side_by_side(scores, prefix))
-    if max(map(len, lines)) > _WIDTH and any(score.simulated for score in scores):
-        return list(_stacked(scores, prefix))
-    return lines
+def _jobs(box: BoxCells, count: int, trials: int) -> list[Job]:
+    """Return a job for the cells that have a formula, and one that simulates the other cells."""
+    jobs = []
+    formula_cells = np.flatnonzero(box.has_formula & box.is_possible)
+    if len(formula_cells):
+        jobs.append(Job((), formula_cells, range(count), trials=range(0), analyse=True))
+    simulated_cells = np.flatnonzero(~box.has_formula & box.is_possible)
+    if len(simulated_cells):
+        jobs.append(Job((), simulated_cells, range(count), trials=range(trials), analyse=False))
+    return jobs
 
 
-def _stacked(scores: list[Score], prefix: str) -> Iterator[str]:
-    rows = [["detector", "strategy", "from", f"{prefix}SP", f"{prefix}error"]]
-    for detector in dict.fromkeys(score.detector for score in scores):
-        own = [score for score in scores if score.detector == detector]
-        ordered = detector_of(detector).depends_on_order and own[0].sp is not None
-        source = "-" if own[0].sp is None else "simulation" if own[0].simulated else "formula"
-        for score in own if ordered else own[:1]:
-            rows.append([detector, score.strategy if ordered else "any", source, *_numbers(score)])
-    return _aligned(rows)
+def _run(
+    tasks: list[Task], count: int, ordered_for: str | None
+) -> tuple[list[Score], list[Finding]]:
+    """Compute the tasks of one box. Return the scores over the stack, and each matrix's finding."""
+    box = tasks[0].box
+    sums = Sums(box.size)
+    findings = []
+    for first in range(0, count, _BATCH_MATRICES):
+        batch = range(first, min(first + _BATCH_MATRICES, count))
+        computed = [(task.job, task.values(batch)) for task in tasks]
+        for job, arrays in computed:
+            sums.add(sums_alone(box, job.cells, arrays, job.analyse, job.trials), job.cells)
+        scores_by_matrix = _scores_by_matrix(box, computed, len(batch))
+        for index, scores in zip(batch, scores_by_matrix, strict=True):
+            findings.append(_finding(scores, tasks[0], index, ordered_for))
+    return _scores(sums, box), findings
 
 
-def _side_by_side(scores: list[Score], prefix: str) -> Iterator[str]:
-    first = [score for score in scores if score.strategy == scores[0].strategy]
-    rows = [["strategy"]]
-    for score in first:
-        kind = "simulated " if score.simulated else prefix
-        rows[0] += [f"{score.detector} {kind}SP", f"{score.detector} {kind}error"]
-    for start in range(0, len(scores), len(first)):
-        row = scores[start : start + len(first)]
-        rows.append([row[0].strategy, *(text for score in row for text in _numbers(score))])
-    return _aligned(rows)
+def _scores_by_matrix(
+    box: BoxCells, computed: list[tuple[Job, Values]], count: int
+) -> list[list[Score]]:
+    """Return the scores on each of `count` matrices, from the jobs' arrays by cell and matrix.
+
+    All are summarised in one call. For that, a larger grid repeats the box's cells once for each
+    matrix, along the axis of sigma, and each of its cells gets the values of just that matrix.
+    """
+    one_matrix = box.ensemble.model_copy(update={"population": 1})
+    axes = {**box.axes, "sigma": [*box.axes["sigma"]] * count}
+    grid = replace(box, ensemble=one_matrix, axes=axes)
+    sums = Sums(grid.size)
+    for job, arrays in computed:
+        cells: Ints = (box.size * np.arange(count)[:, None] + job.cells).ravel()
+        columns = {name: array.T.reshape(-1, 1) for name, array in arrays.items()}
+        sums.add(sums_alone(grid, cells, columns, job.analyse, job.trials), cells)
+    scores = _scores(sums, grid)
+    return [scores[first : first + box.size] for first in range(0, len(scores), box.size)]
 
 
-def _numbers(score: Score) -> tuple[str, str]:
-    if score.sp is None or score.error is None:
-        return "-", "-"
-    if score.error_low is None or score.error_high is None:
-        return f"{score.sp:#.6g}", f"{score.error:.2e}"
-    digits = len(str(score.trials - 1))
-    if score.error == 0:
-        return f"> {1 - score.error_high:.{digits}f}", f"< {score.error_high:.1e}"
-    limits = f"({score.error_low:.2e} to {score.error_high:.2e})"
-    return f"{score.sp:.{digits}f}", f"{score.error:.2e} {limits}"
+def _scores(sums: Sums, box: BoxCells) -> list[Score]:
+    """Return a score for each cell of a box, from the sums of its values over the matrices."""
+    summary = {name: array.tolist() for name, array in summarise(sums, box).items()}
+    labels = zip(box.each("strategy").tolist(), box.each("detector").tolist(), strict=True)
+    scores = []
+    for cell, (strategy, detector) in enumerate(labels):
+        if summary["trials_done"][cell]:
+            score = Score(
+                strategy,
+                detector,
+                sp=summary["sp_empirical"][cell],
+                error=summary["error_empirical"][cell],
+                simulated=True,
+                trials=summary["trials_done"][cell],
+                error_low=summary["error_empirical_low"][cell],
+                error_high=summary["error_empirical_high"][cell],
+                cut_short=int(np.nan_to_num(summary["cut_short"][cell])),
+            )
+        elif summary["matrices_done"][cell]:
+            score = Score(
+                strategy,
+                detector,
+                sp=summary["sp_theory"][cell],
+                error=summary["error_theory"][cell],
+            )
+        else:
+            score = Score(strategy, detector)
+        scores.append(score)
+    return scores
 
 
-def _footnotes(scores: list[Score], count: int) -> Iterator[str]:
-    for trials in {score.trials for score in scores if score.simulated}:
-        each = f"{trials // count:,} {'trial' if trials == count else 'trials'}"
-        yield f"Simulated with {each} a matrix (--trials), with 95 % limits."
-    for score in {score.detector: score for score in scores if score.cut_short}.values():
-        yield (
-            f"{score.detector}: {score.cut_short:,} of {score.trials:,} searches ran out of nodes "
-            "and may not be exact."
+def _finding(scores: list[Score], task: Task, index: int, detector: str | None) -> Finding:
+    """Return the finding on matrix `index`, with the best strategy and its order for a detector.
+
+    Any task of the box will do: it only supplies the matrices, the strategies and the detectors.
+    """
+    candidates = [score for score in scores if score.detector == detector]
+    if not candidates or candidates[0].sp is None:
+        return Finding(scores)
+    best = _first_best(candidates)
+    cell = scores.index(best)
+    (setting,) = task.box.settings(np.array([cell]), task.detectors.__getitem__)
+    source = task.source
+    A = source.draw(range(index, index + 1))
+    solver = Solver(task.strategies[best.strategy], setting)
+    orders = solver.orders(A, Origin(source.key, index, source.label))
+    return Finding(
+        scores, best_strategy=best.strategy, best_order=orders[0].tolist(), best_sp=best.sp
+    )
+
+
+def _first_best(scores: list[Score]) -> Score:
+    """Return the first score whose SP is the highest, up to rounding."""
+    sp, error = np.array([(score.sp, score.error) for score in scores]).T
+    with np.errstate(divide="ignore"):  # Near SP = 1, only the error has digits left.
+        log_sp = np.where(error < 0.5, np.log1p(-error), np.log(sp))
+    is_best = log_sp >= log_sp.max() * (1 + TIE)
+    return scores[int(np.argmax(is_best))]
+
+
+def _with_guarantees(
+    findings: list[Finding], matrices: Floats, M: int, p: float, sigma: float
+) -> list[Finding]:
+    """Add to the finding on each matrix what the theorems say, unless p is too large for them."""
+    if values.canonical(p) > values.canonical(largest_p(M)):
+        return findings
+    return [
+        replace(
+            finding,
+            bound=guarantees.bound(A, M=M, p=p, sigma=sigma),
+            lllp_guarantee=guarantees.lllp_guarantee(A, M=M, p=p, sigma=sigma),
         )
-
-
-def _one(analysis: Analysis) -> Iterator[str]:
-    found, detector = analysis.matrices[0], analysis.ordered_for
-    mine = [score for score in found.results if score.detector == detector]
-    exact = any(score.strategy == "optimal" and not score.simulated for score in mine)
-    how = "of all" if exact else "in these trials" if mine[0].simulated else "found"
-    title = f"Best order {how} for {detector} ({found.best_strategy})"
-    yield f"{title}, counting from 0: {_order(found)}"
-    if analysis.has_guarantees:
-        yield f"Bound on the SP of rb as it is ordered: {_bound(found)}"
-        yield f"LLL-P: {_guarantee(found)}"
-
-
-def _several(analysis: Analysis) -> Iterator[str]:
-    count, theorems = len(analysis.matrices), analysis.has_guarantees
-    detector = analysis.ordered_for
-    simulated = any(score.simulated for score in analysis.results if score.detector == detector)
-    best = f"best {'simulated ' * simulated}SP ({detector})"
-    rows = [["matrix", best, "by", *["bound (rb)", "LLL-P"] * theorems, "best order, from 0"]]
-    for index, found in enumerate(analysis.matrices[:_LISTED]):
-        kind = f"{found.bound.value:#.6g} {found.bound.kind or 'neither'}" if found.bound else "-"
-        promises = [kind, found.lllp_guarantee or "either way"] * theorems
-        winner = f"{found.best_sp:.6g}", str(found.best_strategy)
-        rows.append([str(index), *winner, *promises, _order(found)])
-    yield from _aligned(rows)
-    if count > _LISTED:
-        yield f"... and {count - _LISTED} more: --json lists them all."
-    if theorems:
-        helped = sum(found.lllp_guarantee == "raises" for found in analysis.matrices)
-        yield f"LLL-P is guaranteed not to lower the SP of rb on {helped} of {count} matrices."
-
-
-def _order(found: Finding) -> str:
-    return " ".join(map(str, found.best_order or ()))
-
-
-def _aligned(rows: list[list[str]]) -> Iterator[str]:
-    return iter(aligned(TextTable(rows[0], rows[1:], stubs=len(rows[0]))))
-
-
-def _bound(found: Finding) -> str:
-    if found.bound is None:
-        return "not defined above p = 2M/(2M+1)"
-    kind = {"lower": "a lower bound", "upper": "an upper bound", None: "neither lower nor upper"}
-    return f"{found.bound.value:.6g}, {kind[found.bound.kind]}"
-
-
-def _guarantee(found: Finding) -> str:
-    return {
-        "raises": "guaranteed to help: it cannot lower the SP of rb",
-        "lowers": "guaranteed not to help: it cannot raise the SP of rb",
-        None: "no guarantee either way",
-    }[found.lllp_guarantee]
+        for finding, A in zip(findings, matrices, strict=True)
+    ]

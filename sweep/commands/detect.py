@@ -1,59 +1,136 @@
-"""Find the symbols for `sweep detect`, and write them with one observation a row."""
+"""What `sweep detect` does around the detection: it reads its options, and writes the symbols.
+
+The symbols x are written with a row for each observation, and a column for each column of A.
+"""
 
 import io
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from sweep.commands.setting import Given
+from sweep.commands.setting import read_prior_and_noise
 from sweep.errors import InputError
-from sweep.evaluation.one_matrix import Cell, Method, rank_refusal
-from sweep.functions import detect_with
+from sweep.evaluation.one_matrix import Method, rank_refusal
 from sweep.model.channels.checks import checked_stack, rank_fault
 from sweep.numerics.arrays import Array
+from sweep.workflow.cell import Setting, Strategy, load_detector
+from sweep.workflow.labels import parse_label
 
+# The suffixes of the text files that can be written, and what separates the numbers in each.
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
 
-def detection(
+def read_method(
     stack: Array,
     index: int,
     file: Path,
-    given: Given,
-    strategy: str,
-    detector: str,
+    *,
+    M: str | None,
+    constellation: str | None,
+    p: str | None,
+    noise: Mapping[str, str | None],
+    strategy_label: str,
+    detector_label: str,
     tell: Callable[[str], None],
-) -> Callable[[Array], Array]:
-    """Check the options for one matrix of a file's stack. The result takes y and gives x."""
-    method = Method(Cell(strategy, detector))
-    stack = stack if given.constellation is None else stack + 0j
+) -> Method:
+    """Return the strategy and the setting that the options ask for, checked for one matrix.
+
+    Parameters
+    ----------
+    stack : ndarray, shape (count, m, n)
+        The matrices of a file. With a constellation, their type must be complex. A level in
+        decibels is that of the whole stack.
+    index : int
+        The matrix that will be used, from 0.
+    file : Path
+        The file, for messages.
+    M, constellation, p : str or None
+        These options as they were typed, or None if they were left out.
+    noise : mapping of str to str or None
+        The options "sigma", "snr_db" and "ebn0_db" in the same way. Exactly one must be given.
+    strategy_label, detector_label : str
+        The ordering of the columns, and the detector.
+    tell : callable
+        The function that is given each notice for the user.
+
+    Returns
+    -------
+    Method
+        The strategy and the setting, ready for `sweep.functions.detect_with`.
+
+    Raises
+    ------
+    InputError
+        If an option is bad or missing, or if the detector cannot take the matrix.
+    """
+    strategy = Strategy.load(parse_label("strategy", strategy_label), Path.cwd())
+    detector = load_detector(parse_label("detector", detector_label), Path.cwd())
+
     name = f"matrix {index} of {file}" if len(stack) > 1 else str(file)
     A = checked_stack(stack[index : index + 1], name)
-    if method.row.needs_full_rank and (fault := rank_fault(A, name, np.iscomplexobj(stack))):
-        raise InputError(rank_refusal(fault, method.detector.label.text, A, "give --transpose"))
-    measured = checked_stack(stack, str(file)) if given.sigma is None else A
-    alphabet, conditions = given.read(measured, [method.strategy], [method.detector], tell)
-    if given.sigma is None:
-        tell(f"On {file}, that noise level is sigma = {conditions.sigma:.6g}.")
-    M = None if alphabet.is_complex else alphabet.M
-    cell = Cell(strategy, detector, M, conditions.p or 1.0, conditions.sigma, given.constellation)
-    return partial(detect_with, Method(cell), stack[index])
+    if detector.row.needs_full_rank:
+        fault = rank_fault(A, name, np.iscomplexobj(stack))
+        if fault:
+            raise InputError(rank_refusal(fault, detector.label.text, A, "give --transpose"))
+
+    # Only a level in decibels depends on the other matrices, so only then must they be sound.
+    is_in_decibels = noise.get("sigma") is None
+    measured = checked_stack(stack, str(file)) if is_in_decibels else A
+    alphabet, activity, levels = read_prior_and_noise(
+        measured,
+        [strategy],
+        [detector],
+        M=M,
+        constellation=constellation,
+        p=p,
+        noise=noise,
+        tell=tell,
+    )
+    if is_in_decibels:
+        tell(f"On {file}, that noise level is sigma = {levels['sigma']:.6g}.")
+    return Method(strategy, Setting(alphabet, activity, levels["sigma"], detector))
 
 
 def as_text(x: Array, delimiter: str = ",") -> str:
-    """Whole numbers, or complex numbers that NumPy and MATLAB both read.
+    r"""Return a table of symbols as text that NumPy and MATLAB both read.
 
+    Parameters
+    ----------
+    x : ndarray, shape (observations, n)
+        Whole numbers or complex numbers.
+    delimiter : str, default ","
+        What separates the numbers of a row.
+
+    Returns
+    -------
+    str
+        A line for each row.
+
+    Examples
+    --------
     >>> as_text(np.array([[1 - 3j, 0j]]))
-    '1-3j,0+0j\\n'
+    '1-3j,0+0j\n'
     """
-    form = "{0.real:.17g}{0.imag:+.17g}j" if np.iscomplexobj(x) else "{}"
-    return "".join(delimiter.join(map(form.format, row)) + "\n" for row in x.tolist())
+    template = "{0.real:.17g}{0.imag:+.17g}j" if np.iscomplexobj(x) else "{}"
+    return "".join(delimiter.join(map(template.format, row)) + "\n" for row in x.tolist())
 
 
 def check_output(path: Path, inputs: list[Path]) -> None:
-    """Refuse a file of no known kind, or one that is being read."""
+    """Check, before any work is done, that `save` can write to a path without doing harm.
+
+    Parameters
+    ----------
+    path : Path
+        The file to write.
+    inputs : list of Path
+        The files that the command reads.
+
+    Raises
+    ------
+    InputError
+        If the suffix is of no known kind, if the file is an input, or if it has no folder.
+    """
     if path.suffix.lower() not in (*_DELIMITERS, ".npy", ".mat"):
         raise InputError(f"cannot write {path}: end its name in .csv, .tsv, .txt, .npy or .mat")
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
@@ -63,8 +140,17 @@ def check_output(path: Path, inputs: list[Path]) -> None:
 
 
 def save(x: Array, path: Path) -> None:
-    """Write x as the suffix says; in a MAT-file, as the variable `x`."""
-    buffer, suffix = io.BytesIO(), path.suffix.lower()
+    """Write a table of symbols in the format that the path's suffix names.
+
+    Parameters
+    ----------
+    x : ndarray, shape (observations, n)
+        The symbols. A MAT-file holds them as the floating-point variable `x`.
+    path : Path
+        A file that has passed `check_output`.
+    """
+    buffer = io.BytesIO()
+    suffix = path.suffix.lower()
     if suffix == ".npy":
         np.save(buffer, x)
     elif suffix == ".mat":

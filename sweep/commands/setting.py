@@ -1,8 +1,16 @@
-"""The prior and the noise as `sweep analyze` and `sweep detect` are given them."""
+"""Read the prior and the noise from the options of `sweep analyze` and `sweep detect`.
+
+The prior of x is an alphabet, from --M or --constellation, and the chance p that a symbol is not
+zero. The noise comes from one of --sigma, --snr-db and --ebn0-db. With a detector, these values
+make a `Setting`.
+
+The detector `ob` needs no prior, so M and p may be left out. M = 1 and p = 1 then stand in for
+them wherever a number is needed, and no result depends on that.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,92 +24,135 @@ from sweep.workflow.cell import LoadedDetector, Strategy
 from sweep.workflow.grid import CellGrid
 from sweep.workflow.request import Ensemble
 
-_DECIBELS = values.Real(-4000, 4000)
+# The reader of --snr-db and --ebn0-db. It is lenient, as the sigma that results is checked too.
+_read_decibels = values.Real(-4000, 4000)
 
 
-class Conditions(NamedTuple):
-    """M and p are None if nothing needed them, and then so are the levels in decibels."""
+def read_prior_and_noise(
+    A: Floats,
+    strategies: Sequence[Strategy],
+    detectors: Sequence[LoadedDetector],
+    *,
+    M: str | None,
+    constellation: str | None,
+    p: str | None,
+    noise: Mapping[str, str | None],
+    tell: Callable[[str], None],
+) -> tuple[Alphabet, float, dict[str, float]]:
+    """Read the options, and check that they suit the strategies and detectors that will run.
 
-    M: int | None
-    constellation: str | None
-    p: float | None
-    sigma: float
-    snr_db: float | None
-    ebn0_db: float | None
+    Parameters
+    ----------
+    A : ndarray, shape (count, m, n)
+        A stack of real matrices. A level in decibels is that of the whole stack, as in a sweep.
+    strategies, detectors : sequence of Strategy, and of LoadedDetector
+        The strategies and the detectors that will run.
+    M, constellation, p : str or None
+        These options as they were typed, or None if they were left out.
+    noise : mapping of str to str or None
+        The options "sigma", "snr_db" and "ebn0_db" in the same way. Exactly one must be given.
+    tell : callable
+        The function that is given each notice for the user.
+
+    Returns
+    -------
+    alphabet : Alphabet
+        The symbols that are not zero.
+    p : float
+        The chance that a symbol is not zero.
+    levels : dict of str to float
+        The noise as "sigma", and also as "snr_db" and "ebn0_db" where those are defined.
+
+    Raises
+    ------
+    InputError
+        If an option is bad, or if one is missing that a strategy or a detector needs.
+
+    Examples
+    --------
+    >>> options = dict(M="1", constellation=None, p="1", noise={"snr_db": "20"}, tell=print)
+    >>> alphabet, p, levels = read_prior_and_noise(np.eye(2)[None], [], [], **options)
+    >>> alphabet.M, p, round(levels["sigma"], 6)
+    (1, 1.0, 0.1)
+    """
+    noise_keys = [key for key in NOISE_KEYS if noise.get(key) is not None]
+    if len(noise_keys) != 1:
+        raise InputError(f"give exactly one of {', '.join(map(_flag, NOISE_KEYS))}")
+    (noise_key,) = noise_keys
+
+    loaded = read_alphabet(M, constellation)
+    for notice in loaded.notices:
+        tell(notice)
+    alphabet = loaded.alphabet
+    activity = values.read_p.exact(p or 1, "p")
+    missing = []
+    if not alphabet.is_complex:  # The complex model has no M, and its p is 1 by default.
+        missing = [name for name, text in (("M", M), ("p", p)) if text is None]
+    if missing:
+        _refuse_if_needed(missing, noise_key, strategies, detectors)
+
+    for detector in detectors:
+        detector.check(alphabet, 1)
+    if "p" not in missing:
+        for caveat in dict.fromkeys(detector.row.notice(activity) for detector in detectors):
+            if caveat:
+                tell(caveat)
+
+    if noise_key == "sigma":
+        level = values.read_sigma.exact(noise[noise_key], "sigma")
+    else:
+        level = _read_decibels.exact(noise[noise_key], _flag(noise_key))
+    if missing:  # With no prior there is no SNR. The level is a sigma, or it was refused above.
+        return alphabet, activity, {"sigma": level}
+    return alphabet, activity, _noise_levels(noise_key, level, A, alphabet, activity)
 
 
-class Given(NamedTuple):
-    """The options, as they were typed."""
-
-    M: str | None
-    constellation: str | None
-    p: str | None
-    sigma: str | None
-    snr_db: str | None
-    ebn0_db: str | None
-
-    def read(
-        self,
-        A: Floats,
-        strategies: Sequence[Strategy],
-        detectors: Sequence[LoadedDetector],
-        tell: Callable[[str], None],
-    ) -> tuple[Alphabet, Conditions]:
-        """Check them for these methods. An SNR is that of the whole real stack A, as in a sweep."""
-        keys = [key for key in NOISE_KEYS if getattr(self, key) is not None]
-        if len(keys) != 1:
-            raise InputError(f"give exactly one of {', '.join(map(_flag, NOISE_KEYS))}")
-        loaded = read_alphabet(self.M, self.constellation)
-        for line in loaded.notices:
-            tell(line)
-        alphabet, p = loaded.alphabet, None
-        if self.p is not None or alphabet.is_complex:
-            p = values.read_p.exact(self.p or 1, "p")
-        if not alphabet.is_complex:
-            self._check_prior(keys[0], strategies, detectors)
-        for detector in detectors:
-            detector.check(alphabet, 1)
-        for notice in filter(None, dict.fromkeys(one.row.notice(p) for one in detectors if p)):
-            tell(notice)
-        M, name = (None, alphabet.label) if alphabet.is_complex else (self.M and alphabet.M, None)
-        return alphabet, Conditions(M or None, name, p, *self._noise(keys[0], A, alphabet, p))
-
-    def _noise(
-        self, key: str, A: Floats, alphabet: Alphabet, p: float | None
-    ) -> tuple[float, float | None, float | None]:
-        """Each of NOISE_KEYS."""
-        read = values.read_sigma if key == "sigma" else _DECIBELS
-        level = read.exact(getattr(self, key), "sigma" if key == "sigma" else _flag(key))
-        (_, m, n), gain = A.shape, float(np.square(A).mean()) * A.shape[2]
-        if p is None or not (self.M or self.constellation) or gain == 0:
-            if key != "sigma":
-                raise InputError("a matrix of zeros has no SNR: give --sigma")
-            return level, None, None
-        ensemble = Ensemble(matrix_type="", n=n, matrices=len(A), gain=gain, rows=m)
-        axes = signal_axes(alphabet, p) | {key: (level,)}
-        with np.errstate(all="ignore"):
-            found = CellGrid(ensemble, axes, listed={alphabet.label: alphabet}).levels
-        sigma, *decibels = (float(found[name][0]) for name in NOISE_KEYS)
-        values.read_sigma.exact(sigma, f"the sigma that {_flag(key)} {level:g} gives")
-        snr_db, ebn0_db = (one if math.isfinite(one) else None for one in decibels)
-        return sigma, snr_db, ebn0_db
-
-    def _check_prior(
-        self, key: str, strategies: Sequence[Strategy], detectors: Sequence[LoadedDetector]
-    ) -> None:
-        missing = [name for name in ("M", "p") if getattr(self, name) is None]
-        users = [one.label.text for one in detectors if one.row.has_box]
-        users += [one.label.text for one in strategies if one.plugin and {*one.needs} & {*missing}]
-        users += [_flag(key)] * (self.sigma is None)
-        if missing and users:
-            otherwise = ", or --constellation" * ("M" in missing)
-            raise InputError(f"{users[0]} needs {' and '.join(map(_flag, missing))}{otherwise}")
+def prior_axes(alphabet: Alphabet, p: float) -> dict[str, tuple[Any, ...]]:
+    """Return the axes that give a grid of cells this one alphabet and this one p."""
+    if alphabet.is_complex:
+        return {"constellation": (alphabet.label,), "p": (p,)}
+    return {"M": (alphabet.M,), "p": (p,)}
 
 
-def signal_axes(alphabet: Alphabet, p: float | None) -> dict[str, tuple[Any, ...]]:
-    """As a grid of one cell has them."""
-    named = {"constellation": (alphabet.label,)} if alphabet.is_complex else {"M": (alphabet.M,)}
-    return {**named, "p": (p or 1.0,)}
+def _refuse_if_needed(
+    missing: list[str],
+    noise_key: str,
+    strategies: Sequence[Strategy],
+    detectors: Sequence[LoadedDetector],
+) -> None:
+    """Raise InputError if a detector, a user's strategy or the noise needs a missing M or p."""
+    needed_by = [detector.label.text for detector in detectors if detector.row.has_box]
+    for strategy in strategies:
+        if strategy.plugin and any(name in missing for name in strategy.needs):
+            needed_by.append(strategy.label.text)
+    if noise_key != "sigma":
+        needed_by.append(_flag(noise_key))
+    if not needed_by:
+        return
+    message = f"{needed_by[0]} needs {' and '.join(map(_flag, missing))}"
+    if "M" in missing:
+        message += ", or --constellation"
+    raise InputError(message)
+
+
+def _noise_levels(
+    key: str, level: float, A: Floats, alphabet: Alphabet, p: float
+) -> dict[str, float]:
+    """Return each of NOISE_KEYS that is finite on the stack A, from the level of one of them."""
+    count, m, n = A.shape
+    gain = float(np.square(A).mean()) * n  # the mean energy of a row
+    if gain == 0:
+        if key != "sigma":
+            raise InputError("a matrix of zeros has no SNR: give --sigma")
+        return {"sigma": level}
+    # A grid of one cell converts the level exactly as a sweep does.
+    ensemble = Ensemble(matrix_type="", n=n, matrices=count, gain=gain, rows=m)
+    axes = prior_axes(alphabet, p) | {key: (level,)}
+    with np.errstate(all="ignore"):
+        by_cell = CellGrid(ensemble, axes, listed={alphabet.label: alphabet}).levels
+    levels = {name: float(by_cell[name][0]) for name in NOISE_KEYS}
+    values.read_sigma.exact(levels["sigma"], f"the sigma that {_flag(key)} {level:g} gives")
+    return {name: value for name, value in levels.items() if math.isfinite(value)}
 
 
 def _flag(name: str) -> str:

@@ -1,19 +1,25 @@
-"""Let Ctrl-C end a long call of a kernel, which Python cannot interrupt from within.
+"""A strategy and a detector, ready to order, analyse or detect on one matrix at a time.
 
-A strategy and a detector, ready for one matrix at a time.
+This is what `sweep.order`, `sweep.detect` and their like call. A strategy orders the columns of A,
+and a `Setting` holds the detector, the prior of x and the noise. The two make a cell, as in a
+sweep. A cell takes one of two numerical paths: the tuned kernels, which serve the Babai detectors
+in the real model, or the general path, which serves everything.
+
+The kernels work on stacks of real matrices. So A becomes a stack of one, and a complex A becomes
+its real model [[Re A, -Im A], [Im A, Re A]].
 
 A call on a small matrix takes microseconds. So its labels and numbers are read once and remembered,
 and the QR that the strategy needs anyway stands in for the checks of a sound matrix.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from threading import Thread
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,10 +49,441 @@ from sweep.workflow.sources import LoadedAlphabet, file_constellation
 
 T = TypeVar("T")
 
+# The origin of a matrix that belongs to no sweep. Messages about plug-ins call it "A".
+_NO_SWEEP = Origin()
+
+# For each cell, the number of the order that it uses: there is one cell, and one order.
+_USES_FIRST_ORDER = np.zeros(1, np.int64)
+
+# A detection that should take less than this is not worth a thread that Ctrl-C can stop.
+_QUICK_SECONDS = 0.01
+
+# How far from 1 the mean energy of a caller's points may be.
+_ENERGY_TOLERANCE = 1e-3
+
+
+class Method:
+    """One cell, with all that can be worked out before its matrix is known.
+
+    Parameters
+    ----------
+    strategy : Strategy
+        The ordering of the columns.
+    setting : Setting
+        The detector, the prior and the noise. The detector has been checked against the alphabet.
+    missing : sequence of str, optional
+        Those of "M", "p" and "sigma" that the caller left out. The setting has 1 for each.
+    cautions : sequence of str, optional
+        The warnings about the constellation that every call is to give.
+
+    Raises
+    ------
+    InputError
+        If the detector needs a lattice, and the prior is not one.
+
+    Examples
+    --------
+    >>> method = Method.of("lsp", "rb", M=None, p=None, sigma=0.5, constellation=None)
+    >>> method.missing
+    ['M', 'p']
+    >>> method.order([[2, 0], [0, 1]])
+    array([1, 0])
+    """
+
+    def __init__(
+        self,
+        strategy: Strategy,
+        setting: Setting,
+        missing: Sequence[str] = (),
+        cautions: Sequence[str] = (),
+    ) -> None:
+        self.strategy = strategy
+        self.setting = setting
+        self.missing = missing
+        self.cautions = cautions
+        self.alphabet = setting.alphabet
+        self.detector = setting.detector
+        self.row = setting.detector.row  # what the table of detectors says of this one
+        is_lattice = self.alphabet.M > 0 and setting.p == 1
+        if self.row.needs_lattice and not is_lattice:
+            raise InputError(f"{self.detector.label} cannot run, as {NO_LATTICE}")
+        self._rules = np.array([setting.rule], RULE)  # the setting as the kernels take it
+        self._order_requests = OrderRequests(strategy, self._rules, [setting])
+        self._solver = Solver(strategy, setting)
+        paths = choose_paths(setting, is_complex_channel=False)  # It gets the real model of A.
+        self._is_tuned = paths.trials is NumericalPath.TUNED
+
+    @staticmethod
+    def of(
+        strategy: Any, detector: Any, M: Any, p: Any, sigma: Any, constellation: Any
+    ) -> "Method":
+        """Return the method for the arguments of a public function, from memory if possible.
+
+        Parameters
+        ----------
+        strategy, detector : str or callable
+            Labels, or a user's functions.
+        M, p, sigma, constellation : object
+            The caller's values, not yet checked. Any of them may be None.
+
+        Returns
+        -------
+        Method
+            The method. Other calls may share it, so it must not be changed.
+
+        Raises
+        ------
+        InputError
+            If an argument is bad, or if the detector does not suit the prior.
+
+        Warns
+        -----
+        RuntimeWarning
+            For each caution about the constellation. It points at the public function's caller.
+        """
+        try:
+            method = _remembered_method(strategy, detector, M, p, sigma, constellation)
+        except TypeError:  # An argument, such as an array of points, cannot be a key.
+            method = None
+        if method is None:
+            method = _read_method(strategy, detector, M, p, sigma, constellation)
+        for caution in method.cautions:
+            warnings.warn(caution, RuntimeWarning, stacklevel=3)
+        return method
+
+    def require_prior(self) -> None:
+        """Raise InputError unless the caller gave sigma, and either M and p or a constellation."""
+        if not self.missing:
+            return
+        message = f"{self.missing[0]} must be a number, not None"
+        if self.missing[0] == "M":
+            message += ": give it, or constellation"
+        raise InputError(message)
+
+    def check_matrix(self, A: ArrayLike, full_rank: bool = False) -> tuple[Floats, Floats | None]:
+        """Check that the detector can take a caller's matrix, and return it as the kernels need it.
+
+        Parameters
+        ----------
+        A : array_like
+            One matrix, real or complex.
+        full_rank : bool, default False
+            Whether to demand full column rank even if the detector does not.
+
+        Returns
+        -------
+        stack : ndarray, shape (1, m, n)
+            The matrix, or its real model.
+        R : ndarray or None
+            The R of its QR factorisation, as `triangles` gives it, if the rank was checked.
+
+        Raises
+        ------
+        InputError
+            If A is no finite matrix within the limits, or if it lacks a rank that is demanded.
+        """
+        if self.alphabet.is_complex:
+            A = numbers(A, "A") + 0j
+        if not (full_rank or self.row.needs_full_rank):
+            return checked_matrix(A), None
+        stack_and_R = sound_matrix(A)  # This quick check gives None if it is in doubt.
+        if stack_and_R is not None:
+            return stack_and_R
+        stack = checked_matrix(A)
+        fault = rank_fault(stack, "A", np.iscomplexobj(A))
+        if fault:
+            who = str(self.detector.label) if self.row.needs_full_rank else "an order of A itself"
+            raise InputError(rank_refusal(fault, who, stack, "transpose it"))
+        return stack, triangles(stack)
+
+    def order(self, A: ArrayLike) -> Ints:
+        """Return the order in which the detector takes the columns of a matrix.
+
+        Parameters
+        ----------
+        A : array_like
+            The caller's matrix.
+
+        Returns
+        -------
+        ndarray of int
+            The order. For a detector that follows none, it is the order that `rb` would follow.
+
+        Raises
+        ------
+        InputError
+            If A is bad, or if the order depends on a number that the caller left out.
+        """
+        # Such a detector orders A with its ridge rows, which depend on the prior and the noise.
+        has_ridge = self.row.depends_on_order and not self.row.has_formula
+        lacking = [name for name in self.missing if has_ridge or name in self.strategy.needs]
+        if lacking and has_ridge:
+            raise InputError(f"the order for {self.detector.label} needs {', '.join(lacking)}")
+        if lacking:
+            raise InputError(f"the strategy {self.strategy.label} needs {', '.join(lacking)}")
+        stack, R = self.check_matrix(A, full_rank=not has_ridge)
+        self._check_size(stack)
+        if has_ridge:
+            return self._solver.orders(stack, _NO_SWEEP).ravel()
+        if self.alphabet.is_complex:
+            complex_stack = Channels(stack, 2).matrices()
+            return self._order_requests.ask(complex_stack, _NO_SWEEP).ravel()
+        return self._real_orders(stack, R).ravel()
+
+    def log_sp(self, A: ArrayLike) -> float:
+        """Return the logarithm of the success probability. The detector must have a formula.
+
+        Parameters
+        ----------
+        A : array_like
+            The caller's matrix.
+
+        Returns
+        -------
+        float
+            The natural logarithm, for the columns in the strategy's order.
+
+        Raises
+        ------
+        InputError
+            If A is bad.
+        """
+        stack, R = self.check_matrix(A)
+        self._check_size(stack)
+        if self._is_tuned:
+            log_sp, _ = analyse(stack, self._real_orders(stack, R), _USES_FIRST_ORDER, self._rules)
+        else:
+            cells = Cells([(self.strategy, self.setting)])
+            log_sp = cells.evaluate(stack, *_NO_SWEEP, trials=range(0), analyse=True)["log_sp"]
+        return float(log_sp[0, 0])
+
+    def detect(self, A: Floats, R: Floats | None, y: Floats) -> tuple[Floats, int]:
+        """Estimate x from each observation. Ctrl-C can end a long detection.
+
+        Parameters
+        ----------
+        A, R : ndarray
+            The stack of shape (1, m, n) and its factor, as `check_matrix` returns them.
+        y : ndarray, shape (trials, slots, m)
+            Real observations. A trial has several slots if it is a frame.
+
+        Returns
+        -------
+        x : ndarray, shape (trials, slots, n)
+            The estimates, as real numbers.
+        cut_short : int
+            The number of trials in which a search ran out of nodes.
+
+        Raises
+        ------
+        InputError
+            If A is too large for the strategy, or a frame is too long for the detector.
+        """
+        _, m, n = A.shape
+        trials, slots, _ = y.shape
+        if self.row.depends_on_order:
+            self._check_size(A)
+        if not trials:
+            return np.empty((0, slots, n)), 0
+        if self._is_tuned:
+            work = partial(self._detect_by_tuned_kernel, A, R, y)
+            setup_seconds = self.strategy.seconds(n)
+            trial_seconds = 1e-9 * m * n
+        else:
+            solver = self._solver
+            if slots > 1:
+                self.detector.check(self.alphabet, slots)
+                solver = Solver(self.strategy, self.setting._replace(slots=slots))
+            work = partial(_detect_by_general_path, solver, A, y)
+            setup_seconds, trial_seconds = solver.seconds(m, n)
+        is_quick = setup_seconds + trial_seconds * trials < _QUICK_SECONDS
+        if is_quick or self.detector.plugin:  # A plug-in stays in the caller's own thread.
+            return work(None)
+        return interruptibly(work)
+
+    def _check_size(self, A: Floats) -> None:
+        """Raise InputError if the stack A has more users than the strategy can order."""
+        self.strategy.check(A.shape[2] // self.alphabet.parts)
+
+    def _real_orders(self, A: Floats, R: Any) -> Ints:
+        """Return the order in the real model, with the shape (1, 1, n), from A and its factor R."""
+        return self._order_requests.ask(A, _NO_SWEEP, Factored(A, R))
+
+    def _detect_by_tuned_kernel(
+        self, A: Floats, R: Any, y: Floats, stop: Ints | None
+    ) -> tuple[Floats, int]:
+        """Return what `detect` does, for one slot. There is no search that `stop` could end."""
+        order = self._real_orders(A, R)[0, 0]
+        x = recover(A[0], order, self._rules, y[:, 0])
+        return x[:, None], 0
+
+
+def _detect_by_general_path(
+    solver: Solver, A: Floats, y: Floats, stop: Ints | None
+) -> tuple[Floats, int]:
+    """Return what `Method.detect` does. A search ends early once stop[0] is set.
+
+    The detectors work on LANES channels at once, one in each lane of a SIMD vector. Here every lane
+    holds a copy of A, and the trials are dealt out over the lanes.
+    """
+    trials, slots, _ = y.shape
+    unit = solver.setting.alphabet.unit  # The detectors measure symbols in multiples of this.
+    channels = Channels(A, solver.prior.parts, copies=LANES)
+    y_in_lanes = channels.as_vectors(y[None] / unit)
+    trials_a_lane = y_in_lanes.shape[1] // slots
+    trial_numbers = np.arange(trials_a_lane * LANES).reshape(1, -1, LANES)
+    wanted = (trial_numbers < trials).astype(float)  # 0 where a lane only holds padding
+    z = adjoint_times(channels.H, y_in_lanes)
+    problem = solver.problem(
+        channels, _NO_SWEEP, z=z, y=lambda: y_in_lanes, wanted=wanted, stop=stop
+    )
+    x_in_lanes, cut_short, _ = solver.answer(problem, _NO_SWEEP, range(trials))
+    x = channels.as_rows(x_in_lanes, trials, slots)[0] * unit
+    return x, 0 if cut_short is None else int(cut_short.sum())
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _remembered_method(
+    strategy: Any, detector: Any, M: Any, p: Any, sigma: Any, constellation: Any
+) -> Method | None:
+    """Return the method for these arguments, and remember it; or None if it may not be remembered.
+
+    A plug-in or a constellation's file is loaded afresh each time, as it may have been edited.
+    """
+    labels = parse_label("strategy", strategy), parse_label("detector", detector)
+    has_plugin = any(label.is_plugin for label in labels)
+    may_name_file = "(" in str(constellation)
+    if has_plugin or may_name_file:
+        return None
+    return _read_method(strategy, detector, M, p, sigma, constellation)
+
+
+def _read_method(
+    strategy: Any, detector: Any, M: Any, p: Any, sigma: Any, constellation: Any
+) -> Method:
+    """Read and check the arguments of a public function. A 1 stands in for a missing number."""
+    loaded_strategy = Strategy.load(parse_label("strategy", strategy), Path.cwd())
+    loaded_detector = load_detector(parse_label("detector", detector), Path.cwd())
+    alphabet, _, cautions = read_alphabet(M, constellation)
+    loaded_detector.check(alphabet, 1)
+    setting = Setting(
+        alphabet,
+        values.read_p.exact(1 if p is None else p, "p"),
+        values.read_sigma.exact(1 if sigma is None else sigma, "sigma"),
+        loaded_detector,
+    )
+    needed = {"sigma": sigma} if alphabet.is_complex else {"M": M, "p": p, "sigma": sigma}
+    missing = [name for name, value in needed.items() if value is None]
+    return Method(loaded_strategy, setting, missing, cautions)
+
+
+def read_alphabet(M: Any, label_or_points: Any) -> LoadedAlphabet:
+    """Return the alphabet that a caller gave, with anything that the caller should be told of it.
+
+    Parameters
+    ----------
+    M : int, str or None
+        The size of the real model's alphabet. If neither argument is given, it is 1.
+    label_or_points : str, array_like or None
+        In place of M, a constellation: its label, or its points, whose mean energy must be 1.
+
+    Returns
+    -------
+    LoadedAlphabet
+        The alphabet and the notices.
+
+    Raises
+    ------
+    InputError
+        If both arguments are given, or if one is bad.
+
+    Examples
+    --------
+    >>> read_alphabet(2, None).alphabet.size, read_alphabet(None, "16qam").alphabet.size
+    (4, 16)
+    """
+    if label_or_points is None:
+        return LoadedAlphabet(pam(values.read_M(1 if M is None else M, "M")))
+    if M is not None:
+        raise InputError("give M for the real model or a constellation for the complex, not both")
+    are_points = not isinstance(label_or_points, str) and np.ndim(label_or_points) == 1
+    if are_points:
+        return _read_points(label_or_points)
+    label = parse_label("constellation", label_or_points)
+    if label.name == "file":
+        return file_constellation(label, Path.cwd())
+    return LoadedAlphabet(constellation(label.text))
+
+
+def _read_points(given: ArrayLike) -> LoadedAlphabet:
+    """Return the alphabet of a caller's points. Raise InputError unless their mean energy is 1."""
+    points = numbers(given, "constellation")
+    alphabet = from_points("the constellation", points)
+    energy = np.mean(np.abs(points) ** 2)
+    if abs(energy - 1) > _ENERGY_TOLERANCE:
+        raise InputError(
+            f"the constellation has a mean energy of {energy:.6g}, and must have 1: divide its "
+            f"points by {energy**0.5:.6g}, and multiply A by that"
+        )
+    # If the points are those of a built-in QAM, its grid is quicker than a list of them.
+    with suppress(InputError):  # There may be no QAM of this size.
+        qam = constellation(f"{len(points)}qam")
+        if np.allclose(qam.points, alphabet.points):
+            return LoadedAlphabet(qam)
+    return LoadedAlphabet(alphabet, cautions=tuple(mean_notices(alphabet)))
+
+
+def rank_refusal(fault: str, who: str, A: Floats, how_to_transpose: str) -> str:
+    """Return the message that a matrix lacks full column rank, with what the user can do.
+
+    Parameters
+    ----------
+    fault : str
+        What `rank_fault` says of the matrix.
+    who : str
+        The detector, or whatever else needs the rank.
+    A : ndarray, shape (count, m, n)
+        The stack that holds the matrix.
+    how_to_transpose : str
+        The advice for a wide matrix, such as "give --transpose".
+
+    Returns
+    -------
+    str
+        The message.
+    """
+    _, m, n = A.shape
+    if m < n:
+        remedy = f"{how_to_transpose} if its rows are the symbols"
+    else:
+        remedy = "remove the columns that depend on others"
+    return f"{fault}, but {who} needs full column rank. Detect with {for_any_rank()}; or {remedy}"
+
 
 def interruptibly(work: Callable[[Ints], T]) -> T:
-    """Wait for `work(stop)` in another thread. If the wait is broken off, stop[0] becomes 1."""
-    stop, outcome = np.zeros(1, np.int64), Future[T]()
+    """Call a function so that Ctrl-C can end the wait, even while a kernel runs.
+
+    Python cannot interrupt a kernel from within. So the function runs in another thread, and this
+    thread waits for it.
+
+    Parameters
+    ----------
+    work : callable
+        The function. It is given `stop`, an array of one integer, which becomes 1 if the wait is
+        broken off. A kernel that watches `stop` can then end early.
+
+    Returns
+    -------
+    object
+        The function's result. If the function raises an exception, that is raised here.
+
+    Examples
+    --------
+    >>> interruptibly(lambda stop: stop.tolist())
+    [0]
+    """
+    stop = np.zeros(1, np.int64)
+    outcome = Future[T]()
 
     def run() -> None:
         try:
@@ -56,198 +493,9 @@ def interruptibly(work: Callable[[Ints], T]) -> T:
 
     try:
         Thread(target=run, daemon=True).start()
-        while not wait([outcome], 0.1).done:  # a signal that another thread took does not wake it
+        # The waits are short, because a signal that another thread took does not end one.
+        while not wait([outcome], 0.1).done:
             pass
     finally:
         stop[0] = 1
     return outcome.result()
-
-
-_ALONE, _FIRST = Origin(), np.zeros(1, np.int64)
-_QUICK = 0.01  # seconds that are not worth a thread
-_UNIT_ENERGY = 1e-3  # how far from 1 that of typed points may be
-
-
-class Cell(NamedTuple):
-    """What a caller gave. M, p and sigma may be None where it does not need them."""
-
-    strategy: Any
-    detector: Any
-    M: Any = None
-    p: Any = None
-    sigma: Any = None
-    constellation: Any = None
-
-
-class Method:
-    """A Cell, read and checked."""
-
-    def __init__(self, cell: Cell) -> None:
-        self.strategy = Strategy.load(parse_label("strategy", cell.strategy), Path.cwd())
-        self.detector = load_detector(parse_label("detector", cell.detector), Path.cwd())
-        self.row = self.detector.row
-        self.alphabet, _, self.cautions = read_alphabet(cell.M, cell.constellation)
-        needed = ("sigma",) if self.alphabet.is_complex else ("M", "p", "sigma")
-        self.missing = [name for name in needed if getattr(cell, name) is None]
-        self.detector.check(self.alphabet, 1)
-        self.setting = Setting(
-            self.alphabet,
-            values.read_p.exact(1 if cell.p is None else cell.p, "p"),
-            values.read_sigma.exact(1 if cell.sigma is None else cell.sigma, "sigma"),
-            self.detector,
-        )
-        if self.row.needs_lattice and not (self.alphabet.M and self.setting.p == 1):
-            raise InputError(f"{self.detector.label} cannot run, as {NO_LATTICE}")
-        self.rules = np.array([self.setting.rule], RULE)
-        self.asked = OrderRequests(self.strategy, self.rules, [self.setting])
-        self.solver = Solver(self.strategy, self.setting)
-        paths = choose_paths(self.setting, is_complex_channel=False)  # it gets the real model
-        self.is_tuned = paths.trials is NumericalPath.TUNED
-
-    @staticmethod
-    def of(*given: Any) -> "Method":
-        """From the fields of a Cell. It remembers those that have no plug-in and no file.
-
-        Any caution about the constellation is a warning to whoever called the public function.
-        """
-        try:
-            known = _remembered(*given)
-        except TypeError:  # of something that cannot be a key
-            known = None
-        method = known or Method(Cell(*given))
-        for caution in method.cautions:
-            warnings.warn(caution, RuntimeWarning, stacklevel=3)
-        return method
-
-    def complete(self) -> "Method":
-        """Itself, if it has M, p and sigma."""
-        if self.missing:
-            otherwise = ": give it, or constellation" * (self.missing[0] == "M")
-            raise InputError(f"{self.missing[0]} must be a number, not None{otherwise}")
-        return self
-
-    def checked(self, A: ArrayLike, full_rank: bool = False) -> tuple[Floats, Floats | None]:
-        """A as a stack of one that the detector can take, and any `triangles` that were due."""
-        A = numbers(A, "A") + 0j if self.alphabet.is_complex else A
-        if not (full_rank or self.row.needs_full_rank):
-            return checked_matrix(A), None
-        if sound := sound_matrix(A):
-            return sound
-        stack = checked_matrix(A)
-        if fault := rank_fault(stack, "A", np.iscomplexobj(A)):
-            who = str(self.detector.label) if self.row.needs_full_rank else "an order of A itself"
-            raise InputError(rank_refusal(fault, who, stack, "transpose it"))
-        return stack, triangles(stack)
-
-    def order(self, A: ArrayLike) -> Ints:
-        """The order in which the detector takes A's columns; that of `rb` if it follows none."""
-        has_ridge = self.row.depends_on_order and not self.row.has_formula
-        if lacks := [name for name in self.missing if has_ridge or name in self.strategy.needs]:
-            who = f"strategy {self.strategy.label}"
-            who = f"order for {self.detector.label}" if has_ridge else who
-            raise InputError(f"the {who} needs {', '.join(lacks)}")
-        stack, R = self.checked(A, full_rank=not has_ridge)
-        self._check_size(stack)
-        if has_ridge:
-            return self.solver.orders(stack, _ALONE).ravel()
-        if self.alphabet.is_complex:
-            return self.asked.ask(Channels(stack, 2).matrices(), _ALONE).ravel()
-        return self._orders(stack, R).ravel()
-
-    def log_sp(self, A: ArrayLike) -> float:
-        """For a detector with a formula."""
-        stack, R = self.checked(A)
-        self._check_size(stack)
-        if self.is_tuned:
-            return float(analyse(stack, self._orders(stack, R), _FIRST, self.rules)[0][0, 0])
-        cells = Cells([(self.strategy, self.setting)])
-        return float(cells.evaluate(stack, *_ALONE, trials=range(0), analyse=True)["log_sp"][0, 0])
-
-    def detect(self, A: Floats, R: Floats | None, y: Floats) -> tuple[Floats, int]:
-        """From `checked`, and real y by trial and slot: the answers, and the searches cut short."""
-        (_, m, n), (trials, slots, _) = A.shape, y.shape
-        if self.row.depends_on_order:
-            self._check_size(A)
-        if not trials:
-            return np.empty((0, slots, n)), 0
-        if self.is_tuned:
-            work = partial(self._recover, A, R, y)
-            setup, trial = self.strategy.seconds(n), 1e-9 * m * n
-        else:
-            solver = self.solver
-            if slots > 1:
-                self.detector.check(self.alphabet, slots)
-                solver = Solver(self.strategy, self.setting._replace(slots=slots))
-            work = partial(_solve, solver, A, y)
-            setup, trial = solver.seconds(m, n)
-        if setup + trial * trials < _QUICK or self.detector.plugin:
-            return work(None)
-        return interruptibly(work)
-
-    def _check_size(self, A: Floats) -> None:
-        self.strategy.check(A.shape[2] // self.alphabet.parts)
-
-    def _orders(self, A: Floats, R: Any) -> Ints:
-        return self.asked.ask(A, _ALONE, Factored(A, R))
-
-    def _recover(self, A: Floats, R: Any, y: Floats, stop: Ints | None) -> tuple[Floats, int]:
-        return recover(A[0], self._orders(A, R)[0, 0], self.rules, y[:, 0])[:, None], 0
-
-
-def read_alphabet(M: Any, given: Any) -> LoadedAlphabet:
-    """From M, or from a constellation's label or points. With neither, it is that of M = 1."""
-    if given is None:
-        return LoadedAlphabet(pam(values.read_M(1 if M is None else M, "M")))
-    if M is not None:
-        raise InputError("give M for the real model or a constellation for the complex, not both")
-    if isinstance(given, str) or np.ndim(given) != 1:
-        label = parse_label("constellation", given)
-        if label.name == "file":
-            return file_constellation(label, Path.cwd())
-        return LoadedAlphabet(constellation(label.text))
-    points = numbers(given, "constellation")
-    alphabet, energy = from_points("the constellation", points), np.mean(np.abs(points) ** 2)
-    if abs(energy - 1) > _UNIT_ENERGY:
-        raise InputError(
-            f"the constellation has a mean energy of {energy:.6g}, and must have 1: divide its "
-            f"points by {energy**0.5:.6g}, and multiply A by that"
-        )
-    with suppress(InputError):  # the grid itself is quicker than a list of its points
-        if np.allclose((grid := constellation(f"{len(points)}qam")).points, alphabet.points):
-            return LoadedAlphabet(grid)
-    return LoadedAlphabet(alphabet, cautions=tuple(mean_notices(alphabet)))
-
-
-def _solve(solver: Solver, A: Floats, y: Floats, stop: Ints | None) -> tuple[Floats, int]:
-    (trials, slots, _), unit = y.shape, solver.setting.alphabet.unit
-    channels = Channels(A, solver.prior.parts, copies=LANES)
-    seen = channels.as_vectors(y[None] / unit)
-    numbers = np.arange(seen.shape[1] // slots * LANES).reshape(1, -1, LANES)
-    z, wanted = adjoint_times(channels.H, seen), (numbers < trials).astype(float)
-    problem = solver.problem(channels, _ALONE, z=z, y=lambda: seen, wanted=wanted, stop=stop)
-    x, cut_short, _ = solver.answer(problem, _ALONE, range(trials))
-    found = channels.as_rows(x, trials, slots)[0] * unit
-    return found, 0 if cut_short is None else int(cut_short.sum())
-
-
-@lru_cache(maxsize=1024, typed=True)
-def _remembered(*given: Any) -> Method | None:
-    """None for a plug-in or a file, which is loaded afresh each time: it may have been edited."""
-    cell = Cell(*given)
-    labels = parse_label("strategy", cell.strategy), parse_label("detector", cell.detector)
-    if any(label.is_plugin for label in labels) or "(" in str(cell.constellation):
-        return None
-    return Method(cell)
-
-
-def rank_refusal(fault: str, who: str, A: Floats, transposing: str) -> str:
-    """A `rank_fault` of the stack A, that `who` cannot take it, and what can be done."""
-    wide = A.shape[1] < A.shape[2]
-    otherwise = (
-        f"{transposing} if its rows are the symbols"
-        if wide
-        else "remove the columns that depend on others"
-    )
-    return (
-        f"{fault}, but {who} needs full column rank. Detect with {for_any_rank()}; or {otherwise}"
-    )
