@@ -1,62 +1,69 @@
-"""The factors that `cholesky` describes, found from the matrix itself by Gram-Schmidt."""
+"""Factor B = Q R by the modified Gram-Schmidt process, whose R is as accurate as Householder's.
+
+This is for the matrices on which `cholesky` loses too many digits, as it works on B^H B. The
+factors have the same form as there: R on and above the diagonal, and R^H below it.
+
+A bundle is LANES matrices, one in each lane of the processor's vectors. An array has one part if
+its values are real, and two if they are complex.
+"""
 
 from sweep.numerics.arrays import Floats
-from sweep.numerics.cholesky import _mirror
+from sweep.numerics.cholesky import mirror
 from sweep.numerics.compiling import inline, kernel
-from sweep.numerics.lanes import (
-    Number,
-    add_multiple,
-    get,
-    inner,
-    put,
-)
+from sweep.numerics.lanes import Number, add_multiple, get, inner, put
 from sweep.numerics.memory import zeros
-from sweep.numerics.simd import (
-    LANES,
-    sqrt,
-    store,
-)
-
-
-@inline
-def _project(vector: Floats, q: Floats) -> Number:
-    """Take the unit vector q out of another, and return how much of it there was."""
-    real, imaginary = inner(q, vector, 0, q.shape[1])
-    add_multiple(vector, q, -real, -imaginary)
-    return real, imaginary
+from sweep.numerics.simd import LANES, sqrt, store
 
 
 @kernel
 def gram_schmidt(B: Floats) -> Floats:
-    """The factors of B, which becomes Q. This is the modified process, whose R is Householder's."""
+    """Return the factor R of each B = Q R, and overwrite B with Q.
+
+    B: (bundle, column, part, row, lane).
+    Returns: (bundle, column, part, column, lane).
+    """
     bundles, n, parts, rows, _ = B.shape
     factors = zeros((bundles, n, parts, n, LANES))
     for b in range(bundles):
         Q, F = B[b], factors[b]
         for k in range(n):
             for j in range(k):
-                real, imaginary = _project(Q[k], Q[j])
+                real, imaginary = _remove_component(Q[k], Q[j])
                 put(F[k], j, real, imaginary)
-            r = sqrt(inner(Q[k], Q[k], 0, rows)[0])
-            store(F, (k, 0, k), r)
+            square, _ = inner(Q[k], Q[k], 0, rows)
+            r_kk = sqrt(square)
+            store(F, (k, 0, k), r_kk)
             for i in range(rows):
                 real, imaginary = get(Q[k], i)
-                put(Q[k], i, real / r, imaginary / r)
-        _mirror(F)
+                put(Q[k], i, real / r_kk, imaginary / r_kk)
+        mirror(F)
     return factors
 
 
 @kernel
 def project(Q: Floats, vectors: Floats) -> Floats:
-    """Q^H v, with v as one more column of the process, so that it keeps its digits (Björck, 1967).
+    """Return Q^H v for each vector v, and overwrite v with its part that is orthogonal to Q.
 
-    The vectors are used up.
+    v is treated as one more column of the process, so that the result keeps its digits (Björck,
+    1967).
+
+    Q: (bundle, column, part, row, lane), as `gram_schmidt` leaves it.
+    vectors: (bundle, vector, part, row, lane).
+    Returns: (bundle, vector, part, column, lane).
     """
     bundles, n, parts, _, _ = Q.shape
     out = zeros((bundles, vectors.shape[1], parts, n, LANES))
     for b in range(bundles):
         for v in range(vectors.shape[1]):
             for k in range(n):
-                real, imaginary = _project(vectors[b, v], Q[b, k])
+                real, imaginary = _remove_component(vectors[b, v], Q[b, k])
                 put(out[b, v], k, real, imaginary)
     return out
+
+
+@inline
+def _remove_component(vector: Floats, q: Floats) -> Number:
+    """Take the component along the unit vector q out of `vector`, and return q^H vector."""
+    real, imaginary = inner(q, vector, 0, q.shape[1])
+    add_multiple(vector, q, -real, -imaginary)
+    return real, imaginary

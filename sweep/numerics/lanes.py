@@ -1,9 +1,14 @@
-"""Real or complex vectors and matrices, with a problem of its own in each lane.
+"""Products of real or complex vectors and matrices, with a problem of its own in each lane.
 
-A vector has the axes (part, entry, lane), with one part if it is real and two if it is complex. So
-a complex vector is, in memory, the real one [Re; Im]. A matrix is a stack of its columns. A number
-is a pair of Vecs, whose second is 0 if it is real. Kernels that are written on these few operations
-serve both fields.
+The processor works on a Vec of LANES numbers at once, and a lane is one place in a Vec. A bundle is
+LANES problems of the same size, one in each lane, so the lane is the last axis of every array:
+
+    a vector    (part, entry, lane)
+    a matrix    (column, part, row, lane), which is a stack of its columns
+    a number    a pair of Vecs, whose second is 0 if the number is real
+
+There is one part if the values are real, and two if they are complex. So a complex vector is, in
+memory, the real one [Re; Im]. Kernels that are written on these few operations serve both fields.
 """
 
 from typing import TypeAlias
@@ -13,93 +18,38 @@ from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.memory import empty, zeros
 from sweep.numerics.simd import LANES, Vec, fma, load, splat, store
 
-Number: TypeAlias = tuple[Vec, Vec]
+Number: TypeAlias = tuple[Vec, Vec]  # the real and the imaginary part
 Span: TypeAlias = tuple[int, int]  # the first index, and the one after the last
 
-GROUP = 8  # vectors that meet a column while it is in the nearest cache
+GROUP = 8  # how many vectors meet a column while that column is in the nearest cache
 
 
-@inline
-def get(vector: Floats, k: int) -> Number:
-    """Entry k."""
-    return load(vector, (0, k)), load(vector, (1, k)) if len(vector) == 2 else splat(0.0)
+@kernel
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Return M v for each bundle's matrix M and each of the bundle's vectors v.
 
-
-@inline
-def put(vector: Floats, k: int, real: Vec, imaginary: Vec) -> None:
-    """Set entry k."""
-    store(vector, (0, k), real)
-    if len(vector) == 2:
-        store(vector, (1, k), imaginary)
-
-
-@inline
-def inner(a: Floats, b: Floats, first: int, last: int) -> Number:
-    """a^H b over the entries first..last-1. Separate sums keep the processor's pipelines full."""
-    one = two = three = four = splat(0.0)
-    if len(a) == 2:
-        for k in range(first, last):
-            a_real, a_imaginary = load(a, (0, k)), load(a, (1, k))
-            b_real, b_imaginary = load(b, (0, k)), load(b, (1, k))
-            one, two = fma(a_real, b_real, one), fma(a_imaginary, b_imaginary, two)
-            three, four = fma(a_real, b_imaginary, three), fma(a_imaginary, b_real, four)
-        return one + two, three - four
-    k = first
-    while k + 1 < last:
-        one = fma(load(a, (0, k)), load(b, (0, k)), one)
-        two = fma(load(a, (0, k + 1)), load(b, (0, k + 1)), two)
-        k += 2
-    if k < last:
-        one = fma(load(a, (0, k)), load(b, (0, k)), one)
-    return one + two, three
-
-
-@routine
-def set_adjoint_times(
-    M: Floats, columns: Span, v: Floats, rows: Span, out: Floats, lower: bool = False
-) -> None:
-    """out[k] <- M[k]^H v over some rows and columns k. With `lower`, M is 0 above its diagonal.
-
-    Several columns go together, so that each load of v serves four sums.
+    matrices: (bundle, column, part, row, lane).
+    vectors: (bundle, vector, part, column, lane).
+    Returns: (bundle, vector, part, row, lane).
     """
-    last = columns[1] - 1
-    for k in range(columns[0], columns[1], 4 // len(v)):
-        one = two = three = four = splat(0.0)
-        a, b, first = M[k], M[min(k + 1, last)], max(k, rows[0]) if lower else rows[0]
-        if len(v) == 2:
-            for i in range(first, rows[1]):
-                x, y = load(v, (0, i)), load(v, (1, i))
-                real, imaginary = load(a, (0, i)), load(a, (1, i))
-                one = fma(imaginary, y, fma(real, x, one))
-                two = fma(-imaginary, x, fma(real, y, two))
-                real, imaginary = load(b, (0, i)), load(b, (1, i))
-                three = fma(imaginary, y, fma(real, x, three))
-                four = fma(-imaginary, x, fma(real, y, four))
-            put(out, min(k + 1, last), three, four)
-            put(out, k, one, two)
-            continue
-        c, d = M[min(k + 2, last)], M[min(k + 3, last)]
-        for i in range(first, rows[1]):
-            x = load(v, (0, i))
-            one, two = fma(load(a, (0, i)), x, one), fma(load(b, (0, i)), x, two)
-            three, four = fma(load(c, (0, i)), x, three), fma(load(d, (0, i)), x, four)
-        store(out, (0, min(k + 3, last)), four)
-        store(out, (0, min(k + 2, last)), three)
-        store(out, (0, min(k + 1, last)), two)
-        store(out, (0, k), one)
-
-
-@inline
-def add_multiple(vector: Floats, a: Floats, real: Vec, imaginary: Vec) -> None:
-    """vector <- vector + (real + i imaginary) a."""
-    for k in range(a.shape[1]):
-        (x, y), (u, v) = get(vector, k), get(a, k)
-        put(vector, k, fma(u, real, fma(v, -imaginary, x)), fma(v, real, fma(u, imaginary, y)))
+    bundles, columns, parts, rows, _ = matrices.shape
+    out = zeros((bundles, vectors.shape[1], parts, rows, LANES))
+    for b in range(bundles):
+        for v in range(vectors.shape[1]):
+            for k in range(columns):
+                real, imaginary = get(vectors[b, v], k)
+                add_multiple(out[b, v], matrices[b, k], real, imaginary)
+    return out
 
 
 @kernel
 def adjoint_times(matrices: Floats, vectors: Floats) -> Floats:
-    """M^H v, for each bundle's matrix and each of its vectors."""
+    """Return M^H v for each bundle's matrix M and each of the bundle's vectors v.
+
+    matrices: (bundle, column, part, row, lane).
+    vectors: (bundle, vector, part, row, lane).
+    Returns: (bundle, vector, part, column, lane).
+    """
     bundles, columns, parts, rows, _ = matrices.shape
     count = vectors.shape[1]
     out = empty((bundles, count, parts, columns, LANES))
@@ -113,37 +63,132 @@ def adjoint_times(matrices: Floats, vectors: Floats) -> Floats:
 
 
 @kernel
-def times(matrices: Floats, vectors: Floats) -> Floats:
-    """M v, likewise."""
-    bundles, columns, parts, rows, _ = matrices.shape
-    out = zeros((bundles, vectors.shape[1], parts, rows, LANES))
-    for b in range(bundles):
-        for v in range(vectors.shape[1]):
-            for k in range(columns):
-                real, imaginary = get(vectors[b, v], k)
-                add_multiple(out[b, v], matrices[b, k], real, imaginary)
-    return out
-
-
-@routine
-def set_gram(M: Floats, lower: bool, G: Floats) -> None:
-    """G <- M^H M. With `lower`, M is zero above its diagonal."""
-    columns, parts, rows, _ = M.shape
-    width = 4 // parts
-    for first in range(0, columns, width):  # a few columns stay near, while the others pass by
-        for j in range(first, columns):
-            span = first, min(first + width, j + 1)
-            set_adjoint_times(M, span, M[j], (j if lower else 0, rows), G[j], False)
-            for k in range(span[0], span[1]):
-                real, imaginary = get(G[j], k)
-                put(G[k], j, real, -imaginary)
-
-
-@kernel
 def gram(matrices: Floats) -> Floats:
-    """M^H M for each bundle."""
+    """Return the Gram matrix M^H M of each matrix M.
+
+    matrices: (bundle, column, part, row, lane).
+    Returns: (bundle, column, part, column, lane).
+    """
     bundles, columns, parts, _, _ = matrices.shape
     out = empty((bundles, columns, parts, columns, LANES))
     for b in range(bundles):
         set_gram(matrices[b], False, out[b])
     return out
+
+
+@inline
+def get(vector: Floats, k: int) -> Number:
+    """Return the real and the imaginary part of entry k of a vector."""
+    real = load(vector, (0, k))
+    imaginary = load(vector, (1, k)) if len(vector) == 2 else splat(0.0)
+    return real, imaginary
+
+
+@inline
+def put(vector: Floats, k: int, real: Vec, imaginary: Vec) -> None:
+    """Set entry k of a vector. A real vector ignores the imaginary part."""
+    store(vector, (0, k), real)
+    if len(vector) == 2:
+        store(vector, (1, k), imaginary)
+
+
+@inline
+def inner(a: Floats, b: Floats, first: int, last: int) -> Number:
+    """Return the inner product a^H b of two vectors, over the entries first..last-1.
+
+    The terms go into several separate sums, which keeps the processor's pipelines full.
+    """
+    if len(a) == 2:
+        re_re = im_im = re_im = im_re = splat(0.0)  # named after the part of a and the part of b
+        for k in range(first, last):
+            a_real, a_imaginary = load(a, (0, k)), load(a, (1, k))
+            b_real, b_imaginary = load(b, (0, k)), load(b, (1, k))
+            re_re = fma(a_real, b_real, re_re)
+            im_im = fma(a_imaginary, b_imaginary, im_im)
+            re_im = fma(a_real, b_imaginary, re_im)
+            im_re = fma(a_imaginary, b_real, im_re)
+        return re_re + im_im, re_im - im_re
+
+    even = odd = splat(0.0)
+    k = first
+    while k + 1 < last:
+        even = fma(load(a, (0, k)), load(b, (0, k)), even)
+        odd = fma(load(a, (0, k + 1)), load(b, (0, k + 1)), odd)
+        k += 2
+    if k < last:
+        even = fma(load(a, (0, k)), load(b, (0, k)), even)
+    return even + odd, splat(0.0)
+
+
+@inline
+def add_multiple(vector: Floats, a: Floats, real: Vec, imaginary: Vec) -> None:
+    """Add (real + i imaginary) times the vector `a` to `vector`, in place."""
+    for k in range(a.shape[1]):
+        old_real, old_imaginary = get(vector, k)
+        a_real, a_imaginary = get(a, k)
+        new_real = fma(a_real, real, fma(a_imaginary, -imaginary, old_real))
+        new_imaginary = fma(a_imaginary, real, fma(a_real, imaginary, old_imaginary))
+        put(vector, k, new_real, new_imaginary)
+
+
+@routine
+def set_adjoint_times(
+    M: Floats, columns: Span, v: Floats, rows: Span, out: Floats, lower: bool = False
+) -> None:
+    """Set entry k of `out` to M[k]^H v, summed over `rows`, for each column k in `columns`.
+
+    Two complex columns or four real ones go together, so that each load of v serves four sums.
+    Where the columns run out, the last one is repeated.
+
+    M: (column, part, row, lane). With `lower`, it is 0 above its diagonal, which saves work.
+    v: (part, row, lane).
+    out: (part, column, lane). Only the entries in `columns` are overwritten.
+    """
+    last = columns[1] - 1
+    for k in range(columns[0], columns[1], 4 // len(v)):
+        a, b = M[k], M[min(k + 1, last)]
+        first_row = max(k, rows[0]) if lower else rows[0]
+        if len(v) == 2:
+            a_real = a_imaginary = b_real = b_imaginary = splat(0.0)  # of a^H v and of b^H v
+            for i in range(first_row, rows[1]):
+                v_real, v_imaginary = load(v, (0, i)), load(v, (1, i))
+                real, imaginary = load(a, (0, i)), load(a, (1, i))
+                a_real = fma(imaginary, v_imaginary, fma(real, v_real, a_real))
+                a_imaginary = fma(-imaginary, v_real, fma(real, v_imaginary, a_imaginary))
+                real, imaginary = load(b, (0, i)), load(b, (1, i))
+                b_real = fma(imaginary, v_imaginary, fma(real, v_real, b_real))
+                b_imaginary = fma(-imaginary, v_real, fma(real, v_imaginary, b_imaginary))
+            put(out, min(k + 1, last), b_real, b_imaginary)
+            put(out, k, a_real, a_imaginary)
+        else:
+            c, d = M[min(k + 2, last)], M[min(k + 3, last)]
+            a_sum = b_sum = c_sum = d_sum = splat(0.0)
+            for i in range(first_row, rows[1]):
+                v_real = load(v, (0, i))
+                a_sum = fma(load(a, (0, i)), v_real, a_sum)
+                b_sum = fma(load(b, (0, i)), v_real, b_sum)
+                c_sum = fma(load(c, (0, i)), v_real, c_sum)
+                d_sum = fma(load(d, (0, i)), v_real, d_sum)
+            store(out, (0, min(k + 3, last)), d_sum)
+            store(out, (0, min(k + 2, last)), c_sum)
+            store(out, (0, min(k + 1, last)), b_sum)
+            store(out, (0, k), a_sum)
+
+
+@routine
+def set_gram(M: Floats, lower: bool, G: Floats) -> None:
+    """Overwrite G with M^H M, for one bundle.
+
+    M: (column, part, row, lane). With `lower`, it is 0 above its diagonal, which saves work.
+    G: (column, part, column, lane).
+    """
+    columns, parts, rows, _ = M.shape
+    width = 4 // parts
+    for first in range(0, columns, width):  # A few columns stay in the cache as the others pass by.
+        for j in range(first, columns):
+            span = first, min(first + width, j + 1)
+            first_row = j if lower else 0
+            set_adjoint_times(M, span, M[j], (first_row, rows), G[j], False)
+            for k in range(span[0], span[1]):  # G is Hermitian, which gives its lower triangle.
+                real, imaginary = get(G[j], k)
+                put(G[k], j, real, -imaginary)

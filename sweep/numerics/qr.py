@@ -1,9 +1,12 @@
-"""QR with a positive diagonal, and the reflections and rotations that orderings are made of.
+"""QR of real matrices, the reflections and rotations that orderings are made of, and an SVD.
 
-Everything acts on whole rows of a workspace. A column's bits therefore do not depend on its
+A Vec is LANES numbers on which the processor works at once. A workspace is a matrix whose rows are
+padded to whole Vecs, and the routines here act on a row one Vec at a time. So they may also change
+the columns that share a Vec with those that were asked for. A column's bits do not depend on its
 neighbours, nor on a BLAS and its threads.
 
-Singular values by Jacobi's one-sided method, which needs no BLAS and keeps the small ones.
+A stack of matrices has the axes (matrix, row, column). R always has a positive diagonal, unless a
+docstring says "up to the signs of its rows". `qr_in_lanes` gives the same bits for small matrices.
 """
 
 import math
@@ -28,40 +31,52 @@ from sweep.numerics.simd import (
     workspace,
 )
 
-
-@inline
-def _apply(W: Floats, top: int, rows: int, v: Floats, first: int, last: int) -> None:
-    """W <- (I - v v^T) W on rows top..rows-1, and on the Vecs that hold columns first..last-1."""
-    for column in range(first // LANES * LANES, last, LANES):
-        dot = splat(0.0)
-        for i in range(top, rows):
-            dot = fma(entry(v, i), load(W, (i, column)), dot)
-        for i in range(top, rows):
-            store(W, (i, column), fma(entry(v, i), -dot, load(W, (i, column))))
+_ORTHOGONAL = 1e-28  # the squared cosine below which Jacobi's method leaves two rows alone
+_MAX_SWEEPS = 40  # of Jacobi's method over all pairs of rows; ten are usual
 
 
-@routine
-def reflect(W: Floats, top: int, rows: int, pivot: int, span: tuple[int, int], v: Floats) -> None:
-    """Clear column `pivot` below row `top` by a Householder reflection, which is left in v.
+def triangles(A: Floats) -> Floats:
+    """Return the R of each matrix of a stack, with its rows padded with zeros to whole Vecs.
 
-    The reflection reaches at least the columns in `span`. Cleared entries hold rounding noise.
+    A: (matrix, m, n).
+    Returns: (matrix, n, padded(n)).
     """
-    square = 0.0
-    for i in range(top, rows):
-        square += entry(W, (i, pivot)) * entry(W, (i, pivot))
-    norm, head = math.sqrt(square), W[top, pivot]
-    scale = 1 / math.sqrt(norm * (norm + abs(head))) if norm > 0 else 0.0
-    for i in range(top + 1, rows):
-        v[i] = scale * entry(W, (i, pivot))
-    v[top] = scale * (head + math.copysign(norm, head))
-    _apply(W, top, rows, v, span[0], span[1])
+    if qr_in_lanes.suits(*A.shape[1:]):
+        return qr_in_lanes.triangles(A)
+    return _triangles(A)
+
+
+def diagonals(A: Floats) -> Floats:
+    """Return r_11, ..., r_nn of each matrix of a stack (matrix, m, n), as (matrix, n)."""
+    return np.diagonal(triangles(A), axis1=1, axis2=2).copy()
+
+
+@kernel
+def _triangles(A: Floats) -> Floats:
+    """Return what `triangles` returns, by factoring one matrix at a time."""
+    count, m, n = A.shape
+    R = zeros((count, n, padded(n)))
+    own_order = zeros((n,), np.int64)
+    W, V = workspace(m, n), workspace(n, m)
+    for j in range(n):
+        own_order[j] = j
+    for b in range(count):
+        triangularise(A[b], own_order, W, V)
+        for i in range(n):
+            sign = math.copysign(1.0, W[i, i])
+            for j in range(i, n):
+                R[b, i, j] = sign * W[i, j]
+    return R
 
 
 @routine
 def triangularise(A: Floats, order: Ints, W: Floats, V: Floats) -> None:
-    """Factor A[:, order]: W's upper triangle gets R up to its rows' signs, V the reflections.
+    """Factor A[:, order] by Householder's method, in 2 m n^2 flops.
 
-    W is an m x n workspace and V is n x m. Costs 2 m n^2 flops.
+    A: (m, columns).
+    order: (n,).
+    W: an m x n workspace. Its upper triangle is overwritten with R, up to the signs of its rows.
+    V: an n x m workspace. Its row k is overwritten with the vector of reflection k.
     """
     m, n = len(W), len(order)
     for i in range(m):
@@ -73,45 +88,52 @@ def triangularise(A: Floats, order: Ints, W: Floats, V: Floats) -> None:
 
 @routine
 def orthonormal(W: Floats, V: Floats, Q: Floats) -> None:
-    """Form, in an m x n workspace, the Q that makes the diagonal of `triangularise` positive."""
+    """Overwrite the m x n workspace Q with the Q of the W and V that `triangularise` left.
+
+    Its columns get the signs that make the diagonal of R positive.
+    """
     m, n = len(Q), len(V)
     for i in range(m):
         sign = math.copysign(1.0, W[i, i]) if i < n else 0.0
         for column in range(0, n, LANES):
             store(Q, (i, column), where(iota() == i - column, sign, 0.0))
     for k in range(n - 1, -1, -1):
-        _apply(Q, k, m, V[k], k, n)
+        _apply_reflection(Q, k, m, V[k], k, n)
 
 
-def triangles(A: Floats) -> Floats:
-    """The R of each matrix of a stack, its rows padded with zeros to whole Vecs."""
-    return qr_in_lanes.triangles(A) if qr_in_lanes.suits(*A.shape[1:]) else _triangles(A)
+@routine
+def reflect(W: Floats, top: int, rows: int, pivot: int, span: tuple[int, int], v: Floats) -> None:
+    """Clear column `pivot` of the workspace W below row `top`, by a Householder reflection.
+
+    The reflection I - v v^T acts on rows top..rows-1, and reaches at least the columns
+    span[0]..span[1]-1. Those rows of v are overwritten. Cleared entries hold rounding noise.
+    """
+    square = 0.0
+    for i in range(top, rows):
+        square += entry(W, (i, pivot)) * entry(W, (i, pivot))
+    norm = math.sqrt(square)
+    head = W[top, pivot]
+    scale = 1 / math.sqrt(norm * (norm + abs(head))) if norm > 0 else 0.0
+    for i in range(top + 1, rows):
+        v[i] = scale * entry(W, (i, pivot))
+    v[top] = scale * (head + math.copysign(norm, head))
+    _apply_reflection(W, top, rows, v, span[0], span[1])
 
 
-@kernel
-def _triangles(A: Floats) -> Floats:
-    count, m, n = A.shape
-    R, order = zeros((count, n, padded(n))), zeros((n,), np.int64)
-    W, V = workspace(m, n), workspace(n, m)
-    for j in range(n):
-        order[j] = j
-    for b in range(count):
-        triangularise(A[b], order, W, V)
-        for i in range(n):
-            sign = math.copysign(1.0, W[i, i])
-            for j in range(i, n):
-                R[b, i, j] = sign * W[i, j]
-    return R
-
-
-def diagonals(A: Floats) -> Floats:
-    """r_11, ..., r_nn of each matrix of a stack."""
-    return np.diagonal(triangles(A), axis1=1, axis2=2).copy()
+@inline
+def _apply_reflection(W: Floats, top: int, rows: int, v: Floats, first: int, last: int) -> None:
+    """Multiply W by I - v v^T, on rows top..rows-1 and the Vecs that hold columns first..last-1."""
+    for column in range(first // LANES * LANES, last, LANES):
+        dot = splat(0.0)
+        for i in range(top, rows):
+            dot = fma(entry(v, i), load(W, (i, column)), dot)
+        for i in range(top, rows):
+            store(W, (i, column), fma(entry(v, i), -dot, load(W, (i, column))))
 
 
 @routine
 def invert(R: Floats, F: Floats) -> None:
-    """F <- R^-T, which is lower triangular. Both are workspaces."""
+    """Overwrite F with R^-T, which is lower triangular. Both are n x n workspaces."""
     for i in range(len(R)):
         for column in range(0, F.shape[1], LANES):
             row = where(iota() == i - column, 1.0, 0.0)
@@ -122,14 +144,17 @@ def invert(R: Floats, F: Floats) -> None:
 
 @inline
 def givens(a: float, b: float) -> tuple[float, float]:
-    """The cosine and sine that turn (a, b) into (its norm, 0)."""
+    """Return the cosine and sine of the rotation that turns (a, b) into (its norm, 0)."""
     norm = math.sqrt(a * a + b * b)
     return (a / norm, b / norm) if norm > 0 else (1.0, 0.0)
 
 
 @inline
 def rotate(W: Floats, row: int, turn: tuple[float, float], first: int, last: int) -> None:
-    """Rotate rows `row` and `row + 1`, on the Vecs that hold columns first..last-1."""
+    """Rotate rows `row` and `row + 1` of a workspace, on the Vecs that hold columns first..last-1.
+
+    `turn` is the cosine and sine that `givens` returns.
+    """
     cosine, sine = turn
     for column in range(first // LANES * LANES, last, LANES):
         upper, lower = load(W, (row, column)), load(W, (row + 1, column))
@@ -139,7 +164,7 @@ def rotate(W: Floats, row: int, turn: tuple[float, float], first: int, last: int
 
 @inline
 def swap_columns(W: Floats, top: int, rows: int, j: int, k: int) -> None:
-    """Exchange columns j and k on rows top..rows-1."""
+    """Exchange columns j and k of W, on rows top..rows-1."""
     for i in range(top, rows):
         W[i, j], W[i, k] = W[i, k], W[i, j]
 
@@ -154,36 +179,39 @@ def copy_rows(source: Floats, top: int, rows: int, columns: int, target: Floats)
 
 @inline
 def column_squares(W: Floats, top: int, rows: int, span: tuple[int, int], out: Floats) -> None:
-    """The squared norms, over rows top..rows-1, of the columns in `span`."""
+    """Overwrite out[j] with the squared norm of column j of a workspace, over rows top..rows-1.
+
+    This reaches at least the columns span[0]..span[1]-1. `out` is padded like a row of W.
+    """
     for column in range(span[0] // LANES * LANES, span[1], LANES):
         squares = splat(0.0)
         for i in range(top, rows):
-            part = load(W, (i, column))
-            squares = fma(part, part, squares)
+            values = load(W, (i, column))
+            squares = fma(values, values, squares)
         store(out, column, squares)
-
-
-_ORTHOGONAL = 1e-28  # the squared cosine below which two rows are left alone
-_SWEEPS = 40  # ten are usual
 
 
 @kernel
 def weakest_directions(R: Floats) -> tuple[Floats, Floats]:
-    """The squared singular values of each of the `triangles` R, in no order, and the right
-    singular vector of the smallest.
+    """Return each R's squared singular values, and the right singular vector of the smallest.
 
-    Rotations make the rows of R orthogonal, in place. Each is then a singular value times its
-    vector. Costs about 30 n^3 flops.
+    This is Jacobi's one-sided method, which needs no BLAS and keeps the digits of the small values.
+    Rotations make the rows of R orthogonal, and each row is then a singular value times its vector.
+    It costs about 30 n^3 flops.
+
+    R: (matrix, n, padded(n)), as `triangles` returns it. It is overwritten.
+    Returns: the squares, in no order, and the vectors. Both are (matrix, n).
     """
     count, n, _ = R.shape
-    squares, vectors = np.zeros((count, n)), np.empty((count, n))
+    squares = np.zeros((count, n))
+    vectors = np.empty((count, n))
     for b in range(count):
-        for _ in range(_SWEEPS):
-            turned = False
-            for gap in range(1, n):  # so that a pair seldom waits for the one before it
+        for _ in range(_MAX_SWEEPS):
+            has_rotated = False
+            for gap in range(1, n):  # In this sequence a pair seldom waits for the one before it.
                 for i in range(n - gap):
-                    turned |= _orthogonalise(R, b, i, i + gap)
-            if not turned:
+                    has_rotated |= _orthogonalise(R, b, i, i + gap)
+            if not has_rotated:
                 break
         weakest = 0
         for i in range(n):
@@ -198,19 +226,23 @@ def weakest_directions(R: Floats) -> tuple[Floats, Floats]:
 
 @inline
 def _orthogonalise(R: Floats, b: int, i: int, j: int) -> bool:
-    """Rotate rows i and j until they are orthogonal. Returns whether that was needed."""
-    xx, yy, xy = splat(0.0), splat(0.0), splat(0.0)
+    """Rotate rows i and j of R[b] so that they are orthogonal. Return False if they already are."""
+    xx = yy = xy = splat(0.0)
     for column in range(0, R.shape[2], LANES):
         x, y = load(R, (b, i, column)), load(R, (b, j, column))
-        xx, yy, xy = fma(x, x, xx), fma(y, y, yy), fma(x, y, xy)
-    upper, lower, dot = total(xx), total(yy), total(xy)
-    if dot * dot <= _ORTHOGONAL * upper * lower:
+        xx = fma(x, x, xx)
+        yy = fma(y, y, yy)
+        xy = fma(x, y, xy)
+    square_i, square_j, dot = total(xx), total(yy), total(xy)
+    if dot * dot <= _ORTHOGONAL * square_i * square_j:
         return False
-    half = 0.5 * (upper - lower)
-    radius = math.sqrt(half * half + dot * dot)
-    long = radius + abs(half)
-    cosine, sine = (long, dot) if half >= 0 else (dot, long)  # the longer row ends up on top
-    scale = 1 / math.sqrt(2 * radius * long)
+
+    # The tangent of twice the angle is dot / half_gap. The longer row ends up as row i.
+    half_gap = 0.5 * (square_i - square_j)
+    radius = math.sqrt(half_gap * half_gap + dot * dot)
+    long_side = radius + abs(half_gap)
+    cosine, sine = (long_side, dot) if half_gap >= 0 else (dot, long_side)
+    scale = 1 / math.sqrt(2 * radius * long_side)
     cosine, sine = scale * cosine, scale * sine
     for column in range(0, R.shape[2], LANES):
         x, y = load(R, (b, i, column)), load(R, (b, j, column))

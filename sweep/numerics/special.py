@@ -1,13 +1,12 @@
-"""exp, log, erfc, sine and cosine on Vecs, to a few units in the last place.
+"""Special functions for compiled kernels, and tables for those that are too costly to compute.
 
-numba has no vector forms of these on most machines, and they are most of an analytic sweep.
+exp, log, erfc, sine and cosine work on a Vec, which is LANES numbers at once, and are right to a
+few units in the last place. numba has no vector forms of them on most machines, and they are most
+of an analytic sweep. `beyond` draws from the tail of the normal law, however far out that starts.
 
-Draws from the tail of the normal law, however far out it starts.
-
-A costly function of one variable as polynomials on short pieces, for kernels to look up.
-
-A table has a row for each piece. A kernel finds it by its address, which fits in a record where
-an array does not.
+`fit_table` approximates a function of one variable by polynomials on short pieces, and `look_up`
+evaluates the result in a kernel. A table has a row for each piece. A kernel finds the table by its
+address, which fits in a record where an array does not.
 """
 
 import math
@@ -34,12 +33,18 @@ from sweep.numerics.simd import (
     where,
 )
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 32 bits
-_TWO_52 = 2.0**52
-_EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ATANH = tuple(2 / k for k in range(21, 0, -2))
-_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
-_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
+# ln(2) as a sum. The first term has 32 bits, so that its multiples are exact.
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
+
+# Adding this to a whole number k leaves the exponent field of 2^k in the low bits of the float.
+_EXPONENT_OFFSET = 2.0**52 + 1023
+
+# Taylor series, with the highest power first. The last three are in powers of x^2.
+_EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))  # exp(x)
+_ATANH = tuple(2 / k for k in range(21, 0, -2))  # 2 atanh(x) / x
+_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))  # sin(x) / x
+_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))  # cos(x)
 
 # (x + 4) exp(x^2) erfc(x) as a polynomial in (x - 4) / (x + 4): mpmath's `chebyfit` with 21
 # terms for x in [0, 27.3], where it is off by at most 2.1e-16.
@@ -53,50 +58,6 @@ _ERFCX = (
 )  # fmt: skip
 _ERFC_END = 26.5  # erfc is 2e-307 here, and counts as 0 from here on
 
-
-@inline
-def exp(x: Vec) -> Vec:
-    """2^k exp(r) with |r| <= ln(2) / 2, for |x| < 708."""
-    k = floor(fma(x, 1 / math.log(2.0), 0.5))
-    r = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
-    return horner(r, _EXP) * from_bits(to_bits(k + (_TWO_52 + 1023)) << 52)
-
-
-@inline
-def log(x: Vec) -> Vec:
-    """k ln(2) + 2 atanh((f - 1) / (f + 1)), where x = 2^k f is positive and normal."""
-    exponent = to_bits(x * math.sqrt(2.0)) >> 52
-    k = from_bits(exponent | 0x4330000000000000) - (_TWO_52 + 1023)
-    f = x / from_bits(exponent << 52)
-    s = (f - 1.0) / (f + 1.0)
-    return fma(k, math.log(2.0), s * horner(s * s, _ATANH))
-
-
-@inline
-def log1m(x: Vec) -> Vec:
-    """log(1 - x) for x in [0, 1): what rounding takes from 1 - x is added back."""
-    u = 1.0 - x
-    return fma((1.0 - u) - x, 2.0 - u, log(u))
-
-
-@inline
-def erfc(x: Vec) -> Vec:
-    """The complementary error function, with a small relative error down to 1e-306."""
-    a = minimum(abs(x), _ERFC_END)
-    inverse = 1.0 / (a + 4.0)
-    tail = exp(-a * a) * (horner((a - 4.0) * inverse, _ERFCX) * inverse)
-    tail = where(a < _ERFC_END, tail, 0.0)
-    return where(x < 0.0, 2.0 - tail, tail)
-
-
-@inline
-def circle(turn: Vec) -> tuple[Vec, Vec]:
-    """The cosine and sine of 2 pi `turn`, for |turn| <= 1/2, from those of half the angle."""
-    half = turn * math.pi
-    sine, cosine = half * horner(half * half, _SIN), horner(half * half, _COS)
-    return (cosine - sine) * (cosine + sine), 2.0 * sine * cosine
-
-
 # erfcinv(q) / ((1 - q) s) as a polynomial in (s - 5.5) / (s - 1.5), with s^2 = 12 - ln(q (2 - q)):
 # the interpolant at 29 Chebyshev points for s^2 in [12, 762], where it is off by at most 1e-10.
 _ERFCINV = (
@@ -107,102 +68,181 @@ _ERFCINV = (
     0.0991278902508, -0.03931190763964, 0.002977284865102, 0.0006829659561229, -0.03175520953947,
     0.002608470419694, -0.113335258781, 0.4016418101758, 0.7480809410513,
 )  # fmt: skip
-_LIFT = 2.0**60  # keeps the product of a tail and a uniform a normal number
+_LIFT = 2.0**60  # keeps the product of a tail and a uniform from becoming subnormal
 
-
-@inline
-def beyond(start: Vec, u: Vec) -> Vec:
-    """A normal number of variance 1/2, given that it exceeds `start`, from a uniform u in [0, 1).
-
-    It solves erfc(x) = (1 - u) erfc(start), at the centre of u's step of 2^-52, so it is finite.
-    """
-    lifted = (_LIFT * ((1.0 - 2.0**-53) - u)) * maximum(erfc(start), 1e-307)
-    q = lifted * (1 / _LIFT)
-    s = sqrt((12.0 + math.log(_LIFT)) - log(lifted * (2.0 - q)))
-    return fma(-q, s, s) * horner((s - 5.5) / (s - 1.5), _ERFCINV)
-
-
-_TERMS = 16
-_LEFT, _CENTRE, _SCALE, _POWERS = range(4)  # the columns; the coefficients rise from _POWERS on
+# The columns of a table. A piece's polynomial is in t = (x - centre) * scale, which spans [-1, 1].
+_LEFT = 0  # the x at which the piece starts
+_CENTRE = 1
+_SCALE = 2
+_POWERS = 3  # the coefficient of t^0, after which come those of the higher powers
+_TERMS = 16  # the number of coefficients
 _COLUMNS = _POWERS + _TERMS
 
-_NODES = chebyshev.chebpts2(_TERMS)  # they include both ends, so pieces join
+# The t at which a piece is sampled. They include both ends, so that the pieces join.
+_NODES = chebyshev.chebpts2(_TERMS)
+# These matrices take a row of samples to its Chebyshev series, and that series to powers of t.
 _TO_SERIES: Array = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1)).T
 _TO_POWERS = np.array(
     [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)]
 )
 
-_TOLERANCE = 5e-13
-_EFFORT = 300  # pieces tried, past which the tolerance grows: a noisy function must end too
+_TOLERANCE = 5e-13  # for the last two terms of a piece's Chebyshev series
+_EFFORT = 300  # the pieces tried, past which the tolerance grows: a noisy function must end too
 
 
-def fit(
+@inline
+def exp(x: Vec) -> Vec:
+    """Return e^x for |x| < 708, as 2^k exp(r) with |r| <= ln(2) / 2."""
+    k = floor(fma(x, 1 / math.log(2.0), 0.5))
+    r = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
+    return horner(r, _EXP) * from_bits(to_bits(k + _EXPONENT_OFFSET) << 52)
+
+
+@inline
+def log(x: Vec) -> Vec:
+    """Return ln(x), for x that is positive and not subnormal.
+
+    With x = 2^k f and f between sqrt(1/2) and sqrt(2), that is k ln(2) + 2 atanh(s), where
+    s = (f - 1) / (f + 1).
+    """
+    exponent_field = to_bits(x * math.sqrt(2.0)) >> 52
+    k = from_bits(exponent_field | 0x4330000000000000) - _EXPONENT_OFFSET  # the bits of 2^52
+    f = x / from_bits(exponent_field << 52)
+    s = (f - 1.0) / (f + 1.0)
+    return fma(k, math.log(2.0), s * horner(s * s, _ATANH))
+
+
+@inline
+def log1m(x: Vec) -> Vec:
+    """Return ln(1 - x) for x in [0, 1). What rounding takes from 1 - x is added back."""
+    u = 1.0 - x
+    rounding_error = (1.0 - u) - x
+    return fma(rounding_error, 2.0 - u, log(u))  # 2 - u is 1 / u, to first order.
+
+
+@inline
+def erfc(x: Vec) -> Vec:
+    """Return the complementary error function, with a small relative error down to 1e-306."""
+    size = minimum(abs(x), _ERFC_END)
+    inverse = 1.0 / (size + 4.0)
+    tail = exp(-size * size) * (horner((size - 4.0) * inverse, _ERFCX) * inverse)
+    tail = where(size < _ERFC_END, tail, 0.0)
+    return where(x < 0.0, 2.0 - tail, tail)
+
+
+@inline
+def circle(turn: Vec) -> tuple[Vec, Vec]:
+    """Return the cosine and sine of 2 pi `turn`, for |turn| <= 1/2, by way of half the angle."""
+    half_angle = turn * math.pi
+    sine = half_angle * horner(half_angle * half_angle, _SIN)
+    cosine = horner(half_angle * half_angle, _COS)
+    return (cosine - sine) * (cosine + sine), 2.0 * sine * cosine
+
+
+@inline
+def beyond(start: Vec, u: Vec) -> Vec:
+    """Turn a uniform u in [0, 1) into a normal of variance 1/2, given that it exceeds `start`.
+
+    The result x solves erfc(x) = (1 - u) erfc(start). u is taken at the centre of its step of
+    2^-52, so x is finite.
+    """
+    lifted_q = (_LIFT * ((1.0 - 2.0**-53) - u)) * maximum(erfc(start), 1e-307)
+    q = lifted_q * (1 / _LIFT)
+    s = sqrt((12.0 + math.log(_LIFT)) - log(lifted_q * (2.0 - q)))
+    return fma(-q, s, s) * horner((s - 5.5) / (s - 1.5), _ERFCINV)
+
+
+def fit_table(
     function: Callable[[Floats], Floats], breaks: Floats, kinks: Floats, span: tuple[float, float]
 ) -> Floats:
-    """The table of `function` from the first of `breaks` to the last, to about 1e-12.
+    """Return a table of `function` for `look_up`, which is right to about 1e-12.
 
-    A piece that is too long is split: at one of the sorted `kinks` if it holds any, else in half.
-    One whose values all lie beyond one end of `span` is taken to be constant.
+    function: takes a flat array of x, and returns the values there.
+    breaks: the rising ends of the first pieces. The table runs from the first break to the last.
+    kinks: the rising x at which the function is not smooth. A piece that is too long for one
+        polynomial is split at a kink if it holds any, and else in half.
+    span: the lowest and the highest value of interest. A piece whose values all lie beyond one of
+        them is taken to be constant.
+    Returns: (piece, _COLUMNS), by rising x.
     """
-    left, right, tried, tables = breaks[:-1], breaks[1:], 0, []
+    left, right = breaks[:-1], breaks[1:]  # the ends of the pieces that are still to be fitted
+    pieces_tried = 0
+    finished = []
     while len(left):
-        centre, half = (left + right) / 2, (right - left) / 2
-        values = function((centre[:, None] + half[:, None] * _NODES).ravel()).reshape(-1, _TERMS)
+        centre = (left + right) / 2
+        half_width = (right - left) / 2
+        nodes = centre[:, None] + half_width[:, None] * _NODES
+        values = function(nodes.ravel()).reshape(-1, _TERMS)
         low, high = values.min(axis=1), values.max(axis=1)
-        beyond = (high < span[0]) | (low > span[1])
-        values[beyond] = np.where(high < span[0], low, high)[beyond, None]
+        is_below = high < span[0]
+        is_outside = is_below | (low > span[1])
+        values[is_outside] = np.where(is_below, low, high)[is_outside, None]
         series = _product(values - low[:, None], _TO_SERIES)
 
-        tried += len(left)
-        rounding = 5e-16 * (np.maximum(-low, high) + (1 + np.abs(centre)) * (high - low) / half)
-        allowed = _TOLERANCE * max(1, tried / _EFFORT) ** 2 + rounding
-        done = ~(np.abs(series[:, -2:]).max(axis=1) > allowed)
+        # No fit can be better than the rounding of the values, and that of x times the slope.
+        pieces_tried += len(left)
+        largest_size = np.maximum(-low, high)
+        rounding = 5e-16 * (largest_size + (1 + np.abs(centre)) * (high - low) / half_width)
+        allowed = _TOLERANCE * max(1, pieces_tried / _EFFORT) ** 2 + rounding
+        is_too_long = np.abs(series[:, -2:]).max(axis=1) > allowed
+
         powers = _product(series, _TO_POWERS)
         powers[:, 0] += low
-        tables.append(np.column_stack([left, centre, 1 / half, powers])[done])
+        rows = np.column_stack([left, centre, 1 / half_width, powers])
+        finished.append(rows[~is_too_long])
 
-        left, right = left[~done], right[~done]
+        left, right = left[is_too_long], right[is_too_long]
         cuts = _cuts(left, right, kinks)
         left, right = np.concatenate([left, cuts]), np.concatenate([cuts, right])
-    table = np.concatenate(tables)
+    table = np.concatenate(finished)
     return table[np.argsort(table[:, _LEFT])]
 
 
 def _product(A: Floats, B: Floats) -> Floats:
-    """A B without a BLAS, whose bits can depend on its threads."""
+    """Return the matrix product A B without a BLAS, whose bits can depend on its threads."""
     return (A[:, :, None] * B).sum(axis=1)  # type: ignore[no-any-return]
 
 
 def _cuts(left: Floats, right: Floats, kinks: Floats) -> Floats:
-    margin = 1e-9 * (right - left) + 1e-13  # one kink may come in several roundings
-    first, last = np.searchsorted(kinks, left + margin), np.searchsorted(kinks, right - margin)
+    """Return where to split each piece: at the middle kink of those inside it, or at its centre."""
+    margin = 1e-9 * (right - left) + 1e-13  # One kink may come in several roundings.
+    first = np.searchsorted(kinks, left + margin)
+    last = np.searchsorted(kinks, right - margin)
+    has_kink = first < last
     middle_kink = np.append(kinks, np.nan)[(first + last) // 2]
-    return np.where(first < last, middle_kink, (left + right) / 2)
+    return np.where(has_kink, middle_kink, (left + right) / 2)
+
+
+@inline
+def look_up(address: int, pieces: int, x: float) -> float:
+    """Return a tabulated function at x.
+
+    `address` is that of the array that `fit_table` returned, and `pieces` is its number of rows.
+    """
+    row = 0  # the flat index at which the row of x starts, once the binary search has ended
+    while pieces > 1:
+        half = pieces >> 1
+        is_in_upper_half = _read(address, row + half * _COLUMNS + _LEFT) <= x
+        row += half * _COLUMNS * is_in_upper_half  # The product spares an unpredictable branch.
+        pieces -= half
+
+    t = (x - _read(address, row + _CENTRE)) * _read(address, row + _SCALE)
+    square = t * t
+    value = 0.0
+    # Horner's rule takes four terms a step, which keeps its chain of dependent steps short.
+    for k in range(row + _COLUMNS - 4, row + _POWERS - 1, -4):
+        lower = _read(address, k) + t * _read(address, k + 1)
+        upper = _read(address, k + 2) + t * _read(address, k + 3)
+        value = value * (square * square) + (lower + square * upper)
+    return value
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _read(typing: Any, address: Any, index: Any) -> Any:
-    """_read(address, index): that float64 of the array which starts at the address."""
+    """Return float64 number `index` from an address on. Kernels call `_read(address, index)`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.inttoptr(values[0], context.get_value_type(types.float64).as_pointer())
         return builder.load(builder.gep(first, [values[1]]))
 
     return types.float64(types.int64, types.int64), emit
-
-
-@inline
-def look_up(address: int, pieces: int, x: float) -> float:
-    """The function at x, from the table of so many pieces that lies at this address."""
-    row = 0
-    while pieces > 1:
-        half = pieces >> 1
-        row += half * _COLUMNS * (_read(address, row + half * _COLUMNS + _LEFT) <= x)
-        pieces -= half
-    t = (x - _read(address, row + _CENTRE)) * _read(address, row + _SCALE)
-    square, value = t * t, 0.0
-    for k in range(row + _COLUMNS - 4, row + _POWERS - 1, -4):  # four terms a step: a short chain
-        lower = _read(address, k) + t * _read(address, k + 1)
-        upper = _read(address, k + 2) + t * _read(address, k + 3)
-        value = value * (square * square) + (lower + square * upper)
-    return value
