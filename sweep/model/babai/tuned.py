@@ -1,7 +1,16 @@
-"""What is asked of the Babai detectors. Each function picks the kernel that suits its sizes.
+"""Analyse, simulate and run the Babai detectors of the real model, y = A x + sigma v.
 
-Cell c has rules[c] and, on matrix b of a stack, the column order orders[b, uses[c]]. Whichever
-kernel runs, a value has the same bits, and depends on no other cell or matrix.
+A cell is one point of a sweep's grid. Its rule (see `theory.rules`) holds the prior, the noise
+level and the detector. `analyse` and `simulate` treat many cells on a stack of matrices at once:
+
+    A         (matrix, m, n)
+    orders    (matrix, order, n), the column orders that the cells' strategies found
+    uses      (cell,), so that cell c has the column order orders[b, uses[c]] on matrix b
+    rules     (cell,), records of the type RULE
+
+Both pick the kernel that suits the sizes. The kernels differ in what they put into the LANES lanes
+of the processor's vectors. Whichever runs, a value has the same bits, and depends on no other cell
+or matrix.
 """
 
 import numpy as np
@@ -16,49 +25,70 @@ from sweep.numerics.compiling import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, workspace
 
-FEW_TRIALS = 4  # up to here, lanes are better spent on small matrices than on their trials
+# Up to so many trials, the lanes are better spent on small matrices than on their trials.
+FEW_TRIALS = 4
 
 
 def analyse(A: Floats, orders: Ints, uses: Ints, rules: Array) -> tuple[Floats, Floats]:
-    """ln SP and ln min r_kk, each by cell and matrix."""
+    """Return the logarithms of the exact success probability and of the smallest r_kk.
+
+    Both are (cell, matrix). The r_kk are the diagonal of R in A[:, order] = Q R.
+    """
     _, m, n = A.shape
-    run = analyse_in_bundles if qr_in_lanes.suits(m, n) else analyse_each
-    return run(A, orders, uses, uses.argsort(), rules)
+    cells_by_order = uses.argsort()
+    if qr_in_lanes.suits(m, n):
+        return analyse_in_bundles(A, orders, uses, cells_by_order, rules)
+    return analyse_each(A, orders, uses, cells_by_order, rules)
 
 
 def simulate(
     A: Floats, orders: Ints, uses: Ints, rules: Array, key: int, matrix: int, first: int, last: int
 ) -> Floats:
-    """Each of COUNTS over trials first..last-1, by count, cell and matrix.
+    """Return the counts of successes and errors over trials first..last-1.
 
-    A[0] is matrix number `matrix` of the stream `key`. A trial draws x and v, forms the
-    observation Q^T y = R x[order] + sigma Q^T v, detects, and compares with x.
+    A trial draws x and v, forms the observation Q^T y = R x[order] + sigma Q^T v, detects, and
+    compares with x. For those draws, A[0] is matrix number `matrix` of the random stream `key`.
+
+    Returns: (count, cell, matrix), with the counts in the order of `counts.lane_counts`.
     """
+    _, m, n = A.shape
+    # As keys of `lexsort`, these sort by M, then by p, and then by falling sigma.
     by_prior = -rules["sigma"], rules["p"], rules["M"]
-    if last - first <= FEW_TRIALS and qr_in_lanes.suits(*A.shape[1:]):
+    if last - first <= FEW_TRIALS and qr_in_lanes.suits(m, n):
         sequence = np.lexsort((*by_prior, uses))
         return simulate_few(A, orders, uses, sequence, rules, key, matrix, first, last)
-    return simulate_many(A, orders, uses, np.lexsort(by_prior), rules, key, matrix, first, last)
+    sequence = np.lexsort(by_prior)
+    return simulate_many(A, orders, uses, sequence, rules, key, matrix, first, last)
 
 
 @kernel
 def recover(A: Floats, order: Ints, rules: Array, observations: Floats) -> Floats:
-    """Detect x in each row of `observations` under rules[0]."""
+    """Return the Babai point of each observation y, under rules[0].
+
+    A: (m, n).
+    order: (n,). The column at its last place is decided first.
+    observations: (observation, m).
+    Returns: (observation, n), in the order of A's own columns.
+    """
     m, n = A.shape
     W, V, Q = workspace(m, n), workspace(n, m), workspace(m, n)
-    U, G, r, bars = zeros((n, n)), zeros((n, m)), zeros((n,)), zeros((n,))
+    U, G, r = zeros((n, n)), zeros((n, m)), zeros((n,))
     factor(A, order, W, V, Q, U, G, r)
+    bars = zeros((n,))
     set_bars(r, n, rules[0], bars)
-    seen, y, x = workspace(m, LANES), workspace(n, LANES), workspace(n, LANES)
+
+    y = workspace(m, LANES)  # Each lane of these three has an observation of its own.
+    rotated_y = workspace(n, LANES)
+    x = workspace(n, LANES)
     out = zeros((len(observations), n))
     for first in range(0, len(out), LANES):
-        trials = min(LANES, len(out) - first)
-        for t in range(trials):
+        lanes_used = min(LANES, len(out) - first)
+        for t in range(lanes_used):
             for i in range(m):
-                seen[i, t] = observations[first + t, i]
-        multiply(G, False, seen, y)
-        babai(U, y, bars, rules[0], x)
-        for t in range(trials):
+                y[i, t] = observations[first + t, i]
+        multiply(G, False, y, rotated_y)
+        babai(U, rotated_y, bars, rules[0], x)
+        for t in range(lanes_used):
             for k in range(n):
                 out[first + t, order[k]] = x[k, t]
     return out
