@@ -1,4 +1,8 @@
-"""Find and read the TOML files that users write, and those that ship with the package."""
+"""Find and read the TOML files that users write, and those that ship with the package.
+
+There are two *kinds* of file. A "workflow" describes a sweep, and a "cluster" describes the
+computers that run it. A user gives either the path of a file or the bare name of a shipped one.
+"""
 
 import os
 import shlex
@@ -10,37 +14,46 @@ from sweep import limits
 from sweep.errors import InputError, did_you_mean
 from sweep.matrix_files.text.fields import read_text
 
-# Where each kind of file is: in an installed package, and in a checkout.
+# The folder of the shipped files of each kind, from that of the package: in an installed package,
+# and in a checkout.
 _FOLDERS = {"workflow": ("workflows", "../workflows"), "cluster": ("clusters", "../cluster")}
+
+# The quotes that a word processor puts in place of straight ones.
+_CURLY_QUOTES = "\u2018\u2019\u201c\u201d\u201e"
 
 
 def shipped(kind: str, suffix: str = ".toml") -> dict[str, Path]:
-    """The ready "workflow" or "cluster" files, by name."""
-    installed, checkout = (Path(__file__).parents[1] / name for name in _FOLDERS[kind])
+    """Return the paths of the "workflow" or "cluster" files that ship with the package, by name."""
+    package = Path(__file__).parents[1]
+    installed, checkout = (package / name for name in _FOLDERS[kind])
     folder = installed if installed.is_dir() else checkout.resolve()
     return {path.stem: path for path in sorted(folder.glob(f"*{suffix}"))}
 
 
 def locate(kind: str, name: str | Path) -> Path:
-    """The file at this path, or else the shipped one of this name."""
-    path, ready = Path(os.path.expanduser(name)), shipped(kind)  # noqa: PTH111
+    """Return the file at the path `name`, or else the shipped file of that name.
+
+    Raise InputError if there is neither.
+    """
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path's own raises for an unknown user)
+    built_in = shipped(kind)
     if path.exists() and not path.is_dir():
         return path
-    if str(name) in ready:
-        return ready[str(name)]
+    if str(name) in built_in:
+        return built_in[str(name)]
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a {kind} file")
-    raise InputError(f"there is no file {path}{_way_out(kind, path, list(ready))}")
+    raise InputError(f"there is no file {path}{_missing_file_advice(kind, path, list(built_in))}")
 
 
-def _way_out(kind: str, path: Path, built_in: list[str]) -> str:
-    """The end of the message for a missing file: what was likely meant, and how to get that."""
+def _missing_file_advice(kind: str, path: Path, built_in: list[str]) -> str:
+    """Return how the error for a missing file ends: what was likely meant, and how to get it."""
     if path.stem in built_in:
-        copy = shlex.quote(str(path.with_suffix(".toml")))
-        if not path.with_suffix(".toml").exists():  # which the command would overwrite
+        copy = path.with_suffix(".toml")
+        if not copy.exists():  # or else the command would overwrite it
             return (
                 f". For the built-in {kind} file, give only its name, {path.stem}. To get a copy "
-                f"that you can edit, run `sweep workflows {path.stem} > {copy}`"
+                f"that you can edit, run `sweep workflows {path.stem} > {shlex.quote(str(copy))}`"
             )
     neighbours = [other.name for other in sorted(path.parent.glob("*.toml")) if other.is_file()]
     if question := did_you_mean(f"{path.stem}.toml", neighbours):
@@ -52,21 +65,30 @@ def _way_out(kind: str, path: Path, built_in: list[str]) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file. An error shows the line, and the likely cause."""
+    """Return the keys of a TOML file, or raise InputError with the bad line and a likely cause."""
     text = read_text(path, limit=limits.WORKFLOW_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path} is not valid TOML: its brackets nest too deeply") from None
     except ValueError as error:
-        _, found, rest = str(error).partition("(at line ")
-        line = text.split("\n")[int(rest.split(",")[0]) - 1].strip() if found else ""
-        shown = f"\n    {line[:200]}\n{_advice(line)}" if line else ""
-        raise InputError(f"{path} is not valid TOML: {error}{shown}") from None
+        message = f"{path} is not valid TOML: {error}"
+        if line := _line_of_error(error, text):
+            message += f"\n    {line[:200]}\n{_syntax_advice(line)}"
+        raise InputError(message) from None
 
 
-def _advice(line: str) -> str:
-    if any(quote in line for quote in "\u2018\u2019\u201c\u201d\u201e"):
+def _line_of_error(error: ValueError, text: str) -> str:
+    """Return the line of `text` that an error of tomllib points to, or "" if it points to none."""
+    _, marker, position = str(error).partition("(at line ")
+    if not marker:
+        return ""
+    number = int(position.split(",")[0])
+    return text.split("\n")[number - 1].strip()
+
+
+def _syntax_advice(line: str) -> str:
+    if any(quote in line for quote in _CURLY_QUOTES):
         return 'Replace the curly quotes with straight ones (").'
     if "\\" in line:
         return "Write paths with / rather than \\."

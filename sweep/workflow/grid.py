@@ -1,4 +1,14 @@
-"""What the cells on one ensemble are: their values, and all that follows from those."""
+"""Many cells at once: their values, and all that follows from those, as arrays.
+
+A *cell* is one combination of the values of a workflow's axes, and an *ensemble* is the matrices of
+one type and size. The axes that choose the ensemble are the *outer* ones, and come first. The rest
+are the *inner* ones. A `CellGrid` holds the cells of the inner axes on one ensemble, and `Grids`
+holds all the axes and gives the CellGrid of each ensemble. A single cell is a `cell.Setting`.
+
+A *line* is an array with a dimension for each inner axis, which has length 1 along every axis on
+which its values do not depend. So lines are small, and broadcast against each other. To *spread* a
+line is to make a flat array of it, with an entry for each cell.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,29 +28,35 @@ from sweep.values import label_name
 from sweep.workflow.axes import AXES, dims_of, noise_of, rows_name, with_role
 from sweep.workflow.cell import LoadedDetector, Setting, stored_detector
 from sweep.workflow.labels import parse_label
-from sweep.workflow.request import Ensemble, Request
+from sweep.workflow.request import Ensemble, Identity, Request
 
-# Why a detector cannot run in a cell, which then stays NaN
+# The obstacles: reasons why a detector cannot run in a cell, which then stays NaN.
 NO_RANK = "the detector needs matrices of full column rank"
 NO_LATTICE = "the detector needs a lattice: PAM or square QAM, with every user active"
 NO_USERS = "more users are active than there are"
 
 
+def _unchanged(value: Any) -> Any:
+    return value
+
+
 @dataclass(frozen=True)
 class CellGrid:
-    """Every combination of some values of the axes that do not choose the matrices.
+    """The cells on one ensemble: every combination of some values of the inner axes.
 
-    Its arrays have an entry for each cell, in the order of `np.ravel`.
+    The arrays that it returns are flat, with an entry for each cell in the order of `np.ravel`.
     """
 
-    ensemble: Ensemble
-    axes: Mapping[str, Sequence[Any]]
-    is_rare: bool = False
-    listed: Mapping[str, Alphabet] = field(default_factory=dict)  # the constellations from files
+    ensemble: Ensemble  # the matrices that all the cells share
+    axes: Mapping[str, Sequence[Any]]  # the values of each inner axis
+    is_rare: bool = False  # True under rare sampling
+    listed: Mapping[str, Alphabet] = field(default_factory=dict)  # files' constellations, by label
+
+    # What all the cells share
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """A length for each axis."""
+        """The number of values on each axis."""
         return tuple(map(len, self.axes.values()))
 
     @property
@@ -48,22 +64,14 @@ class CellGrid:
         """The number of cells."""
         return math.prod(self.shape)
 
-    def each(self, dim: str, read: Callable[[Any], Any] = lambda value: value) -> Array:
-        """Something about each cell's value on one axis, which may be absent."""
-        return self._spread(self._line(dim, read))
-
-    def able(self, column: str) -> Mask:
-        """The cells whose detector has this in its row."""
-        return self.each("detector", lambda label: bool(getattr(detector_of(label), column)))
-
     @property
     def parts(self) -> int:
-        """Of a symbol: 1 in the real model, and 2 in the complex one."""
+        """The number of real parts of a symbol: 1 in the real model, and 2 in the complex one."""
         return 2 if "constellation" in self.axes else 1
 
     @property
     def users(self) -> int:
-        """The entries of x."""
+        """The number of symbols in x."""
         return self.ensemble.n // self.parts
 
     @property
@@ -76,40 +84,107 @@ class CellGrid:
         """True if A is complex, or is the real model of a complex matrix."""
         return self.ensemble.is_complex
 
-    @property
-    def has_bit_words(self) -> Mask:
-        """The cells whose alphabet gives each symbol a word of bits."""
-        return self.of_alphabet(lambda alphabet: alphabet.bits is not None)
+    # The values of each cell
+
+    def each(self, dim: str, read: Callable[[Any], Any] = _unchanged) -> Array:
+        """Return each cell's value on an axis, or `read` of it. An absent axis has its default."""
+        return self._spread(self._line(dim, read))
 
     def of_alphabet(self, read: Callable[[Alphabet], Any]) -> Array:
-        """Something about each cell's alphabet."""
+        """Return `read` of each cell's alphabet."""
         return self._spread(self._alphabet_line(read))
 
     @property
+    def alphabets(self) -> Array:
+        """Each cell's Alphabet, which holds the symbols that an active user can send."""
+        return self.of_alphabet(_unchanged)
+
+    @property
     def bits(self) -> Floats:
-        """Of a symbol. They need not be a whole number."""
+        """The number of bits in a symbol of each cell, which need not be a whole number."""
         return self.of_alphabet(lambda alphabet: math.log2(alphabet.size))
 
     @property
     def p(self) -> Floats:
-        """The share of the users that send, on average."""
-        return self._spread(self._share)
+        """The share of the users that send in each cell, on average."""
+        return self._spread(self._p_line())
 
     @cached_property
     def levels(self) -> dict[str, Floats]:
-        """Each of the three noise keys."""
-        key, one = noise_of(self.axes), self.ensemble
+        """Each cell's noise level as "sigma", "snr_db" and "ebn0_db", or NaN if it is not known."""
+        noise_key = noise_of(self.axes)
         levels = noise_levels(
-            key,
-            self._line(key),
-            gain=one.gain or math.nan,
-            rows=one.rows or math.nan,
-            n=one.n,
+            noise_key,
+            self._line(noise_key),
+            gain=self.ensemble.gain or math.nan,
+            rows=self.ensemble.rows or math.nan,
+            n=self.ensemble.n,
             energy=self._alphabet_line(lambda alphabet: alphabet.energy / alphabet.parts),
             bits=self._alphabet_line(lambda alphabet: math.log2(alphabet.size) / alphabet.parts),
-            p=self._share,
+            p=self._p_line(),
         )
         return {name: self._spread(level) for name, level in levels.items()}
+
+    def settings(self, cells: Ints, detector: Callable[[str], LoadedDetector]) -> Iterator[Setting]:
+        """Yield the Setting of each of the given cells. `detector` loads a detector by label."""
+        columns = (
+            self.alphabets,
+            self.p,
+            self.levels["sigma"],
+            self.each("active"),
+            self.each("slots"),
+            self.each("csi"),
+            self.each("detector"),
+        )
+        csi_labels = {text: parse_label("csi", text) for text in set(self.each("csi").tolist())}
+        entry_power = (self.ensemble.gain or math.nan) / self.ensemble.n
+        pilot_parts = 2 if self.ensemble.is_complex else 1
+        rows = zip(*(column[cells].tolist() for column in columns), strict=True)
+        for alphabet, p, sigma, active, slots, csi_text, detector_text in rows:
+            pilot_energy = alphabet.energy / alphabet.parts * pilot_parts
+            link = Link(entry_power, sigma, pilot_energy)
+            csi = csi_labels[csi_text]
+            yield Setting(
+                alphabet,
+                p,
+                sigma,
+                detector(detector_text),
+                active=self._fixed_active(active),
+                slots=slots,
+                csi_sigma=CSI[csi.name].deviation(link, **csi.options),
+                is_rare=self.is_rare,
+            )
+
+    # Masks, which are True in the cells that have some property
+
+    def able(self, column: str) -> Mask:
+        """Return the cells whose detector has a true value in a column of the table DETECTORS."""
+        return self.each("detector", lambda label: bool(getattr(detector_of(label), column)))
+
+    def defines(self, count: str) -> Mask:
+        """Return the cells in which a count of the table COUNTS, such as "nodes", has a meaning."""
+        return np.broadcast_to(COUNTS[count].defined(self), self.size)
+
+    @cached_property
+    def obstacles(self) -> dict[str, Mask]:
+        """The cells that cannot be computed, by the reason."""
+        is_lattice = self.of_alphabet(lambda alphabet: alphabet.M > 0) & (self.p == 1)
+        lacks_rank = not self.ensemble.full_rank
+        return {
+            NO_USERS: self.each("active") > self.users,
+            NO_RANK: self.able("needs_full_rank") & lacks_rank,
+            NO_LATTICE: self.able("needs_lattice") & ~is_lattice,
+        }
+
+    @property
+    def is_possible(self) -> Mask:
+        """The cells without an obstacle."""
+        return np.asarray(~np.any(list(self.obstacles.values()), axis=0))
+
+    @property
+    def has_bit_words(self) -> Mask:
+        """The cells whose alphabet gives each symbol a word of bits."""
+        return self.of_alphabet(lambda alphabet: alphabet.bits is not None)
 
     @cached_property
     def has_paper_trials(self) -> Mask:
@@ -118,7 +193,7 @@ class CellGrid:
 
     @cached_property
     def has_formula(self) -> Mask:
-        """The cells with an analytic SP."""
+        """The cells with an analytic success probability."""
         return self._ask_settings(lambda setting: setting.has_formula)
 
     @cached_property
@@ -138,9 +213,9 @@ class CellGrid:
 
     @cached_property
     def is_weighted(self) -> Mask:
-        """The cells whose matrices may have weights."""
-        row = ENSEMBLES.get(label_name(self.ensemble.matrix_type))
-        is_gaussian = bool(row and row.deviation)
+        """The cells whose matrices may have unequal weights in a mean, under rare sampling."""
+        built_in_type = ENSEMBLES.get(label_name(self.ensemble.matrix_type))
+        is_gaussian = bool(built_in_type and built_in_type.deviation)
         return np.asarray((self.has_own_matrices & is_gaussian) | self.ensemble.is_weighted)
 
     def _ask_settings(self, question: Callable[[Setting], bool]) -> Mask:
@@ -151,9 +226,12 @@ class CellGrid:
 
     @cached_property
     def _typical_settings(self) -> Array:
-        """Settings that broadcast over the grid, and stand for all values of p and the noise."""
+        """A line of Settings, each of which stands for all values of p and of the noise.
+
+        Their `csi_sigma` says only whether the receiver's channel has an error.
+        """
         lines = np.broadcast_arrays(
-            self._alphabet_line(lambda alphabet: alphabet),
+            self._alphabet_line(_unchanged),
             self._line("detector", stored_detector),
             self._line("active", self._fixed_active),
             self._line("slots"),
@@ -173,74 +251,55 @@ class CellGrid:
             return None
         return active
 
-    def defines(self, count: str) -> Mask:
-        """The cells that have a row of COUNTS."""
-        return np.broadcast_to(COUNTS[count].defined(self), self.size)
+    # Lines
 
-    @cached_property
-    def obstacles(self) -> dict[str, Mask]:
-        """The cells that cannot be computed, by the reason."""
-        is_lattice = self.of_alphabet(lambda alphabet: alphabet.M > 0) & (self.p == 1)
-        return {
-            NO_USERS: self.each("active") > self.users,
-            NO_RANK: self.able("needs_full_rank") & (not self.ensemble.full_rank),
-            NO_LATTICE: self.able("needs_lattice") & ~is_lattice,
-        }
-
-    @property
-    def is_possible(self) -> Mask:
-        """The cells without an obstacle."""
-        return np.asarray(~np.any(list(self.obstacles.values()), axis=0))
-
-    def settings(self, cells: Ints, detector: Callable[[str], LoadedDetector]) -> Iterator[Setting]:
-        """Those of some cells. `detector` loads a label."""
-        names = "active", "slots", "csi", "detector"
-        columns = (
-            self.of_alphabet(lambda x: x),
-            self.p,
-            self.levels["sigma"],
-            *map(self.each, names),
-        )
-        knowledge = {label: parse_label("csi", label) for label in set(self.each("csi").tolist())}
-        power = (self.ensemble.gain or math.nan) / self.ensemble.n
-        rows = zip(*(column[cells].tolist() for column in columns), strict=True)
-        for alphabet, p, sigma, active, slots, csi, label in rows:
-            pilot_energy = alphabet.energy / alphabet.parts * (1 + self.ensemble.is_complex)
-            link, known = Link(power, sigma, pilot_energy), knowledge[csi]
-            yield Setting(
-                alphabet,
-                p,
-                sigma,
-                detector(label),
-                active=self._fixed_active(active),
-                slots=slots,
-                csi_sigma=CSI[known.name].deviation(link, **known.options),
-                is_rare=self.is_rare,
-            )
-
-    @property
-    def _share(self) -> Floats:
-        if "active" in self.axes:
-            return np.minimum(self._line("active") / self.users, 1.0)
-        return self._line("p")
+    def _line(self, dim: str, read: Callable[[Any], Any] = _unchanged) -> Array:
+        """Return the line that holds `read` of each value of an axis."""
+        values = self.axes.get(dim) or [AXES[dim].default(self.ensemble)]
+        shape = [-1 if other == dim else 1 for other in self.axes]
+        return np.array([read(value) for value in values]).reshape(shape)
 
     def _alphabet_line(self, read: Callable[[Alphabet], Any]) -> Array:
         if self.parts == 1:
             return self._line("M", lambda M: read(pam(M)))
-        return self._line("constellation", lambda x: read(self.listed.get(x) or constellation(x)))
+        return self._line("constellation", lambda label: read(self._constellation(label)))
 
-    def _line(self, dim: str, read: Callable[[Any], Any] = lambda value: value) -> Array:
-        """Values along one axis, which broadcast over the others."""
-        values = self.axes.get(dim) or [AXES[dim].default(self.ensemble)]
-        sides = [-1 if other == dim else 1 for other in self.axes]
-        return np.array([read(value) for value in values]).reshape(sides)
+    def _constellation(self, label: str) -> Alphabet:
+        return self.listed.get(label) or constellation(label)
+
+    def _p_line(self) -> Floats:
+        if "active" in self.axes:
+            return np.minimum(self._line("active") / self.users, 1.0)
+        return self._line("p")
 
     def _spread(self, line: Array) -> Array:
         return np.broadcast_to(line, self.shape).ravel()
 
 
 class Grids:
-    """The cells of some axes, an ensemble at a time, as some requests describe them."""
+    """All the cells of some axes, such as a store's, as a CellGrid for each ensemble.
+
+    The axes give the values. The requests, which are workflows as a store remembers them, give the
+    facts of the ensembles, the sampling and the constellations from files. A *place* is a tuple
+    with an index into each outer axis.
+
+    Attributes
+    ----------
+    dims, axes, shape
+        The names of all the axes in the order of the table AXES, their values, and their lengths.
+    inner
+        The values of the inner axes.
+    index
+        For each axis, the index of each of its values.
+    is_rare
+        Whether any request asks for rare sampling.
+    listed
+        The constellations from files, by label.
+    ensembles
+        The requests' ensembles that lie on the axes, by place. The last request has the last word.
+    places
+        The place of each of those ensembles, by its identity.
+    """
 
     def __init__(self, axes: Mapping[str, Sequence[Any]], requests: Sequence[Request]) -> None:
         self.dims = dims_of(axes)
@@ -248,46 +307,73 @@ class Grids:
         self.shape = tuple(map(len, self.axes.values()))
         self._outer = with_role(self.dims, "matrices")
         self.inner = {dim: values for dim, values in self.axes.items() if dim not in self._outer}
+        self.index = {dim: {value: i for i, value in enumerate(axes[dim])} for dim in self.dims}
         self.is_rare = any(request.sampling == "rare" for request in requests)
-        self.listed = {k: x for request in requests for k, x in request.alphabets.items()}
-        self.index = {dim: {x: i for i, x in enumerate(axes[dim])} for dim in self.dims}
-        known = (one for request in requests for one in request.ensembles)
-        self.ensembles = {place: one for one in known if (place := self.place(one))}
-        self.places = {one.identity: place for place, one in self.ensembles.items()}
+        self.listed: dict[str, Alphabet] = {}
+        self.ensembles: dict[tuple[int, ...], Ensemble] = {}
+        for request in requests:
+            self.listed |= request.alphabets
+            for ensemble in request.ensembles:
+                if place := self.place(ensemble):
+                    self.ensembles[place] = ensemble
+        self.places: dict[Identity, tuple[int, ...]] = {
+            ensemble.identity: place for place, ensemble in self.ensembles.items()
+        }
 
     def place(self, ensemble: Ensemble) -> tuple[int, ...] | None:
-        """Where an ensemble is on the axes of matrices, if it is on them."""
-        places = [self.index[dim].get(AXES[dim].default(ensemble), -1) for dim in self._outer]
-        return None if -1 in places else tuple(places)
+        """Return the place of an ensemble, or None if the axes lack its type or its size."""
+        indices = [self.index[dim].get(AXES[dim].default(ensemble), -1) for dim in self._outer]
+        return None if -1 in indices else tuple(indices)
 
     def ensemble(self, place: Sequence[int]) -> Ensemble:
-        """The one at a place on the axes. Where nobody asked for one, it has no matrices."""
-        if found := self.ensembles.get(tuple(place[: len(self._outer)])):
-            return found
-        named = {dim: self.axes[dim][i] for dim, i in zip(self._outer, place, strict=False)}
-        parts = 2 if "tx" in named else 1
-        n = parts * named.get("n", named.get("tx", 0))
-        rows = parts * named.get(rows_name(named) or "rx", 0)
-        size = {"n": n, "rows": rows or None, "is_complex": parts == 2}
-        return Ensemble(matrix_type=named["matrix_type"], matrices=0, gain=None, **size)
+        """Return the ensemble at a place. If no request asked for it, it has no matrices.
+
+        `place` may go on with indices into the inner axes, which are ignored.
+        """
+        if requested := self.ensembles.get(tuple(place[: len(self._outer)])):
+            return requested
+        values = {dim: self.axes[dim][i] for dim, i in zip(self._outer, place, strict=False)}
+        parts = 2 if "tx" in values else 1
+        n = parts * values.get("n", values.get("tx", 0))
+        rows = parts * values.get(rows_name(values) or "rx", 0)
+        return Ensemble(
+            matrix_type=values["matrix_type"],
+            n=n,
+            rows=rows or None,
+            is_complex=parts == 2,
+            matrices=0,
+            gain=None,
+        )
 
     def on(self, ensemble: Ensemble) -> CellGrid:
-        """All the cells on one ensemble."""
+        """Return all the cells on one ensemble."""
         return CellGrid(ensemble, self.inner, self.is_rare, self.listed)
 
     def gather(self, read: Callable[[CellGrid], Any]) -> Array:
-        """An array over all the axes, from a value for each cell of each ensemble, or for all."""
-        grids = (self.on(self.ensemble(at)) for at in np.ndindex(self.shape[: len(self._outer)]))
-        return np.reshape([np.broadcast_to(read(one), one.size) for one in grids], self.shape)
+        """Return an array over all the axes that holds `read` of the cells of each ensemble.
+
+        `read` returns either a value for each of those cells, or one value for all of them.
+        """
+        per_ensemble = []
+        for place in np.ndindex(self.shape[: len(self._outer)]):
+            cells = self.on(self.ensemble(place))
+            per_ensemble.append(np.broadcast_to(read(cells), cells.size))
+        return np.reshape(per_ensemble, self.shape)
 
     def asked(self, request: Request) -> Ints:
-        """How many matrices a request asks for, at most, in each cell that is possible."""
+        """Return the most matrices that a request asks for in each cell, over all the axes.
+
+        The number is 0 in a cell that the request does not have, or that has an obstacle.
+        """
         counts = np.zeros(self.shape, np.int64)
-        for one in request.ensembles:
-            if place := self.place(one):
-                cells = self.on(one)
-                inside = cells.is_possible
-                for dim in self.inner:
-                    inside = inside & cells.each(dim, set(request.values(dim, one)).__contains__)
-                counts[place] = one.matrices * inside.reshape(cells.shape)
+        for ensemble in request.ensembles:
+            place = self.place(ensemble)
+            if not place:
+                continue
+            cells = self.on(ensemble)
+            is_asked = cells.is_possible
+            for dim in self.inner:
+                requested = set(request.values(dim, ensemble))
+                is_asked = is_asked & cells.each(dim, requested.__contains__)
+            counts[place] = np.where(is_asked, ensemble.matrices, 0).reshape(cells.shape)
         return counts

@@ -1,4 +1,13 @@
-"""Labels such as `lllp(delta=0.75)`: parsed, never evaluated, and spelled one way."""
+"""Read labels such as `lllp(delta=0.75)`, and give each of them one spelling.
+
+A *label* is a value of an axis that is not a number: a matrix type, a constellation, a model of
+channel knowledge (csi), a strategy or a detector. It is a name, which may be followed by arguments
+in brackets. It is parsed, and never evaluated. The name is that of something built in, or `file`,
+or that of a *plug-in*, which is a user's function, written as `module:function`.
+
+Results are stored under a label's *canonical* spelling. That has the name as the table of built-in
+names spells it, and those arguments that differ from their defaults, in the table's order.
+"""
 
 import json
 import keyword
@@ -8,7 +17,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from sweep import limits
 from sweep.errors import InputError, unknown
@@ -21,48 +30,24 @@ from sweep.model.signal.alphabets import constellation
 from sweep.model.signal.noise import CSI
 from sweep.values import Arguments, Whole, canonical, flag, number, read_axes, scalar, spell
 
+# An argument as it was typed: its name, or None if it has none, and its value without quotes.
+_TypedArgument: TypeAlias = tuple[str | None, str]
 
-def _text(value: str, what: str) -> str:
-    return value
-
-
-def _path(value: str, what: str) -> str:
-    return value if ".." in value else posixpath.normpath(value)
-
-
-def _axes(value: str, what: str) -> int | str:
-    axes = read_axes(value, what)
-    return axes[0] if len(axes) == 1 else ",".join(map(str, axes))
-
-
-_FILE: Arguments = {
-    "path": (_path, ...),
-    "var": (_text, None),
-    "cell": (Whole(0, limits.MATRICES), None),
-    "axis": (_axes, None),
-    "transpose": (flag, False),
-    **OPTIONS,
-}
-_POINTS_FILE: Arguments = {
-    "path": (_path, ...),
-    "var": (_text, None),
-    "labels": (_text, None),
-    **OPTIONS,
-}
-CATALOGUE: dict[str, dict[str, Arguments]] = {
-    "matrix_type": {name: row.arguments for name, row in ENSEMBLES.items()} | {"file": _FILE},
-    "strategy": {name: row.arguments for name, row in ORDERINGS.items()},
-    "detector": {name: row.arguments for name, row in DETECTORS.items()},
-    "csi": {name: row.arguments for name, row in CSI.items()},
-    "constellation": {"file": _POINTS_FILE},
-}
-_TAKES_PLUGINS = ("matrix_type", "strategy", "detector")
 # Users' functions had these names before any built-in one did, and may keep them.
 SHARED_NAMES = ("ep", "amp", "oamp", "rician", "lll-sic", "known-activity", "single-user")
-_LONGEST = 10_000
+
+# The axes on which a label may be a user's function.
+_PLUGIN_AXES = ("matrix_type", "strategy", "detector")
+
+# The most characters that a label may have.
+_LONGEST_LABEL = 10_000
+
+# Other names that are accepted for built-in ones.
 _ALIASES = {"vblast": "lsp"}
-# Names from the field, in lower case without spaces or hyphens, and what to write for them.
-_ADVICE = {
+
+# Names from the field that are not accepted, and what to write for them. Each key lists several
+# names, in lower case and without their spaces or hyphens.
+_ADVICE_BY_GROUP = {
     "strategy": {
         "lll": "a strategy only permutes the columns, and lllp does so by LLL's rule. A full LLL "
         "reduction also subtracts columns from one another: that is the detector lll-sic",
@@ -83,41 +68,119 @@ _ADVICE = {
         "identity": "write awgn",
     },
 }
-_FIELD_NAMES = {"detector": FIELD_NAMES} | {
-    axis: {name: advice for names, advice in table.items() for name in names.split()}
-    for axis, table in _ADVICE.items()
+
+# The same advice by axis and by single name, with that of the detectors' own table.
+_ADVICE = {"detector": FIELD_NAMES} | {
+    axis: {name: advice for names, advice in groups.items() for name in names.split()}
+    for axis, groups in _ADVICE_BY_GROUP.items()
 }
-_FILE_NAME = re.compile(r"\.(?!py$)[a-zA-Z]\w{1,3}$|^[^:(]*[/\\][^:]*$")
-_ARGUMENT = re.compile(
-    r"""\s*+(?:(\w++)\s*+=\s*+)?(?:"([^"]*)"\s*+|'([^']*)'\s*+|([^,]*))(?:,|$)"""
+
+# Finds a sign that a text is the name of a file.
+_FILE_NAME = re.compile(
+    r"\.(?!py$)[a-zA-Z]\w{1,3}$"  # an extension other than .py,
+    r"|^[^:(]*[/\\][^:]*$"  # or a slash before any bracket, and no colon
 )
+
+# Matches one argument between a label's brackets, with the comma after it.
+_ARGUMENT = re.compile(
+    r"\s*+(?:(?P<name>\w++)\s*+=\s*+)?"
+    r"""(?:"(?P<double_quoted>[^"]*)"\s*+|'(?P<single_quoted>[^']*)'\s*+|(?P<bare>[^,]*))"""
+    r"(?:,|$)"
+)
+
+# Matches a text that begins as a label does: with a name, and then a bracket or nothing.
+_LABEL_START = re.compile(r"[^\W\d][^=()]*(\(|$)")
+
+# Finds a sign that a value would be misread without quotes.
+_NEEDS_QUOTES = re.compile(r"""[,=]|^[\s"']|\s$""")
+
+
+def _read_text(value: str, what: str) -> str:
+    return value
+
+
+def _read_path(value: str, what: str) -> str:
+    """Return a path in its shortest form, unless it has "..", whose meaning a link can change."""
+    return value if ".." in value else posixpath.normpath(value)
+
+
+def _read_array_axes(value: str, what: str) -> int | str:
+    """Return one axis of an array as a number, or several as a text such as "0,1"."""
+    axes = read_axes(value, what)
+    return axes[0] if len(axes) == 1 else ",".join(map(str, axes))
+
+
+# The arguments of `file(...)` as a matrix type, and as a constellation. Each has a function that
+# reads its value, and a default, which is `...` if the argument is required.
+_MATRIX_FILE_ARGUMENTS: Arguments = {
+    "path": (_read_path, ...),
+    "var": (_read_text, None),
+    "cell": (Whole(0, limits.MATRICES), None),
+    "axis": (_read_array_axes, None),
+    "transpose": (flag, False),
+    **OPTIONS,
+}
+_POINTS_FILE_ARGUMENTS: Arguments = {
+    "path": (_read_path, ...),
+    "var": (_read_text, None),
+    "labels": (_read_text, None),
+    **OPTIONS,
+}
+
+# The built-in names of each axis, with their arguments. Constellations such as "16qam" follow a
+# pattern, and are not listed.
+CATALOGUE: dict[str, dict[str, Arguments]] = {
+    "matrix_type": {
+        **{name: row.arguments for name, row in ENSEMBLES.items()},
+        "file": _MATRIX_FILE_ARGUMENTS,
+    },
+    "strategy": {name: row.arguments for name, row in ORDERINGS.items()},
+    "detector": {name: row.arguments for name, row in DETECTORS.items()},
+    "csi": {name: row.arguments for name, row in CSI.items()},
+    "constellation": {"file": _POINTS_FILE_ARGUMENTS},
+}
 
 
 @dataclass(frozen=True)
 class Label:
-    """A value of an axis that is no number. Labels are equal when their texts are."""
+    """A value of an axis that is not a number. Labels are equal when their texts are.
+
+    Attributes
+    ----------
+    text
+        The canonical spelling.
+    name
+        The part of the text before the arguments.
+    options
+        The value of each argument, including those that have their defaults.
+    function
+        The user's function, if that was given itself and not by a name.
+    """
 
     text: str
     name: str = field(compare=False)
-    options: Mapping[str, Any] = field(compare=False)  # defaults included
+    options: Mapping[str, Any] = field(compare=False)
     function: Callable[..., Any] | None = field(default=None, compare=False)
 
     @property
     def is_plugin(self) -> bool:
-        """Whether this names a user's function."""
+        """True if the label stands for a user's function."""
         return self.function is not None or ":" in self.name
 
     def without(self, *arguments: str, **others: Any) -> str:
-        """The text of a built-in matrix type without some arguments, and with these others."""
-        kept = {key: x for key, x in {**self.options, **others}.items() if key not in arguments}
-        return _spelling("matrix_type", self.name, kept)
+        """Return the text of a built-in matrix type without `arguments`, and with `others` set."""
+        options = {**self.options, **others}
+        kept = {key: value for key, value in options.items() if key not in arguments}
+        return _canonical_text("matrix_type", self.name, kept)
 
     def __str__(self) -> str:
         return self.text
 
 
 def parse_label(axis: str, given: Any, *, in_workflow: bool = False) -> Label:
-    """Read a label of one axis, or take a user's function as one.
+    """Return the Label for a text or a user's function on an axis, or raise InputError.
+
+    `in_workflow` says that the text is from a workflow, where an error may advise a list.
 
     >>> str(parse_label("strategy", "LLL-P(delta = 1.0)")), str(parse_label("strategy", "V-BLAST"))
     ('lllp', 'lsp')
@@ -125,161 +188,230 @@ def parse_label(axis: str, given: Any, *, in_workflow: bool = False) -> Label:
     given = scalar(given)
     if isinstance(given, Label):
         return given
-    if callable(given) and axis in _TAKES_PLUGINS:
-        return _of_function(axis, given)
-    name, bracket, inside = given.strip().partition("(") if isinstance(given, str) else ("", "", "")
-    name = name.strip()
-    known = _built_in(axis, name)
-    if isinstance(given, str) and len(given) > _LONGEST:
-        raise InputError(f"{axis} {given[:40]!r}... is past the limit of {_LONGEST:,} characters")
-    if isinstance(given, str) and (hint := _slip(axis, given.strip(), in_workflow)):
-        raise InputError(f"{axis} {given!r} is not a label: {hint}")
-    if not name or ")" in name or (bracket and not inside.endswith(")")):
-        raise InputError(f"{axis} {given!r} is not a label: write name or name(argument=value)")
-    arguments = list(_arguments(inside[:-1]))
-    if axis == "constellation" and not known:
-        named = constellation(given).label
-        return Label(named, named, {})
-    if ":" in name and axis in _TAKES_PLUGINS:
-        return _of_plugin(axis, name, arguments)
-    if not known:
-        advice = _FIELD_NAMES.get(axis, {}).get(_plain(name))
-        others = [other for other in CATALOGUE if _built_in(other, name)]
-        advice = advice or (f"it is a {others[0]}" if others else None)
+    if callable(given) and axis in _PLUGIN_AXES:
+        return _function_label(axis, given)
+    if isinstance(given, str):
+        _check_is_one_label(axis, given, in_workflow)
+    name, arguments = _name_and_arguments(axis, given)
+    built_in = _built_in_name(axis, name)
+    if axis == "constellation" and not built_in:
+        text = constellation(given).label
+        return Label(text, text, {})
+    if ":" in name and axis in _PLUGIN_AXES:
+        return _plugin_label(axis, name, arguments)
+    if not built_in:
+        raise InputError(_unknown_name_message(axis, name))
+    options = _read_options(CATALOGUE[axis][built_in], arguments, f"{axis} {given!r}")
+    return Label(_canonical_text(axis, built_in, options), built_in, options)
+
+
+def split_labels(text: str) -> list[str]:
+    """Return the labels of a list that was typed as one text.
+
+    >>> split_labels('["LSP", "map(scale=2, nodes=9)"]'), split_labels("lsp,gsp")
+    (['LSP', 'map(scale=2, nodes=9)'], ['lsp', 'gsp'])
+    """
+    items = [""]
+    open_brackets = 0
+    for piece in re.split(r"([(),;])", text):
+        if piece == "(":
+            open_brackets += 1
+        elif piece == ")":
+            open_brackets -= 1
+        if piece in (",", ";") and open_brackets == 0:
+            items.append("")
+        else:
+            items[-1] += piece
+    labels = [item.strip(" \t[]\"'") for item in items]
+    return [label for label in labels if label] or [text]
+
+
+# The name
+
+
+def _check_is_one_label(axis: str, given: str, in_workflow: bool) -> None:
+    """Raise InputError if a text is too long, or is plainly something other than one label."""
+    if len(given) > _LONGEST_LABEL:
         raise InputError(
-            f"unknown {axis} {name!r}: {advice}" if advice else unknown(axis, name, CATALOGUE[axis])
+            f"{axis} {given[:40]!r}... is past the limit of {_LONGEST_LABEL:,} characters"
         )
-    options = _read_options(CATALOGUE[axis][known], arguments, f"{axis} {given!r}")
-    return Label(_spelling(axis, known, options), known, options)
+    if advice := _advice_for_non_label(axis, given.strip(), in_workflow):
+        raise InputError(f"{axis} {given!r} is not a label: {advice}")
 
 
-def _slip(axis: str, text: str, in_workflow: bool) -> str | None:
-    """What to write for a text that is plainly a file, or several labels."""
+def _advice_for_non_label(axis: str, text: str, in_workflow: bool) -> str | None:
+    """Return what to write for a file's name, `module.function` or several labels, or else None."""
     if "file" in CATALOGUE[axis] and _FILE_NAME.search(text):
-        what = "matrices" if axis == "matrix_type" else "points"
-        return f"for the {what} in a file, write {_call('file', {'path': text})}"
+        contents = "matrices" if axis == "matrix_type" else "points"
+        return f"for the {contents} in a file, write {_label_text('file', {'path': text})}"
     if axis in ("strategy", "detector") and re.fullmatch(r"\w+\.\w+", text):
         return "write a function of your own as module:function"
     labels = split_labels(text)
-    if len(labels) < 2 or not all(re.match(r"[^\W\d][^=()]*(\(|$)", one) for one in labels):
+    is_list = len(labels) > 1 and all(_LABEL_START.match(label) for label in labels)
+    if not is_list:
         return None
     if in_workflow:
         return f"write several as a list, {axis} = {json.dumps(labels, ensure_ascii=False)}"
     return f"it holds {len(labels)} of them, so give one at a time, such as {labels[0]}"
 
 
-def split_labels(text: str) -> list[str]:
-    """The labels of a list that was typed as one text.
-
-    >>> split_labels('["LSP", "map(scale=2, nodes=9)"]'), split_labels("lsp,gsp")
-    (['LSP', 'map(scale=2, nodes=9)'], ['lsp', 'gsp'])
-    """
-    parts, depth = [""], 0
-    for piece in re.split(r"([(),;])", text):
-        depth += (piece == "(") - (piece == ")")
-        if piece in (",", ";") and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += piece
-    return [label for part in parts if (label := part.strip(" \t[]\"'"))] or [text]
+def _name_and_arguments(axis: str, given: Any) -> tuple[str, list[_TypedArgument]]:
+    """Return the parts of `name` or `name(arguments)`. Raise InputError for any other form."""
+    text = given.strip() if isinstance(given, str) else ""
+    name, bracket, rest = text.partition("(")
+    name = name.strip()
+    is_unclosed = bool(bracket) and not rest.endswith(")")
+    if not name or ")" in name or is_unclosed:
+        raise InputError(f"{axis} {given!r} is not a label: write name or name(argument=value)")
+    return name, list(_split_arguments(rest[:-1]))
 
 
-def _plain(name: str) -> str:
+def _squeezed(name: str) -> str:
+    """Return a name in lower case, without spaces, underscores or any kind of hyphen."""
     return re.sub(r"[\s_\-\u2010-\u2015\u2212]", "", name).lower()
 
 
-def _built_in(axis: str, name: str) -> str | None:
-    """The table's spelling of a name, whatever its case and its hyphens."""
-    plain = _plain(name)
-    plain = _ALIASES.get(plain, plain)
-    return next((known for known in CATALOGUE[axis] if known.replace("-", "") == plain), None)
+def _built_in_name(axis: str, name: str) -> str | None:
+    """Return the catalogue's spelling of a name, whatever its case and hyphens, or else None."""
+    squeezed = _squeezed(name)
+    squeezed = _ALIASES.get(squeezed, squeezed)
+    return next((known for known in CATALOGUE[axis] if known.replace("-", "") == squeezed), None)
 
 
-def _arguments(text: str) -> Iterator[tuple[str | None, str]]:
+def _unknown_name_message(axis: str, name: str) -> str:
+    if advice := _ADVICE.get(axis, {}).get(_squeezed(name)):
+        return f"unknown {axis} {name!r}: {advice}"
+    for other_axis in CATALOGUE:
+        if _built_in_name(other_axis, name):
+            return f"unknown {axis} {name!r}: it is a {other_axis}"
+    return unknown(axis, name, CATALOGUE[axis])
+
+
+# The arguments
+
+
+def _split_arguments(text: str) -> Iterator[_TypedArgument]:
+    """Yield the arguments in the text between a label's brackets."""
     for match in _ARGUMENT.finditer(text):
-        value = match[2] or match[3] or (match[4] or "").strip()
+        value = match["double_quoted"] or match["single_quoted"] or (match["bare"] or "").strip()
         if "'" in value and '"' in value:
             raise InputError(
                 f"the argument {value} has both kinds of quote, which no label can hold"
             )
-        if match[1] or value:
-            yield match[1], value
+        if match["name"] or value:
+            yield match["name"], value
 
 
 def _read_options(
-    known: Arguments,
-    arguments: list[tuple[str | None, str]],
-    where: str,
+    accepted: Arguments, arguments: list[_TypedArgument], where: str
 ) -> dict[str, Any]:
+    """Return the checked value or the default of each argument that a built-in name accepts.
+
+    `where` names the label in errors.
+    """
+    if arguments and not accepted:
+        raise InputError(f"{where} takes no arguments")
+    if "path" in accepted:
+        arguments = _file_arguments(arguments, where)
     given: dict[str, Any] = {}
-    if "path" in known:
-        arguments = _of_file(arguments, where)
-    for place, (key, value) in enumerate(arguments):
-        if not known:
-            raise InputError(f"{where} takes no arguments")
-        if key is None and (place or "path" not in known):
-            example = value if value in known else list(known)[-1 if place else 0]
-            raise InputError(
-                f"{where}: {value!r} needs a name, as in {example}=... "
-                "(decimals take a point, and a value with a comma takes quotes)"
-            )
-        key = key.lower() if key else "path"
-        if key not in known:
-            raise InputError(f"{where} has an {unknown('argument', key, known)}")
+    for position, argument in enumerate(arguments):
+        key = _argument_name(accepted, argument, position, where)
         if key in given:
             raise InputError(f"{where} gives {key} twice")
-        given[key] = known[key][0](value, f"{key} in {where}")
-    if {"scale", "lam"} <= given.keys():
+        read, _ = accepted[key]
+        given[key] = read(argument[1], f"{key} in {where}")
+    defaults = {key: default for key, (_, default) in accepted.items()}
+    if "scale" in given and "lam" in given:
         raise InputError(f"{where}: give scale or lam, not both")
-    if "r_rx" in known:
-        check_correlation(given, where, needed=known["r"][1] is None)
-    options = {key: given.get(key, default) for key, (_, default) in known.items()}
-    for key in (key for key, value in options.items() if value is ...):
-        raise InputError(f"{where} needs the argument {key}=...")
+    if "r_rx" in accepted:
+        check_correlation(given, where, needed=defaults["r"] is None)
+    options = defaults | given
+    for key, value in options.items():
+        if value is ...:
+            raise InputError(f"{where} needs the argument {key}=...")
     return options
 
 
-def _of_file(arguments: list[tuple[str | None, str]], where: str) -> list[tuple[str | None, str]]:
-    """Join `axis=0,1` into one argument, and catch a file's name that lacks the quotes it needs."""
-    joined: list[tuple[str | None, str]] = []
+def _argument_name(accepted: Arguments, argument: _TypedArgument, position: int, where: str) -> str:
+    """Return the accepted name of an argument. Only a path that comes first may go without one."""
+    key, value = argument
+    if key is None:
+        if position == 0 and "path" in accepted:
+            return "path"
+        example = value if value in accepted else list(accepted)[-1 if position else 0]
+        raise InputError(
+            f"{where}: {value!r} needs a name, as in {example}=... "
+            "(decimals take a point, and a value with a comma takes quotes)"
+        )
+    key = key.lower()
+    if key not in accepted:
+        raise InputError(f"{where} has an {unknown('argument', key, accepted)}")
+    return key
+
+
+def _file_arguments(arguments: list[_TypedArgument], where: str) -> list[_TypedArgument]:
+    """Return the arguments of `file(...)`, with `axis=0,1` joined into one.
+
+    Raise InputError if the file's name has a comma or an equals sign, and lacks quotes.
+    """
+    joined: list[_TypedArgument] = []
     for key, value in arguments:
-        last, before = joined[-1] if joined else (None, "")
-        if key is None and (last or "").lower() == "axis" and re.match(r"-?\d", value):
-            joined[-1] = last, f"{before},{value}"
-        elif key is None and len(joined) == 1 and last is None and _FILE_NAME.search(value):
-            raise InputError(f'{where}: a name with a comma takes quotes, as in file("a,b.csv")')
-        else:
-            joined.append((key, value))
-    if joined and not any((key or "path").lower() == "path" for key, _ in joined):
+        if key is None and joined:
+            last_key, last_value = joined[-1]
+            if last_key and last_key.lower() == "axis" and re.match(r"-?\d", value):
+                joined[-1] = last_key, f"{last_value},{value}"
+                continue
+            follows_path = len(joined) == 1 and last_key is None
+            if follows_path and _FILE_NAME.search(value):
+                raise InputError(
+                    f'{where}: a name with a comma takes quotes, as in file("a,b.csv")'
+                )
+        joined.append((key, value))
+    has_path = any(key is None or key.lower() == "path" for key, _ in joined)
+    if joined and not has_path:
         key, value = joined[0]
-        if _FILE_NAME.search(value) or str(key).lower() not in {*_FILE, *_POINTS_FILE}:
-            quoted = _call("file", {"path": f"{key}={value}"})
+        is_accepted = str(key).lower() in {*_MATRIX_FILE_ARGUMENTS, *_POINTS_FILE_ARGUMENTS}
+        if _FILE_NAME.search(value) or not is_accepted:
+            quoted = _label_text("file", {"path": f"{key}={value}"})
             raise InputError(f"{where}: a name with = takes quotes, as in {quoted}")
     return joined
 
 
-def _quoted(value: Any) -> str:
+# The spelling
+
+
+def _canonical_text(axis: str, name: str, options: Mapping[str, Any]) -> str:
+    """Return the text of a built-in label, without default arguments unless its row shows them."""
+    always_shown = DETECTORS[name].spelled_out if axis == "detector" else ()
+    shown = {}
+    for key, value in options.items():
+        _, default = CATALOGUE[axis][name][key]
+        if value != default or key in always_shown:
+            shown[key] = value
+    return _label_text(name, shown)
+
+
+def _label_text(name: str, options: Mapping[str, Any]) -> str:
+    """Return `name(key=value, ...)`, or the bare name. A file's path goes without its key."""
+    arguments = []
+    for key, value in options.items():
+        is_path = name == "file" and key == "path"
+        arguments.append(_value_text(value) if is_path else f"{key}={_value_text(value)}")
+    return f"{name}({', '.join(arguments)})" if arguments else name
+
+
+def _value_text(value: Any) -> str:
     text = str(value).lower() if isinstance(value, bool) else spell(value)
-    if re.search(r"""[,=]|^[\s"']|\s$""", text):
+    if _NEEDS_QUOTES.search(text):
         return f"'{text}'" if '"' in text else f'"{text}"'
     return text
 
 
-def _call(name: str, options: Mapping[str, Any]) -> str:
-    parts = [
-        _quoted(value) if (name, key) == ("file", "path") else f"{key}={_quoted(value)}"
-        for key, value in options.items()
-    ]
-    return f"{name}({', '.join(parts)})" if parts else name
+# Users' functions
 
 
-def _spelling(axis: str, name: str, options: Mapping[str, Any]) -> str:
-    known = CATALOGUE[axis][name]
-    always = DETECTORS[name].spelled_out if axis == "detector" else ()
-    return _call(name, {k: v for k, v in options.items() if v != known[k][1] or k in always})
-
-
-def _of_plugin(axis: str, name: str, arguments: list[tuple[str | None, str]]) -> Label:
+def _plugin_label(axis: str, name: str, arguments: list[_TypedArgument]) -> Label:
+    """Return the label of `module:function`, with its arguments in alphabetical order."""
     name = name.replace(" ", "")
     module, _, function = name.partition(":")
     module = module.removesuffix(".py")
@@ -289,12 +421,14 @@ def _of_plugin(axis: str, name: str, arguments: list[tuple[str | None, str]]) ->
     for key, value in arguments:
         if key is None or key in options or keyword.iskeyword(key):
             raise InputError(f"{axis} {name!r}: write each argument once, as name=value")
-        options[key] = _literal(value)
-    name, options = f"{module}:{function}", dict(sorted(options.items()))
-    return Label(_call(name, options), name, options)
+        options[key] = _read_literal(value)
+    name = f"{module}:{function}"
+    options = dict(sorted(options.items()))
+    return Label(_label_text(name, options), name, options)
 
 
-def _literal(text: str) -> bool | int | float | str:
+def _read_literal(text: str) -> bool | int | float | str:
+    """Return the value of a plug-in's argument as a flag or a number, or else as the text."""
     with suppress(InputError):
         return flag(text, "")
     with suppress(InputError):
@@ -303,14 +437,23 @@ def _literal(text: str) -> bool | int | float | str:
     return text
 
 
-def _of_function(axis: str, function: Callable[..., Any]) -> Label:
-    """An object goes by its class, and a partial by its function and its simple arguments."""
+def _function_label(axis: str, function: Callable[..., Any]) -> Label:
+    """Return the label of a callable, which is its `__name__` if it has one.
+
+    Otherwise an object is named after its class, and a partial after its function and those of its
+    keyword arguments that are numbers or text.
+    """
     inner = function.func if isinstance(function, partial) else function
     name = getattr(function, "__name__", None) or getattr(inner, "__name__", type(inner).__name__)
     if not name.isidentifier():
         raise InputError(f"{axis} {function!r} has no name to store results under: use def")
-    if _built_in(axis, name) not in (None, *SHARED_NAMES):
+    built_in = _built_in_name(axis, name)
+    if built_in and built_in not in SHARED_NAMES:
         raise InputError(f"your function {name!r} has the name of a built-in {axis}: rename it")
-    fixed = {} if hasattr(function, "__name__") else getattr(function, "keywords", {})
-    simple = {k: x for k, x in sorted(fixed.items()) if isinstance(scalar(x), int | float | str)}
-    return Label(_call(name, {k: scalar(x) for k, x in simple.items()}), name, {}, function)
+    keywords = {} if hasattr(function, "__name__") else getattr(function, "keywords", {})
+    shown = {}
+    for key, given in sorted(keywords.items()):
+        value = scalar(given)
+        if isinstance(value, int | float | str):
+            shown[key] = value
+    return Label(_label_text(name, shown), name, {}, function)

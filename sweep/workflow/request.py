@@ -1,4 +1,11 @@
-"""A workflow as a store remembers it: plain data, which can be read without running anything."""
+"""A workflow as a store remembers it: plain data, which can be read without running anything.
+
+A store keeps a `Request` for the workflows that were run into it, so the names of the fields here
+are part of its format. An *ensemble* is the matrices of one type and size. A *plug-in* is a user's
+function that acts as a matrix type, a strategy or a detector. A *fingerprint* is a digest of a file
+or a plug-in, by which a store notices a change. Files and plug-ins are named by their axis and
+their label together ("axis label"), as in "strategy mine:by_norm".
+"""
 
 from collections.abc import Collection
 from typing import Any, TypeAlias
@@ -9,6 +16,7 @@ from sweep.model.signal.alphabets import Alphabet
 from sweep.workflow.axes import AXES, noise_of, with_role
 from sweep.workflow.keys import Stop
 
+# The matrix_type, n and m of an ensemble.
 Identity: TypeAlias = tuple[str, int, int | None]
 
 
@@ -17,106 +25,144 @@ class _Record(BaseModel):
 
 
 class Ensemble(_Record):
-    """The matrices of one type and size that are asked for. Sizes are those of the real model."""
+    """The matrices of one type and size that a workflow asks for. Sizes are of the real model."""
 
-    matrix_type: str
-    n: int
-    m: int | None = None  # the rows, if an axis chose them and they are not n
-    matrices: int
-    gain: float | None  # the mean of ||A||_F^2 / m
-    rows: int | None = None
-    is_complex: bool = False
-    full_rank: bool = True
-    is_weighted: bool = False
+    matrix_type: str  # the label of the type
+    n: int  # the number of columns
+    m: int | None = None  # the number of rows, if an axis chose it and it is not n
+    matrices: int  # how many matrices are asked for
+    gain: float | None  # the mean of |A|_F^2 / rows, if it is known
+    rows: int | None = None  # the number of rows, however it was chosen, if it is known
+    is_complex: bool = False  # True if the matrices are the real models of complex ones
+    full_rank: bool = True  # True if every matrix has rank n
+    is_weighted: bool = False  # True if rare sampling gives the matrices unequal weights
     population: int | None = None  # how many different matrices there are, if that is finite
 
     @property
     def identity(self) -> Identity:
-        """Ensembles of one store that are equal in this have the same matrices."""
+        """A key that two ensembles of one store share if they have the same matrices."""
         return self.matrix_type, self.n, self.m
 
 
 class Request(_Record):
-    """A workflow with its defaults filled in, its ranges spread out and its files measured."""
+    """A workflow with its defaults filled in, its ranges spread out and its files measured.
+
+    Attributes
+    ----------
+    seed, trials, stop, sampling, per_matrix
+        The workflow's keys of these names.
+    matrices
+        The most matrices that are asked of any ensemble.
+    grid
+        The values of each axis. Labels are text.
+    ensembles
+        Each matrix type at each of the grid's sizes that it can have. A file has only its own size.
+    fingerprints
+        The digest of each file and plug-in, by "axis label".
+    earlier_fingerprints
+        The digests that earlier versions would have taken of each plug-in, by "axis label".
+    doubts
+        The reason why a plug-in has no digest that could match another, by "axis label".
+    points
+        The real and the imaginary part of each point of the constellations from files, by label.
+    """
 
     seed: int
     matrices: int
     trials: int
     grid: dict[str, tuple[Any, ...]]
     stop: Stop | None
-    ensembles: tuple[Ensemble, ...]  # a file has only its own size
-    fingerprints: dict[str, str]  # of files and plug-ins, by "axis label"
-    earlier_fingerprints: dict[str, tuple[str, ...]] = {}  # as earlier versions took them
-    doubts: dict[str, str] = {}  # why a plug-in has no digest that could match
-    points: dict[str, tuple[tuple[float, float], ...]] = {}  # of constellations from files
+    ensembles: tuple[Ensemble, ...]
+    fingerprints: dict[str, str]
+    earlier_fingerprints: dict[str, tuple[str, ...]] = {}
+    doubts: dict[str, str] = {}
+    points: dict[str, tuple[tuple[float, float], ...]] = {}
     sampling: str = "plain"
     per_matrix: bool = True
 
     @property
     def noise(self) -> str:
-        """The noise key."""
+        """The axis that states the noise: sigma, snr_db or ebn0_db."""
         return noise_of(self.grid)
 
     @property
     def model(self) -> str:
-        """Either "real" or "complex"."""
+        """The model of the grid: "complex" if it has a constellation, and otherwise "real"."""
         return "complex" if "constellation" in self.grid else "real"
 
     @property
     def alphabets(self) -> dict[str, Alphabet]:
         """The constellations from files, by label."""
-        return {
-            label: Alphabet(label, parts=2, listed=tuple(complex(*point) for point in points))
-            for label, points in self.points.items()
-        }
+        alphabets = {}
+        for label, points in self.points.items():
+            symbols = tuple(complex(*point) for point in points)
+            alphabets[label] = Alphabet(label, parts=2, listed=symbols)
+        return alphabets
 
     def values(self, dim: str, ensemble: Ensemble) -> tuple[Any, ...]:
-        """Those that it asks for on one of its ensembles, also if the axis is absent."""
+        """Return the values of an axis that are asked for on one ensemble.
+
+        An absent axis has only its default, and an axis of matrices only the ensemble's own value.
+        """
         if dim in self.grid and AXES[dim].role != "matrices":
             return self.grid[dim]
         return (AXES[dim].default(ensemble),)
 
     def axis(self, dim: str) -> tuple[Any, ...]:
-        """Those that it asks for on any ensemble."""
-        own = (value for one in self.ensembles for value in self.values(dim, one))
-        return tuple(dict.fromkeys([*self.grid.get(dim, ()), *own]))
+        """Return the distinct values of an axis that the grid lists or that any ensemble has."""
+        values = list(self.grid.get(dim, ()))
+        for ensemble in self.ensembles:
+            values.extend(self.values(dim, ensemble))
+        return tuple(dict.fromkeys(values))
 
     def without(self, plugins: Collection[str]) -> "Request":
-        """This request, less all that it says of some plug-ins."""
-        tables = "fingerprints", "earlier_fingerprints", "doubts"
-        update: dict[str, Any] = {
-            name: {k: v for k, v in getattr(self, name).items() if k not in plugins}
-            for name in tables
-        }
-        update["ensembles"] = tuple(
-            one.model_copy(update={"gain": None, "rows": one.m})
-            if f"matrix_type {one.matrix_type}" in plugins
-            else one
-            for one in self.ensembles
-        )
+        """Return a copy that forgets the digests of some plug-ins, and what was measured of them.
+
+        `plugins` holds the "axis label" of each. Their labels stay in the grid.
+        """
+        update: dict[str, Any] = {}
+        for field in ("fingerprints", "earlier_fingerprints", "doubts"):
+            entries = getattr(self, field).items()
+            update[field] = {name: entry for name, entry in entries if name not in plugins}
+        ensembles = []
+        for ensemble in self.ensembles:
+            if f"matrix_type {ensemble.matrix_type}" in plugins:
+                ensembles.append(ensemble.model_copy(update={"gain": None, "rows": ensemble.m}))
+            else:
+                ensembles.append(ensemble)
+        update["ensembles"] = tuple(ensembles)
         return self.model_copy(update=update)
 
     def covers(self, other: "Request") -> bool:
-        """Whether doing this does all that `other` asks."""
-        counts = {one.identity: one.matrices for one in self.ensembles}
-        dims = with_role({*self.grid, *other.grid}, "signal", "receiver", "noise", "method")
+        """Return whether carrying out this request does all that `other` asks."""
         return (
             self.trials >= other.trials
             and self.fingerprints.items() >= other.fingerprints.items()
-            and _as_tight(self.stop, other.stop)
-            and all(counts.get(one.identity, 0) >= one.matrices for one in other.ensembles)
-            and all(
-                set(other.values(dim, one)) <= set(self.values(dim, one))
-                for dim in dims
-                for one in other.ensembles
-            )
+            and _stops_no_sooner(self.stop, other.stop)
+            and self._has_matrices_of(other)
+            and self._has_values_of(other)
+        )
+
+    def _has_matrices_of(self, other: "Request") -> bool:
+        counts = {ensemble.identity: ensemble.matrices for ensemble in self.ensembles}
+        return all(
+            counts.get(ensemble.identity, 0) >= ensemble.matrices for ensemble in other.ensembles
+        )
+
+    def _has_values_of(self, other: "Request") -> bool:
+        dims = with_role({*self.grid, *other.grid}, "signal", "receiver", "noise", "method")
+        return all(
+            set(other.values(dim, ensemble)) <= set(self.values(dim, ensemble))
+            for dim in dims
+            for ensemble in other.ensembles
         )
 
 
-def _as_tight(mine: Stop | None, theirs: Stop | None) -> bool:
-    if mine is None or theirs is None:
-        return mine is None
+def _stops_no_sooner(stop: Stop | None, other: Stop | None) -> bool:
+    """Return whether `stop` surely takes each cell as far as `other`. None never stops a cell."""
+    if stop is None:
+        return True
+    if other is None or stop.measure != other.measure:
+        return False
     goals = ("se", "relative_se", "floor")
-    return mine.measure == theirs.measure and all(
-        (getattr(mine, goal) or 0) <= (getattr(theirs, goal) or 0) for goal in goals
-    )
+    return all((getattr(stop, goal) or 0) <= (getattr(other, goal) or 0) for goal in goals)
