@@ -1,12 +1,14 @@
-"""Read matrices and observations from NumPy, MATLAB, Octave, Matrix Market, JSON and text files.
+"""Read matrices, observations and constellations from the files that users have.
 
-`formats` recognises a file and has its reader list the `contents`, `choice` picks one array
-from them, and `reading` gives that array the shape that the caller wants. Delimited text goes
-from `fields` through `delimited` to a `table`, whose `labels`, `parts` and `headings` say what
-its numbers mean.
+The formats are NumPy's, MATLAB's, Octave's, Matrix Market, JSON and text. A file is read in three
+steps:
 
-A constellation is read by `points`. Its delimited text goes to `point_table` instead, whose
-`point_columns` give the points and their `bit_words`.
+1. `formats` recognises the format, and has its reader list the file's `contents`.
+2. `choice` picks one array from the contents.
+3. `reading` loads that array, and gives it the shape that the caller wants.
+
+The readers of text are in `text`. They work out a file's layout, unless the user has `stated` it.
+`constellations` takes the same steps for a constellation's points and their bit words.
 """
 
 from sweep.matrix_files.constellations.reading import read_points

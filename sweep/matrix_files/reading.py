@@ -1,4 +1,9 @@
-"""From a file to a stack of matrices, or to a table of observations."""
+"""Read a file as a stack of matrices, or as a table of observations.
+
+A stack is an array of shape (count, m, n). An observation is one received vector y, which has an
+entry for each row of a matrix. Both readers load one array from the file, and then decide which
+of its axes is which. If that has two answers, they refuse, and name the option that settles it.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,17 +15,19 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError, unknown
-from sweep.matrix_files.choice import choose
+from sweep.matrix_files.choice import choose_array
 from sweep.matrix_files.contents import Numbers, Reading, check_size, damage_reported, dimensions
 from sweep.matrix_files.formats import open_contents
-from sweep.matrix_files.stated import Stated
+from sweep.matrix_files.stated import StatedLayout
 from sweep.matrix_files.text import delimited
-from sweep.matrix_files.text.fields import opened
+from sweep.matrix_files.text.fields import open_file
 from sweep.values import read_axes
 
+# How a message spells an option. A matrix's options have a form in `file(...)` and a flag.
 _MATRIX_OPTION = "{name}={value} (--{name} {value})"
 _OBSERVATION_OPTION = "--y-{name} {value}"
-_LAYOUTS = ("rows", "columns")
+# What the observations can be in a table.
+_OBSERVATION_LAYOUTS = ("rows", "columns")
 
 
 def read_matrices(
@@ -33,21 +40,45 @@ def read_matrices(
     tell: Callable[[str], object] = lambda line: None,
     **layout: Any,
 ) -> np.ndarray:
-    """Read a stack of shape (count, m, n), as C-contiguous float64 or complex128.
+    """Read a stack of matrices from a file.
 
-    `var` names a variable or a struct's field, `cell` is an index into a cell array, and `axis`
-    gives the axes that stack the matrices, as in 2 or "0,1"; both count from 0. `transpose` swaps
-    the rows and columns of each matrix, without conjugating. `tell` gets one line on what was read.
-    `layout` holds the fields of a Stated.
+    Parameters
+    ----------
+    path
+        The file, in any of the known formats.
+    var
+        The name of a variable, or of a struct's field as in "chan.H".
+    cell
+        An index into a cell array, counting from 0.
+    axis
+        The axes that stack the matrices, counting from 0, as in 2 or "0,1".
+    transpose
+        Whether to swap the rows and columns of each matrix, without conjugating.
+    tell
+        A function that is called with one line on what was read.
+    **layout
+        Any of `header_rows`, `index_columns`, `parts` and `shape`; see `StatedLayout`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The matrices, of shape (count, m, n), as C-contiguous float64 or complex128.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or could be read in more than one way.
     """
     axes = None if axis is None else read_axes(axis, "--axis")
-    reading = Reading(transposed=transpose, layout=Stated.read("--", **layout))
-    with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
-        name, values = _read(file, var, cell, _MATRIX_OPTION, reading)
-        stack = _stack(values, name or "the array", axes, reading)
+    reading = Reading(transposed=transpose, layout=StatedLayout.from_options("--", **layout))
+    with open_file(path, limit=limits.MATRIX_FILE_BYTES) as file:
+        name, values = _read_array(file, var, cell, _MATRIX_OPTION, reading)
+        stack = _as_stack(values, name or "the array", axes, reading)
     stack = np.ascontiguousarray(stack.swapaxes(1, 2) if transpose else stack)
     count, m, n = stack.shape
-    what = f"{m} x {n} {'matrix' if count == 1 else 'matrices'}{' (transposed)' * transpose}"
+    what = f"{m} x {n} {'matrix' if count == 1 else 'matrices'}"
+    if transpose:
+        what += " (transposed)"
     tell(summary(path, name, stack, what, reading))
     return stack
 
@@ -62,40 +93,61 @@ def read_observations(
     tell: Callable[[str], object] = lambda line: None,
     **options: Any,
 ) -> np.ndarray:
-    """Read observations of shape (trials, length), as C-contiguous float64 or complex128.
+    """Read one or more observations from a file.
 
-    `layout` says whether they are the "rows" or the "columns" of the file's table. Only a
-    square table needs it. `tell` gets one line on what was read.
+    Parameters
+    ----------
+    path
+        The file, in any of the known formats.
+    length
+        The number of entries in an observation.
+    var
+        The name of a variable, or of a struct's field as in "rx.y".
+    cell
+        An index into a cell array, counting from 0.
+    layout
+        Whether the observations are the "rows" or the "columns" of the file's table. Only a
+        square table needs this.
+    tell
+        A function that is called with one line on what was read.
+    **options
+        Any of `header_rows`, `index_columns`, `parts` and `shape`; see `StatedLayout`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The observations, of shape (trials, length), as C-contiguous float64 or complex128.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, could be read in more than one way, or does not fit `length`.
     """
-    if layout is not None and layout not in _LAYOUTS:
-        raise InputError(unknown("--y-layout", layout, _LAYOUTS))
-    reading = Reading(length, layout=Stated.read("--y-", **options))
-    with opened(path, limit=limits.MATRIX_FILE_BYTES) as file:
-        name, values = _read(file, var, cell, _OBSERVATION_OPTION, reading)
-        y = np.ascontiguousarray(_observations(values, name or "the array", length, layout))
-    what = f"observation{'s' * (len(y) > 1)} of length {length}"
-    tell(summary(path, name, y, what, reading))
+    if layout is not None and layout not in _OBSERVATION_LAYOUTS:
+        raise InputError(unknown("--y-layout", layout, _OBSERVATION_LAYOUTS))
+    reading = Reading(length, layout=StatedLayout.from_options("--y-", **options))
+    with open_file(path, limit=limits.MATRIX_FILE_BYTES) as file:
+        name, values = _read_array(file, var, cell, _OBSERVATION_OPTION, reading)
+        y = np.ascontiguousarray(_as_observations(values, name or "the array", length, layout))
+    noun = "observations" if len(y) > 1 else "observation"
+    tell(summary(path, name, y, f"{noun} of length {length}", reading))
     return y
 
 
 def summary(path: Path, name: str, array: np.ndarray, what: str, reading: Reading) -> str:
-    """Return one line on what was read from a file, and how."""
+    """Return one line on what was read from a file, and how.
+
+    `name` is the array's name in the file, if it has one. `what` says what lies along the first
+    axis of `array`, as in "8 x 4 matrices".
+    """
     kind = "complex" if np.iscomplexobj(array) else "real"
-    found = f"Read {path}{', ' * bool(name)}{name}: {len(array):,} {kind} {what}"
-    return "; ".join([found, *reading.remarks()]) + "."
-
-
-def _read(
-    file: BinaryIO, var: str | None, cell: int | None, spelling: str, reading: Reading
-) -> tuple[str, np.ndarray]:
-    read_table = partial(delimited.array, reading=reading)
-    with damage_reported(), open_contents(file, reading, read_table) as contents:
-        name, numbers = choose(contents, var, cell, spelling)
-        return name, load_values(name, numbers, reading)
+    source = f"{path}, {name}" if name else f"{path}"
+    opening = f"Read {source}: {len(array):,} {kind} {what}"
+    return "; ".join([opening, *reading.remarks()]) + "."
 
 
 def load_values(name: str, numbers: Numbers, reading: Reading) -> np.ndarray:
-    """Load an array as finite float64 or complex128 numbers, in the layout that was stated."""
+    """Load an array as finite float64 or complex128 numbers, in the layout that the user stated."""
     check_size(numbers.shape)
     values = numbers.load()
     dtype = np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)
@@ -105,28 +157,44 @@ def load_values(name: str, numbers: Numbers, reading: Reading) -> np.ndarray:
     if not finite.all():
         index = np.unravel_index(finite.argmin(), values.shape)
         raise InputError(
-            f"{name or 'the array'} holds {values[index]} at {_place(index)} (counting from "
-            "0); every entry must be a finite number"
+            f"{name or 'the array'} holds {values[index]} at {_describe_index(index)} (counting "
+            "from 0); every entry must be a finite number"
         )
     layout = reading.layout
     if not reading.is_delimited and (layout.header_rows or layout.index_columns):
         raise InputError("only delimited text has header rows and index columns: leave them out")
-    reading.ends_in_matrices |= bool(layout.shape)
-    return layout.arranged(values)
+    if layout.shape:
+        reading.ends_in_matrices = True
+    return layout.arrange(values)
 
 
-def _place(index: tuple[np.intp, ...]) -> str:
+def _read_array(
+    file: BinaryIO, var: str | None, cell: int | None, option_template: str, reading: Reading
+) -> tuple[str, np.ndarray]:
+    """Return the name and the values of the array that `var` and `cell` select in a file."""
+    read_table = partial(delimited.read_array, reading=reading)
+    with damage_reported(), open_contents(file, reading, read_table) as contents:
+        name, numbers = choose_array(contents, var, cell, option_template)
+        return name, load_values(name, numbers, reading)
+
+
+def _describe_index(index: tuple[np.intp, ...]) -> str:
     if len(index) == 2:
         return f"row {index[0]}, column {index[1]}"
     return f"index {list(map(int, index))}"
 
 
-def _stack(
+def _as_stack(
     values: np.ndarray, name: str, axes: tuple[int, ...] | None, reading: Reading
 ) -> np.ndarray:
-    """Two axes remain for the matrices once those that stack, or have length 1, are set aside."""
-    shape, ndim = values.shape, values.ndim
-    said = f"{name} is {dimensions(shape)}"
+    """Return an array as a stack of shape (count, m, n).
+
+    `axes` are the axes that stack the matrices, if the user gave them. Once those are set aside,
+    and if need be the axes of length 1 too, exactly two must remain for the rows and columns.
+    """
+    shape = values.shape
+    ndim = values.ndim
+    description = f"{name} is {dimensions(shape)}"
     if ndim < 2:
         raise InputError(
             f"{name} is {ndim}-D ({dimensions(shape)}); "
@@ -134,46 +202,60 @@ def _stack(
         )
     if ndim == 2:
         if axes is not None:
-            raise InputError(f"{said}: one matrix, not a stack; leave out {_axis_option(axes)}")
+            raise InputError(
+                f"{description}: one matrix, not a stack; leave out {_axis_option(axes)}"
+            )
         return values[np.newaxis]
+
     if axes is None and reading.ends_in_matrices:
         axes = tuple(range(ndim - 2))
-    for axis in (axis for axis in axes or () if not -ndim <= axis < ndim):
-        raise InputError(f"{said} and has no axis {axis}; {_readings(values)}")
+    missing = [axis for axis in axes or () if not -ndim <= axis < ndim]
+    if missing:
+        raise InputError(f"{description} and has no axis {missing[0]}; {_axis_advice(values)}")
     stacking = [axis % ndim for axis in axes or ()]
     others = [axis for axis in range(ndim) if axis not in stacking]
     kept = others if len(others) == 2 else [axis for axis in others if shape[axis] > 1]
+    has_repeats = len(set(stacking)) < len(stacking)
     # 1x3x30 is as likely 30 matrices of one row as one wide matrix.
     is_unclear = axes is None and len(kept) == 2 and shape[kept[0]] < shape[kept[1]]
-    if len(kept) != 2 or len(set(stacking)) < len(stacking) or is_unclear:
+    if len(kept) != 2 or has_repeats or is_unclear:
         problem = f", and {_axis_option(axes)} does not leave two axes" if axes else ""
-        raise InputError(f"{said}{problem}; {_readings(values)}")
+        raise InputError(f"{description}{problem}; {_axis_advice(values)}")
+
     dropped = [axis for axis in others if axis not in kept]
     if dropped:
         reading.notes.append(f"dropped the axes of length 1 from {dimensions(shape)}")
-    return values.transpose(*stacking, *dropped, *kept).reshape(-1, *(shape[k] for k in kept))
+    m, n = (shape[axis] for axis in kept)
+    return values.transpose(*stacking, *dropped, *kept).reshape(-1, m, n)
 
 
 def _axis_option(axes: Sequence[int]) -> str:
     return _MATRIX_OPTION.format(name="axis", value=",".join(map(str, axes)))
 
 
-def _readings(values: np.ndarray) -> str:
+def _axis_advice(values: np.ndarray) -> str:
+    """Return advice that lists values of `axis`, each with the stack that it would give."""
     shape = values.shape
     axes = [axis for axis, length in enumerate(shape) if length > 1]
-    axes = axes if len(axes) > 2 else list(range(values.ndim))
-    readings = [
-        f"{_axis_option([axis for axis in axes if axis not in (m, n)])} for "
-        f"{values.size // (shape[m] * shape[n])} of {shape[m]}x{shape[n]}"
-        for m, n in reversed(list(combinations(axes, 2)))
-    ]
-    advice = f"say which axes, counting from 0, stack the matrices: {', '.join(readings[:10])}"
+    if len(axes) <= 2:
+        axes = list(range(values.ndim))
+    choices = []
+    for row_axis, column_axis in reversed(list(combinations(axes, 2))):
+        stacking = [axis for axis in axes if axis not in (row_axis, column_axis)]
+        m, n = shape[row_axis], shape[column_axis]
+        choices.append(f"{_axis_option(stacking)} for {values.size // (m * n)} of {m}x{n}")
+    advice = f"say which axes, counting from 0, stack the matrices: {', '.join(choices[:10])}"
     if 2 in (shape[0], shape[-1]) and not np.iscomplexobj(values):
         advice += ". If the last axis holds real and imaginary parts, give parts=pairs"
     return advice
 
 
-def _observations(values: np.ndarray, name: str, length: int, layout: str | None) -> np.ndarray:
+def _as_observations(values: np.ndarray, name: str, length: int, layout: str | None) -> np.ndarray:
+    """Return a vector or a table as observations of shape (trials, length).
+
+    The observations are the table's rows or its columns, whichever have `length` entries. If both
+    do, `layout` must decide.
+    """
     shape = dimensions(values.shape)
     if values.ndim != 2:
         values = values.squeeze()

@@ -1,4 +1,14 @@
-"""One run of delimited rows: set its labels aside, and parse the rest."""
+"""Parse one run of delimited rows: set its header and its labels aside, and read the entries.
+
+    Uplink                   a title, which this file never sees
+    ,,id,h1_re,h1_im         the line above the rows, which may give the columns' names
+    ,,7,0.5,1.5              rows, with a margin of 2 empty fields and 1 column of labels
+    ,,9,2.5,3.5
+
+A margin comes from a spreadsheet whose table does not start in column A, or from Markdown's
+leading |. The layout is worked out from the first rows, with the rules in `labels`. The other rows
+are parsed as they arrive, so that a table that is too large is refused early.
+"""
 
 import cmath
 import re
@@ -11,162 +21,248 @@ import numpy as np
 from sweep import limits
 from sweep.errors import InputError
 from sweep.matrix_files import parts
-from sweep.matrix_files.contents import Reading, check_size
-from sweep.matrix_files.text import labels
+from sweep.matrix_files.contents import Reading, check_size, counted
+from sweep.matrix_files.text import labels, long_tables
 from sweep.matrix_files.text.fields import (
-    HEAD,
+    HEAD_LINES,
     SPACES,
     Line,
-    fault,
+    count_words,
+    describe_fault,
     is_whole,
-    numbers,
-    plainest,
+    parse_numbers,
     refuse_loose_imaginary,
-    split,
-    words,
+    respell_whole,
+    split_fields,
 )
 
-_BLOCK = 2**16  # numbers that are held as Python objects at a time
+# The most entries that are held as Python objects at a time.
+_CHUNK = 2**16
+# A number whose comma could separate thousands, such as "1,250" but not "0,250" or "1,25".
 _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
+# A point and then a digit, as in "0.5".
+_DECIMALS = re.compile(r"\.\d")
 
 
 class Table:
-    """The layout of a table, as its first rows and the line above them show it."""
+    """The layout of a run of rows, as the first rows and the line `above` them show it.
+
+    Attributes
+    ----------
+    head, rest
+        The first rows, and an iterator over the others. A first row that proves to be a header is
+        taken out of `head`.
+    margin
+        The number of empty fields with which every row begins. The attributes below leave them out.
+    cells
+        The fields of each row in `head`.
+    width
+        The number of columns, with those of labels.
+    names
+        The name of each column, or [] if the columns have no names.
+    has_header
+        Whether the line above has a field for each column, or for all but one.
+    corner
+        The fields above the labels, if the first row is a header of numbers such as `,0,1,2`.
+    label_columns
+        The places of the columns that hold labels, counting from 0.
+    """
 
     def __init__(
         self, above: Line | None, rows: Iterator[Line], delimiter: str, reading: Reading
     ) -> None:
-        self.delimiter, self.reading = delimiter, reading
-        self.head, self.rest = list(islice(rows, HEAD)), rows
-        cells = [split(line.text, delimiter) for line in self.head]
+        self.delimiter = delimiter
+        self.reading = reading
+        self.head = list(islice(rows, HEAD_LINES))
+        self.rest = rows
+        cells = [split_fields(line.text, delimiter) for line in self.head]
         [(width, _)] = Counter(len(row) or 1 for row in cells).most_common(1)
-        names = _names(above, delimiter, width)
-        self.margin = min(map(_margin, [*cells, names] if len(names) == width else cells))
-        self.margin *= reading.layout.index_columns is None
-        self.names, self.cells = names[self.margin :], [row[self.margin :] for row in cells]
-        self.width = width - self.margin
-        self.guesses_header = reading.layout.header_rows is None
-        self.corner = labels.corner(self.cells) if self.guesses_header else []
-        self._find_header()
-        self._find_labels()
+        names = _column_names(above, delimiter, width)
 
-    def _find_header(self) -> None:
-        first, self.is_headed = self.cells[0], len(self.names) in (self.width, self.width - 1)
-        halves = [str(k) for k in range(self.width // 2)] * 2
+        self.margin = 0
+        if reading.layout.index_columns is None:  # a stated count includes any empty columns
+            aligned = [*cells, names] if len(names) == width else cells
+            self.margin = min(map(_leading_blanks, aligned))
+        self.cells = [row[self.margin :] for row in cells]
+        self.width = width - self.margin
+        self.names = names[self.margin :]
+        self.has_header = len(self.names) in (self.width, self.width - 1)
+        self.corner = labels.header_corner(self.cells) if self._may_guess_header else []
+        self._settle_header()
+        self.label_columns = self._evident_label_columns()
+        self._settle_numbering()
+
+    @property
+    def _may_guess_header(self) -> bool:
+        return self.reading.layout.header_rows is None
+
+    @property
+    def _trusts_names(self) -> bool:
+        """False if spaces delimit the fields, as a title's words can then pass for names."""
+        return self.delimiter != SPACES
+
+    def _settle_header(self) -> None:
+        """Skip a first row that is surely a header, and keep the names only if they all fit."""
+        first_row = self.cells[0]
+        has_named_parts = bool(parts.find_pairs(self.names))
+        # Below `real,real,imag,imag`, pandas numbers the columns of each part: `0,1,0,1`.
+        part_numbers = [str(k) for k in range(self.width // 2)] * 2
+        numbers_the_parts = has_named_parts and first_row == part_numbers and len(self.cells) > 1
+        ends_in_delimiter = self.head[0].text.rstrip().endswith(self.delimiter)
+        is_i_or_j = [field.strip().lower() in ("i", "j") for field in first_row]
+
         if self.corner:
             self.width = max(map(len, self.cells[:2]))
-            if len(self.names) != self.width or not parts.pairs(self.names):
+            if len(self.names) != self.width or not has_named_parts:
                 self.names = self.corner + [""] * (self.width - len(self.corner))
             self._skip_first_row()
-        elif self.guesses_header and self.cells[1:] and first == halves and parts.pairs(self.names):
-            self._skip_first_row()  # pandas numbers the columns of each part
-        elif len(self.names) > self.width and self.head[0].text.rstrip().endswith(self.delimiter):
-            self.width = len(self.names)  # the header names a last column, and it has no values
-        elif len(self.names) == self.width - 1 and parts.pairs(self.names):
-            left = labels.column(self.cells, 0)  # a printed table has no name above its index
-            self.names[:0] = [""] * (labels.are_labels(left) or labels.counts(left, 0, 1))
-        elif self.guesses_header and first and all(x.strip().lower() in ("i", "j") for x in first):
+        elif self._may_guess_header and numbers_the_parts:
+            self._skip_first_row()
+        elif len(self.names) > self.width and ends_in_delimiter:
+            # In `a,b,c` above `1,2,` the last column has a name, and its values are missing.
+            self.width = len(self.names)
+        elif len(self.names) == self.width - 1 and has_named_parts:
+            # In `re im` above `0 0.5 1.5`, a printed table has no name above its index.
+            first_column = labels.column(self.cells, 0)
+            if labels.are_labels(first_column) or labels.counts_up(first_column, starts=(0, 1)):
+                self.names.insert(0, "")
+        elif self._may_guess_header and first_row and all(is_i_or_j):
             raise InputError(
                 f"{self.head[0]} could be a header or imaginary entries; give "
                 f"{self.reading.option('header_rows', 1)} for a header, or 0 for entries"
             )
-        self.is_headed &= bool(self.names)
-        self.names = self.names if len(self.names) == self.width else []
+        if not self.names:
+            self.has_header = False
+        if len(self.names) != self.width:
+            self.names = []
 
-    def _find_labels(self) -> None:
-        is_sure = self.delimiter != SPACES  # else a title's words can pass for names
-        given = self.reading.layout.index_columns
-        if given is None:
-            found = labels.index_columns(self.cells, self.names, self.width, is_sure, self.reading)
-            self.index = sorted({*found, *range(len(self.corner))})
-        elif given < self.width:
-            self.index = list(range(given))
-        else:
+    def _evident_label_columns(self) -> list[int]:
+        """Return the columns of labels that the user states, or that words or names give away."""
+        stated_count = self.reading.layout.index_columns
+        if stated_count is None:
+            columns = labels.find_label_columns(
+                self.cells, self.names, self.width, self._trusts_names, self.reading
+            )
+            return sorted({*columns, *range(len(self.corner))})
+        if stated_count >= self.width:
             raise InputError(
-                f"with {self.reading.option('index_columns', given)}, none of the table's "
+                f"with {self.reading.option('index_columns', stated_count)}, none of the table's "
                 f"{self.width} columns is left"
             )
-        left = len(self.index)
-        if self.index != list(range(left)) or parts.pairs(self.names) or len(self.cells) < 2:
-            return
-        if len(self.cells[0]) == self.width and not self.corner and self.guesses_header:
-            self._judge_first_row(left, doubted=[] if left or (self.names and is_sure) else [0])
-        if self.width - left < 2 or len(self.cells) < 2 or given is not None:
-            return
-        if not left:
-            self._judge_first_column(doubted=[0, 1] if self.is_headed else [0])
-        elif not is_sure and labels.continues_labels(self.cells, left):
-            self.index.append(left)
+        return list(range(stated_count))
 
-    def _judge_first_row(self, left: int, doubted: list[int]) -> None:
-        top, below = self.cells[0][left:], self.cells[1:]
-        has_index = len(top) > 1 and all(map(is_whole, labels.column(below, left)))
-        share = labels.whole_share(below, left + has_index)
+    def _settle_numbering(self) -> None:
+        """Set aside a first row or a first column that only numbers the others, as 1, 2, 3 does."""
+        label_count = len(self.label_columns)
+        are_labels_leftmost = self.label_columns == list(range(label_count))
+        if not are_labels_leftmost or parts.find_pairs(self.names) or len(self.cells) < 2:
+            return
+        if self._may_guess_header and not self.corner and len(self.cells[0]) == self.width:
+            self._judge_first_row(label_count)
+
+        is_stated = self.reading.layout.index_columns is not None
+        if is_stated or self.width - label_count < 2 or len(self.cells) < 2:
+            return
+        if label_count == 0:
+            self._judge_first_column()
+        elif self.delimiter == SPACES and labels.continues_labels(self.cells, label_count):
+            self.label_columns.append(label_count)
+
+    def _judge_first_row(self, label_count: int) -> None:
+        """Skip the first row if it numbers the columns, or refuse it if that is unclear."""
+        top = self.cells[0][label_count:]
+        below = self.cells[1:]
+        # The column after the labels may number the rows, so its whole numbers are no evidence.
+        could_have_index = len(top) > 1 and all(map(is_whole, labels.column(below, label_count)))
+        share = labels.whole_share(below, label_count + 1 if could_have_index else label_count)
         if len(top) == 1 or len(top) * len(below) < 3:
             share = 1  # too little to go by
-        are_signs = {plainest(field).lstrip("+-") for row in below for field in row[left:]} == {"1"}
-        if (are_signs and not left and doubted and labels.counts(top, 0)) or labels.is_numbering(
-            top, share, f"line {self.head[0].number}", doubted, self.reading
-        ):
+
+        # Where nothing else is labelled, `0,1,2` may be the header that pandas gives by default.
+        is_bare = label_count == 0 and not (self.names and self._trusts_names)
+        # Above spreading codes, whose entries are all +1 or -1, it surely is.
+        magnitudes = {respell_whole(field).lstrip("+-") for row in below for field in row}
+        heads_codes = is_bare and magnitudes == {"1"} and labels.counts_up(top, starts=(0,))
+        doubted_starts = [0] if is_bare else []
+        what = f"line {self.head[0].number}"
+        if heads_codes or labels.is_numbering(top, share, what, doubted_starts, self.reading):
             self._skip_first_row()
 
-    def _judge_first_column(self, doubted: list[int]) -> None:
+    def _judge_first_column(self) -> None:
+        """Take the first column as labels if it numbers the rows, or refuse if that is unclear."""
         labels.refuse_unnamed_indices(self.cells, self.head[0], self.reading)
+        wants_observations = bool(self.reading.observation_length)
         # Noise is never whole, so in observations the values tell more than their spellings.
-        cells = labels.by_value(self.cells) if self.reading.length else self.cells
+        cells = labels.respell_first_columns(self.cells) if wants_observations else self.cells
         labels.refuse_decimal_numbering(cells, self.reading)
-        fields, share = labels.column(cells, 0), labels.whole_share(cells, 1)
-        if len(fields) == 2 and (share >= 0.1 or (self.width == 2 and not self.reading.length)):
+        fields = labels.column(cells, 0)
+        share = labels.whole_share(cells, 1)
+        is_two_by_two_matrix = len(fields) == 2 and self.width == 2 and not wants_observations
+        if is_two_by_two_matrix or (len(fields) == 2 and share >= labels.FEW_WHOLE):
             return  # too little to go by
-        self.index += [0] * labels.is_numbering(fields, share, "column 1", doubted, self.reading)
+        doubted_starts = [0, 1] if self.has_header else [0]
+        if labels.is_numbering(fields, share, "column 1", doubted_starts, self.reading):
+            self.label_columns.append(0)
 
     def _skip_first_row(self) -> None:
         self.reading.skipped.append(self.head.pop(0))
         del self.cells[0]
 
-    def array(self) -> np.ndarray:
-        """The entries: complex if their parts are labelled, and N-D if their places are given."""
-        found: list[list[str]] = [[] for _ in self.index]
-        entries = chain.from_iterable(self._rows(found))
-        blocks = []
-        while block := list(islice(entries, _BLOCK)):
-            blocks.append(np.array(block))
-            check_size([len(blocks) - 1, _BLOCK], blocks[-1].itemsize)
-        values = np.concatenate(blocks).reshape(-1, self.width - len(self.index))
+    def read_array(self) -> np.ndarray:
+        """Parse all rows, and return the entries.
+
+        The entries are complex if names or labels mark their parts. They have further axes if
+        the labels give their places, as in a table with the header `snapshot,rx,tx,value`.
+        """
+        values, label_fields = self._read_rows()
         layout = self.reading.layout
-        if self.index and layout.index_columns is None:
-            places = ", ".join(str(self.margin + k + 1) for k in self.index)
-            self.reading.guessed(
-                f"took column{'s' * (len(found) > 1)} {places} as labels", "index_columns", 0
-            )
-        names = [name for k, name in enumerate(self.names) if k not in self.index]
-        values = values if layout.parts else self._joined(values, names, "column")
+        if self.label_columns and layout.index_columns is None:
+            noun = "columns" if len(self.label_columns) > 1 else "column"
+            places = ", ".join(str(self.margin + k + 1) for k in self.label_columns)
+            self.reading.note_guess(f"took {noun} {places} as labels", "index_columns", 0)
+        if not layout.parts:
+            names = [name for k, name in enumerate(self.names) if k not in self.label_columns]
+            values = self._join_parts(values, names, "column")
         if layout.index_columns is not None or layout.parts or layout.shape:
             return values
-        worded = [fields for fields in found if labels.are_labels(fields[:HEAD])]
-        if worded:
-            labels.refuse_summary(worded[0], self.reading)
-            self.reading.skipped_text += [" ".join(fields[:HEAD]) for fields in worded]
-            by_row = [" ".join(label) for label in zip(*worded, strict=True)]
-            joined = self._joined(values.T, by_row, "row").T
-            if len(joined) < len(values) and len(found) - len(worded) < 2:
-                return joined
-        called = [self.names[k] if self.names else "" for k in self.index]
-        called = [name or f"field {k + 1}" for k, name in zip(self.index, called, strict=True)]
-        return labels.arranged(values, list(zip(called, found, strict=True)), self.reading)
 
-    def _joined(self, values: np.ndarray, names: Sequence[str], what: str) -> np.ndarray:
-        """Join the columns whose names mark them as real and imaginary parts."""
-        pairs = parts.pairs(names)
-        pairs = [] if self.reading.layout.numbers == values.size else pairs
-        if not pairs or np.iscomplexobj(values):
-            if not (np.iscomplexobj(values) or self.reading.layout.shape):
+        worded = [fields for fields in label_fields if labels.are_labels(fields[:HEAD_LINES])]
+        if worded:
+            labels.refuse_summary_row(worded[0], self.reading)
+            self.reading.skipped_text += [" ".join(fields[:HEAD_LINES]) for fields in worded]
+            # Rows such as `rx1_real` and `rx1_imag` are parts too, unless two more labels give
+            # each entry's place.
+            row_names = [" ".join(words) for words in zip(*worded, strict=True)]
+            joined = self._join_parts(values.T, row_names, "row").T
+            if len(joined) < len(values) and len(label_fields) - len(worded) < 2:
+                return joined
+        label_names = [self._name_of(k) for k in self.label_columns]
+        named_labels = list(zip(label_names, label_fields, strict=True))
+        return long_tables.arrange(values, named_labels, self.reading)
+
+    def _name_of(self, column: int) -> str:
+        name = self.names[column] if self.names else ""
+        return name or f"field {column + 1}"
+
+    def _join_parts(self, values: np.ndarray, names: Sequence[str], what: str) -> np.ndarray:
+        """Join the columns of `values` whose names mark them as real and imaginary parts.
+
+        `what` is the word for such a column in the file: "column", or "row" for a transpose.
+        """
+        if np.iscomplexobj(values):
+            return values
+        layout = self.reading.layout
+        # If the stated shape takes every number as an entry, the names do not count.
+        pairs = [] if layout.numbers_per_matrix == values.size else parts.find_pairs(names)
+        if not pairs:
+            if not layout.shape:
                 parts.refuse_polar(names)
             return values
-        for k in sorted(set(range(len(names))).difference(*pairs)):
+        unpaired = set(range(len(names))).difference(*pairs)
+        if unpaired:
             raise InputError(
-                f"the {what} {names[k].strip()[:40]!r} is neither a real nor an imaginary part, "
-                "as the others are; if it is a label, give "
+                f"the {what} {names[min(unpaired)].strip()[:40]!r} is neither a real nor an "
+                "imaginary part, as the others are; if it is a label, give "
                 f"{self.reading.option('index_columns', 1)}, and if the names mislead, "
                 f"{self.reading.option('parts', 'pairs')}"
             )
@@ -174,121 +270,161 @@ class Table:
         self.reading.notes.append(f"joined the {what}s of real and imaginary parts")
         return np.asarray(values[:, real] + 1j * values[:, imaginary])
 
-    def _rows(self, found: list[list[str]]) -> Iterator[Sequence[complex]]:
-        """The numbers of each row. Its labels are added to `found`."""
+    def _read_rows(self) -> tuple[np.ndarray, list[list[str]]]:
+        """Return the entries as (row, column), and the fields of each column of labels."""
+        label_fields: list[list[str]] = [[] for _ in self.label_columns]
+        entries = chain.from_iterable(self._parse_rows(label_fields))
+        chunks = []
+        while chunk := list(islice(entries, _CHUNK)):
+            chunks.append(np.array(chunk))
+            check_size([len(chunks) - 1, _CHUNK], chunks[-1].itemsize)
+        values = np.concatenate(chunks).reshape(-1, self.width - len(self.label_columns))
+        return values, label_fields
+
+    def _parse_rows(self, label_fields: list[list[str]]) -> Iterator[Sequence[complex]]:
+        """Yield the entries of each row, and append the row's labels to `label_fields`.
+
+        Refuse the table as soon as it passes the limits. A long table, whose labels give each
+        entry's place, may have more lines than a matrix has rows. If it lists one matrix, the
+        limits apply to the numbers of distinct labels.
+        """
         margin = self.margin
-        width = self.width - len(self.index)
+        entry_columns = [margin + k for k in range(self.width) if k not in self.label_columns]
         marks = DecimalMarks()
-        kept = [margin + k for k in range(self.width) if k not in self.index]
         is_long = False
-        seen: list[set[str]] = [set(), set()] if self._could_list_one_matrix() else []
+        could_list_one_matrix = self._could_list_one_matrix()
+        row_labels: set[str] = set()
+        column_labels: set[str] = set()
         for count, line in enumerate(chain(self.head, self.rest), start=1):
-            fields = split(line.text, self.delimiter)
-            if len(fields) != margin + self.width or (margin and "".join(fields[:margin]).strip()):
-                raise self._ragged(line, fields)
-            if margin or found:
-                for k, labelled in zip(self.index, found, strict=True):
-                    labelled.append(fields[margin + k].strip())
-                for distinct, labelled in zip(seen, found, strict=False):
-                    distinct.add(labelled[-1])
-                fields = [fields[k] for k in kept]
-            is_long = is_long or (count == limits.ROWS + 1 and labels.give_places(found))
+            fields = split_fields(line.text, self.delimiter)
+            intrudes_on_margin = margin > 0 and "".join(fields[:margin]).strip()
+            if len(fields) != margin + self.width or intrudes_on_margin:
+                raise self._ragged_row_error(line, fields)
+            if margin or label_fields:
+                for k, column in zip(self.label_columns, label_fields, strict=True):
+                    column.append(fields[margin + k].strip())
+                fields = [fields[k] for k in entry_columns]
+            if could_list_one_matrix:
+                row_labels.add(label_fields[0][-1])
+                column_labels.add(label_fields[1][-1])
+
+            if count == limits.ROWS + 1:
+                is_long = long_tables.could_give_places(label_fields)
             if not is_long:
-                self.reading.check_limits(count, width, line.number)
-            elif seen:
-                self.reading.check_limits(len(seen[0]), len(seen[1]), line.number)
-            marks.see(line, fields)
-            yield self._values(line, fields, kept)
+                self.reading.check_limits(count, len(entry_columns), line.number)
+            elif could_list_one_matrix:
+                self.reading.check_limits(len(row_labels), len(column_labels), line.number)
+            marks.record(line, fields)
+            yield self._parse_entries(line, fields, entry_columns)
         marks.check(self.delimiter, self.reading)
 
     def _could_list_one_matrix(self) -> bool:
-        """Whether a matrix is wanted, and each line has two labels and one entry, real or not."""
-        width = self.width - len(self.index)
-        has_one_entry = width == 1 or (width == 2 and bool(parts.pairs(self.names)))
-        return self.reading.length is None and len(self.index) == 2 and has_one_entry
+        """Return whether a matrix is wanted, and each row is like `i,j,value` or `i,j,re,im`."""
+        if self.reading.observation_length is not None or len(self.label_columns) != 2:
+            return False
+        number_count = self.width - 2
+        return number_count == 1 or (number_count == 2 and bool(parts.find_pairs(self.names)))
 
-    def _values(self, line: Line, fields: list[str], columns: list[int]) -> Sequence[complex]:
+    def _parse_entries(
+        self, line: Line, fields: list[str], columns: list[int]
+    ) -> Sequence[complex]:
+        """Return the fields as finite numbers. `columns` has their places in the line, from 0."""
         try:  # most rows need nothing more than this
             plain = list(map(float, fields))
-            if "_" not in line.text and cmath.isfinite(sum(plain)):
+            if "_" not in line.text and cmath.isfinite(sum(plain)):  # float() takes 1_2 for 12
                 return plain
         except ValueError:
             pass
         if self.delimiter == SPACES:
             refuse_loose_imaginary(line)
-        values = []
-        for k, field, value in zip(columns, fields, numbers(fields), strict=True):
-            if value is None or not cmath.isfinite(value):
-                problem = f"line {line.number}, column {k + 1}: {fault(field)}"
-                raise InputError(problem + self._if_title(line))
-            values.append(value)
-        return values
+        entries = []
+        for k, field, entry in zip(columns, fields, parse_numbers(fields), strict=True):
+            if entry is None or not cmath.isfinite(entry):
+                problem = f"line {line.number}, column {k + 1}: {describe_fault(field)}"
+                raise InputError(problem + self._header_advice(line))
+            entries.append(entry)
+        return entries
 
-    def _ragged(self, line: Line, fields: list[str]) -> InputError:
+    def _ragged_row_error(self, line: Line, fields: list[str]) -> InputError:
+        """Return the error for a row that does not line up with the others."""
+        for fault in map(describe_fault, fields):
+            if "printing" in fault:  # the row is short because `...` stands for some entries
+                return InputError(f"line {line.number}: {fault}")
         width = self.margin + self.width
-        for field in (field for field in fields if "printing" in fault(field)):
-            return InputError(f"line {line.number}: {fault(field)}")
         if len(fields) == width:
             problem = "begins further left than the rows above it"
         else:
-            problem = f"has {len(fields)} field{'s' * (len(fields) != 1)}, not {width}"
+            problem = f"has {counted(len(fields), 'field')}, not {width}"
         return InputError(
-            f"{line} {problem}; give every row the same columns{self._if_title(line)}"
+            f"{line} {problem}; give every row the same columns{self._header_advice(line)}"
         )
 
-    def _if_title(self, line: Line) -> str:
-        is_title = words(line.text) and not re.search(r"\.\d", line.text)
-        is_header = _margin(self.cells[0]) and not self.is_headed
-        is_likely = line is self.head[0] and (is_title or is_header)
-        option = self.reading.option("header_rows", 1)
-        advice = f", or, if the line is a title or a header, give {option}"
-        return advice if is_likely else ""
+    def _header_advice(self, line: Line) -> str:
+        """Return advice to skip a faulty line, if it is the first and looks like a heading."""
+        looks_like_title = count_words(line.text) > 0 and not _DECIMALS.search(line.text)
+        looks_like_header = _leading_blanks(self.cells[0]) > 0 and not self.has_header
+        if line is self.head[0] and (looks_like_title or looks_like_header):
+            option = self.reading.option("header_rows", 1)
+            return f", or, if the line is a title or a header, give {option}"
+        return ""
 
 
-def _names(above: Line | None, delimiter: str, width: int) -> list[str]:
-    """A comment names the columns only if it plainly does, as that of numpy.savetxt may."""
-    if above is None or not above.is_comment:
-        return split(above.text, delimiter) if above else []
+def _column_names(above: Line | None, delimiter: str, width: int) -> list[str]:
+    """Return the names that the line above a table may give its columns.
+
+    A comment counts only if it plainly names `width` columns, as numpy.savetxt's `# re im` or
+    `# columns: k, h1, h2` does.
+    """
+    if above is None:
+        return []
+    if not above.is_comment:
+        return split_fields(above.text, delimiter)
     text = above.text.rpartition(":")[2]
-    for names in split(text, delimiter), text.replace(",", " ").split():
-        if len(names) == width and labels.are_names(names):
+    for names in split_fields(text, delimiter), text.replace(",", " ").split():
+        if len(names) == width and labels.are_column_names(names):
             return names
     return []
 
 
-def _margin(row: Sequence[str]) -> int:
+def _leading_blanks(row: Sequence[str]) -> int:
     return next((k for k, field in enumerate(row) if field.strip()), len(row))
 
 
 class DecimalMarks:
-    """Watches that a comma in a number is a decimal mark, and not a thousands separator."""
+    """A check, over all rows, that a comma in a number marks decimals and not thousands."""
 
     def __init__(self) -> None:
-        self.point: int | None = None  # the first line with each mark
-        self.comma: int | None = None
-        self.could_be_thousands = True
+        self.first_point_line: int | None = None
+        self.first_comma_line: int | None = None
+        self.could_be_thousands = True  # every number with a comma is like 1,250
 
-    def see(self, line: Line, fields: list[str]) -> None:
-        joined = "".join(fields)
-        if "." in joined:
-            self.point = self.point or line.number
-        if "," in joined:
-            self.comma = self.comma or line.number
+    def record(self, line: Line, fields: list[str]) -> None:
+        """Record the marks in the numeric fields of a line."""
+        text = "".join(fields)
+        if "." in text:
+            self.first_point_line = self.first_point_line or line.number
+        if "," in text:
+            self.first_comma_line = self.first_comma_line or line.number
             self.could_be_thousands = self.could_be_thousands and all(
                 _THOUSANDS.fullmatch(field) for field in fields if "," in field
             )
 
     def check(self, delimiter: str, reading: Reading) -> None:
+        """Refuse commas that could separate thousands, and else note that they mark decimals.
+
+        Semicolons as delimiters settle the doubt, as they go with decimal commas.
+        """
+        if not self.first_comma_line:
+            return
         remedy = "write the numbers with decimal points and no thousands separators"
-        if self.comma and self.point:
+        if self.first_point_line:
             raise InputError(
-                f"line {self.comma} has a comma in a number and line {self.point} has a point; "
-                f"{remedy}"
+                f"line {self.first_comma_line} has a comma in a number and line "
+                f"{self.first_point_line} has a point; {remedy}"
             )
-        if self.comma and self.could_be_thousands and delimiter != ";":
+        if self.could_be_thousands and delimiter != ";":
             raise InputError(
-                f"line {self.comma}: the comma in a number could mark decimals or thousands; "
-                f"{remedy}"
+                f"line {self.first_comma_line}: the comma in a number could mark decimals or "
+                f"thousands; {remedy}"
             )
-        if self.comma:
-            reading.notes.append("took commas as decimal marks")
+        reading.notes.append("took commas as decimal marks")
