@@ -22,7 +22,7 @@ from sweep.numerics.memory import empty, zeros
 from sweep.numerics.simd import LANES, Vec, copysign, fma, load, splat, sqrt, store, where
 
 # The most by which a factor from G may magnify rounding. It leaves r_kk^2 twelve digits, which is
-# enough to tell the ties between columns.
+# enough for a column ordering to tell which columns tie.
 _MAGNIFICATION = 1e4
 
 # Room for intermediate values: real numbers as (n, lane), and two vectors as (part, n, lane).
@@ -87,17 +87,17 @@ def set_checked_factor(G: Floats, a: Vec, R: Floats, scratch: Scratch) -> Vec:
 
 
 @routine
-def set_factor(G: Floats, ridge: Floats, F: Floats, left: Floats, line: Floats) -> None:
+def set_factor(G: Floats, ridge: Floats, F: Floats, squares: Floats, line: Floats) -> None:
     """Overwrite the upper triangle of F with R, where R^H R = G + diag(ridge), for one bundle.
 
     G, F: (column, part, row, lane).
     ridge: (column, lane).
-    left, line: scratch, as (column, lane) and (part, column, lane).
+    squares, line: scratch, as (column, lane) and (part, column, lane).
     """
     for k in range(len(G)):
-        store(left, k, load(G, (k, 0, k)) + load(ridge, k))
+        store(squares, k, load(G, (k, 0, k)) + load(ridge, k))
     for j in range(len(G)):
-        eliminate(F, j, G[j], left, line)
+        eliminate(F, j, G[j], squares, line)
 
 
 @routine
@@ -130,7 +130,8 @@ def is_trusted(F: Floats, squares: Floats, u: Floats) -> Vec:
     """Return 1 in the lanes whose factor kept its digits, and 0 in the others.
 
     The test is LINPACK's estimate of the condition number. It solves R^H u = b, where |b_k| is the
-    length of column k of B, with the signs that make u large. No entry of u may be too large.
+    length of column k of B, with the signs that make u large. A factor is trusted if every
+    |u_k|^2 is below n _MAGNIFICATION.
 
     F: (column, part, row, lane), with R in its upper triangle.
     squares: (column, lane), the squared lengths of B's columns.
@@ -163,7 +164,7 @@ def set_inverse(F: Floats, T: Floats, variances: Floats, line: Floats) -> None:
     """Overwrite T with R^-H, and `variances` with the diagonal of (R^H R)^-1 = T^H T.
 
     F: (column, part, row, lane), with R in its upper triangle.
-    T: shaped like F. It must be 0 above its diagonal beforehand.
+    T: shaped like F. Beforehand it must be 0 above its diagonal, and real on it.
     variances: (column, lane).
     line: (part, column, lane), scratch.
     """

@@ -5,8 +5,7 @@ that only compiled code calls, and is marked `@routine`, `@inline` or `@allocati
 
 Left to itself, numba optimises every function and turns it into machine code, and then does both
 again in each caller. Here the parts stay LLVM code until a kernel links them, so each kernel is
-optimised once, as a whole. This is the only file that depends on how numba's compiler is put
-together.
+optimised once, as a whole. This is the only file that changes numba's pipeline and its cache.
 
 numba's own cache misses an edit to a callee in another file, and fails where it cannot write.
 So a kernel's cache folder is named after a digest of this CPU and of all the source that the
@@ -76,7 +75,7 @@ def routine(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Make a function a `routine` that is always merged into its caller."""
+    """Do as `routine` does, and have the function's code always merged into its caller's."""
     _register_part(function, always_inline=True)
     return function
 
@@ -141,7 +140,7 @@ class _KernelCompiler(compiler.Compiler):  # type: ignore[misc]
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
-        gc.disable()  # A tenth of the time would go to looking for garbage.
+        gc.disable()  # A tenth of the compile time would go to looking for garbage.
         try:
             return super().compile_extra(function)
         finally:
@@ -259,7 +258,7 @@ class _KernelCache(caching.NullCache):  # type: ignore[misc]
                 draft.unlink(missing_ok=True)
 
     def _path(self, signature: Any, context: Any) -> Path:
-        """Return the file for this function, the values it encloses, a signature and a CPU."""
+        """Return the cache file, named after the function, its closure, a signature and the CPU."""
         function = self._function
         place = function.__module__, function.__code__.co_firstlineno
         enclosed = [dumps(cell.cell_contents) for cell in function.__closure__ or ()]

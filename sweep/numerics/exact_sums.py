@@ -2,9 +2,10 @@
 
 The binary exponents are cut once and for all into bins of 32. A sum keeps the number of the bin
 that holds its largest term, and one integer for that bin and for each of the two below. A term is
-sliced at the bins' edges, and each slice is added to its integer without a carry. What falls below
-the three bins is dropped: less than 2^-64 of the largest term, and the same in any order. The idea
-is that of Demmel and Nguyen's reproducible summation (2015). There is room for 2^31 terms.
+sliced at the bins' edges, and each slice is added to its integer without a carry. The bits of a
+term that fall below the three bins are dropped. They are less than 2^-64 of the largest term, and
+the same in any order. The idea is that of Demmel and Nguyen's reproducible summation (2015). There
+is room for 2^31 terms.
 
 An array of sums is int64, with (bin, high, middle, low) along its first axis. Four zeros are a sum
 without terms.
@@ -33,7 +34,8 @@ from sweep.numerics.simd import (
 _BIN_WIDTH = 32  # in binary exponents
 _RADIX = 2.0**_BIN_WIDTH  # the ratio between the units of neighbouring bins
 _BIN_OF_ONE = 128  # so high that even the square of the smallest float has a positive bin
-_LOWEST_SCALE = -30  # the lowest bin, counted from that of 1, that is scaled up to 1 in one step
+# The lowest bin, counted from that of 1, that is scaled up to 1. Its factor 2^960 fits a float.
+_LOWEST_SCALE = -30
 
 
 class Wide(NamedTuple):
@@ -60,10 +62,10 @@ def value(sums: Ints) -> Wide:
 
 
 def add(first: Ints, second: Ints) -> Ints:
-    """Return the sums over the terms of both arrays of sums.
+    """Add two arrays of sums, entry by entry.
 
-    Most pairs have their bin in common, so the integers are first added as they stand. Then each
-    sum that has the lower bin of its pair is taken out again, and put back shifted.
+    Two sums mostly have the same bin, so the integers are first added as they stand. Where the bins
+    differ, the sum with the lower one is then taken out again, and put back shifted.
     """
     out = first + second
     out[0] = np.maximum(first[0], second[0])
@@ -89,12 +91,12 @@ def negated(sums: Ints) -> Ints:
 def sum_products(terms: Floats, weights: Floats, pairs: Ints) -> Ints:
     """Return the sum over i of x[j, r, i] x[k, r, i], for each pair (j, k) and each row r.
 
-    Here x = weights * terms, and NaN counts as 0. Each x[j, r] is first scaled by whole bins, so
-    that no square underflows. A row may have 2^21 terms.
+    Here x = weights * terms, and an x that is NaN or negative counts as 0. Each x[j, r] is first
+    scaled by whole bins, so that no square underflows. A row may have 2^21 terms.
 
     terms: (quantity, row, term).
     weights: (row, term).
-    pairs: (pair, 2), of quantities. An index of -1 stands for the factor 1.
+    pairs: (pair, 2), of quantities. One of the two may be -1, which stands for x = 1.
     Returns: an array of sums, (4, pair, row).
     """
     quantities, rows, length = terms.shape

@@ -1,7 +1,7 @@
 """Factor B = Q R by the modified Gram-Schmidt process, whose R is as accurate as Householder's.
 
-This is for the matrices on which `cholesky` loses too many digits, as it works on B^H B. The
-factors have the same form as there: R on and above the diagonal, and R^H below it.
+`cholesky` is faster, but works on B^H B. This is for the matrices on which that loses too many
+digits. A factor has the same form as there: R on and above the diagonal, and R^H below it.
 
 A bundle is LANES matrices, one in each lane of the processor's vectors. An array has one part if
 its values are real, and two if they are complex.
@@ -63,7 +63,10 @@ def project(Q: Floats, vectors: Floats) -> Floats:
 
 @inline
 def _remove_component(vector: Floats, q: Floats) -> Number:
-    """Take the component along the unit vector q out of `vector`, and return q^H vector."""
+    """Take the component along the unit vector q out of `vector`, and return q^H vector.
+
+    Both vectors are (part, row, lane). The result is a pair, of its real and imaginary parts.
+    """
     real, imaginary = inner(q, vector, 0, q.shape[1])
     add_multiple(vector, q, -real, -imaginary)
     return real, imaginary

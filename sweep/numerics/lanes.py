@@ -8,7 +8,7 @@ LANES problems of the same size, one in each lane, so the lane is the last axis 
     a number    a pair of Vecs, whose second is 0 if the number is real
 
 There is one part if the values are real, and two if they are complex. So a complex vector is, in
-memory, the real one [Re; Im]. Kernels that are written on these few operations serve both fields.
+memory, the real one [Re; Im]. A kernel built on these operations serves real and complex data.
 """
 
 from typing import TypeAlias
@@ -21,7 +21,7 @@ from sweep.numerics.simd import LANES, Vec, fma, load, splat, store
 Number: TypeAlias = tuple[Vec, Vec]  # the real and the imaginary part
 Span: TypeAlias = tuple[int, int]  # the first index, and the one after the last
 
-GROUP = 8  # how many vectors meet a column while that column is in the nearest cache
+GROUP = 8  # how many vectors, or columns, a loop takes together so that they stay in the cache
 
 
 @kernel

@@ -32,9 +32,10 @@ from sweep.numerics.simd import LANES, entry, lane, load, set_entry, splat, stor
 def permuted_cholesky(G: Floats, a: Floats, orders: Ints, tie: float) -> tuple[Floats, Floats]:
     """Return the factor of each G + a I with its columns in an order, and the factor's flag.
 
-    If `tie` is 0, the orders are taken as given. Otherwise they are overwritten, so that each place
-    in turn gets the column with the smallest r_kk. Squares that differ by less than the share |tie|
-    count as equal. Of equal columns the first wins, or the last if `tie` is negative.
+    If `tie` is 0, the orders are taken as given. Otherwise pivoting starts from them and permutes
+    them in place, so that each place in turn gets the column with the smallest r_kk. Two r_kk^2
+    whose relative difference is below |tie| count as equal. The column at the earlier place then
+    wins, or that at the later place if `tie` is negative.
 
     G: (bundle, lane, column, part, row), as `unbundled` returns it.
     a: (bundle, lane).
@@ -60,8 +61,8 @@ def vblast_cholesky(G: Floats, a: Floats, as_real: bool, tie: float) -> tuple[In
 
     The order fills the places from the last, and gives each the column with the largest r_kk.
     Cholesky's process on P = (G + a I)^-1, with the smallest pivot first, finds it. The factor of P
-    is then R^-H with its places reversed. Squares that differ by less than the share `tie` count as
-    equal.
+    is then R^-H with its places reversed. Two pivots whose relative difference is below `tie` count
+    as equal.
 
     G: (bundle, column, part, row, lane). With `as_real`, it is complex, and the columns of its real
         model [[Re, -Im], [Im, Re]] are ordered. The factors are then real, and twice the size.
@@ -89,7 +90,7 @@ def vblast_cholesky(G: Floats, a: Floats, as_real: bool, tie: float) -> tuple[In
     no_ridge = zeros((LANES,))
 
     for b in range(bundles):
-        # Find P = T^H T, where T = R^-H in the columns' own order.
+        # Find P = T^H T, where T = R^-H in the columns' own order. P takes the memory of R.
         store(trusted, b, set_checked_factor(G[b], load(a, b), given_R, given_scratch))
         set_inverse(given_R, given_T, given_scratch[0], given_scratch[1])
         set_gram(given_T, True, given_R)

@@ -1,4 +1,4 @@
-"""QR of real matrices, the reflections and rotations that orderings are made of, and an SVD.
+"""QR of real matrices, the reflections and rotations that column orderings use, and an SVD.
 
 A Vec is LANES numbers on which the processor works at once. A workspace is a matrix whose rows are
 padded to whole Vecs, and the routines here act on a row one Vec at a time. So they may also change
@@ -102,32 +102,33 @@ def orthonormal(W: Floats, V: Floats, Q: Floats) -> None:
 
 
 @routine
-def reflect(W: Floats, top: int, rows: int, pivot: int, span: tuple[int, int], v: Floats) -> None:
+def reflect(W: Floats, top: int, stop: int, pivot: int, span: tuple[int, int], v: Floats) -> None:
     """Clear column `pivot` of the workspace W below row `top`, by a Householder reflection.
 
-    The reflection I - v v^T acts on rows top..rows-1, and reaches at least the columns
-    span[0]..span[1]-1. Those rows of v are overwritten. Cleared entries hold rounding noise.
+    The reflection I - v v^T acts on rows top..stop-1, and reaches at least the columns
+    span[0]..span[1]-1. Entries top..stop-1 of the vector v are overwritten. The cleared entries of
+    W hold rounding noise, not exact zeros.
     """
     square = 0.0
-    for i in range(top, rows):
+    for i in range(top, stop):
         square += entry(W, (i, pivot)) * entry(W, (i, pivot))
     norm = math.sqrt(square)
     head = W[top, pivot]
     scale = 1 / math.sqrt(norm * (norm + abs(head))) if norm > 0 else 0.0
-    for i in range(top + 1, rows):
+    for i in range(top + 1, stop):
         v[i] = scale * entry(W, (i, pivot))
     v[top] = scale * (head + math.copysign(norm, head))
-    _apply_reflection(W, top, rows, v, span[0], span[1])
+    _apply_reflection(W, top, stop, v, span[0], span[1])
 
 
 @inline
-def _apply_reflection(W: Floats, top: int, rows: int, v: Floats, first: int, last: int) -> None:
-    """Multiply W by I - v v^T, on rows top..rows-1 and the Vecs that hold columns first..last-1."""
+def _apply_reflection(W: Floats, top: int, stop: int, v: Floats, first: int, last: int) -> None:
+    """Multiply W by I - v v^T, on rows top..stop-1 and the Vecs that hold columns first..last-1."""
     for column in range(first // LANES * LANES, last, LANES):
         dot = splat(0.0)
-        for i in range(top, rows):
+        for i in range(top, stop):
             dot = fma(entry(v, i), load(W, (i, column)), dot)
-        for i in range(top, rows):
+        for i in range(top, stop):
             store(W, (i, column), fma(entry(v, i), -dot, load(W, (i, column))))
 
 
@@ -163,29 +164,29 @@ def rotate(W: Floats, row: int, turn: tuple[float, float], first: int, last: int
 
 
 @inline
-def swap_columns(W: Floats, top: int, rows: int, j: int, k: int) -> None:
-    """Exchange columns j and k of W, on rows top..rows-1."""
-    for i in range(top, rows):
+def swap_columns(W: Floats, top: int, stop: int, j: int, k: int) -> None:
+    """Exchange columns j and k of W, on rows top..stop-1."""
+    for i in range(top, stop):
         W[i, j], W[i, k] = W[i, k], W[i, j]
 
 
 @inline
-def copy_rows(source: Floats, top: int, rows: int, columns: int, target: Floats) -> None:
-    """Copy rows top..rows-1 between workspaces, on the Vecs that hold the first `columns`."""
-    for i in range(top, rows):
+def copy_rows(source: Floats, top: int, stop: int, columns: int, target: Floats) -> None:
+    """Copy rows top..stop-1 between workspaces, on the Vecs that hold columns 0..columns-1."""
+    for i in range(top, stop):
         for column in range(0, columns, LANES):
             store(target, (i, column), load(source, (i, column)))
 
 
 @inline
-def column_squares(W: Floats, top: int, rows: int, span: tuple[int, int], out: Floats) -> None:
-    """Overwrite out[j] with the squared norm of column j of a workspace, over rows top..rows-1.
+def column_squares(W: Floats, top: int, stop: int, span: tuple[int, int], out: Floats) -> None:
+    """Overwrite out[j] with the squared norm of column j of a workspace, over rows top..stop-1.
 
     This reaches at least the columns span[0]..span[1]-1. `out` is padded like a row of W.
     """
     for column in range(span[0] // LANES * LANES, span[1], LANES):
         squares = splat(0.0)
-        for i in range(top, rows):
+        for i in range(top, stop):
             values = load(W, (i, column))
             squares = fma(values, values, squares)
         store(out, column, squares)

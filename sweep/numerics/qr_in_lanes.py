@@ -28,15 +28,15 @@ from sweep.numerics.simd import (
 
 
 def suits(m: int, n: int) -> bool:
-    """Return whether m x n matrices go in bundles. Larger ones fill the lanes by themselves."""
+    """Return whether m x n matrices are small enough for this module. Larger ones go to `qr`."""
     return m * n <= 256
 
 
 def stand_in(m: int, n: int) -> tuple[int, int]:
-    """Return a small shape that gets the same kernels as m x n, so that they can be compiled on it.
+    """Return a small shape on which a warm-up run compiles the kernels that m x n will need.
 
-    `suits` gives the same answer for both shapes in three forms: as the matrix is (m x n), as its R
-    (n x n), and with the rows of a ridge below it (m + n x n).
+    `suits` chooses the kernels, and gives the same answer for both shapes in each of three forms:
+    the matrix A itself, its n x n triangle R, and the regularised [A; sqrt(a) I] of m + n rows.
     """
     if not suits(n, n):
         return 17, 17
@@ -75,7 +75,7 @@ def triangles(A: Floats) -> Floats:
 
 @routine
 def gather(A: Floats, orders: Ints, k: int, first: int, W: Floats) -> None:
-    """Fill the bundle W with the matrices of A from `first` on, each in its column order k.
+    """Fill the bundle W with the matrices of A from `first` on, as A[b][:, orders[b, k]].
 
     A: (matrix, m, n).
     orders: (matrix, order, n).

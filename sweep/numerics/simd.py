@@ -3,7 +3,7 @@
 A `Vec` holds LANES values, one in each lane, and exists only inside compiled code. It spans several
 machine registers, which keeps the pipelines full without unrolling by hand. There are three kinds:
 
-    reals (float64)     have + - * /, abs, and the comparisons < <= > == !=
+    reals (float64)     have + - * /, abs, and the comparisons < <= > == !=, all false for NaN
     words (uint64)      have + - * ^ & | << >>
     flags (booleans)    come from comparisons, and go into `where` and `any_lane`
 
@@ -32,7 +32,7 @@ from sweep.numerics.memory import zeros
 Vec: TypeAlias = Any
 _Emitter: TypeAlias = Callable[..., Any]  # takes an LLVM builder and operands, and gives a result
 
-# Detection keeps four Vecs of sums in registers: 16 of AVX-512's 32, or 8 of AVX2's 16.
+# Kernels keep four Vecs of sums at hand, which fill 16 of AVX-512's 32 registers or 8 of AVX2's 16.
 LANES = 32 if "+avx512f" in CPU_FEATURES else 8
 
 # LLVM's types for a Vec of reals, a Vec of words, a lane's number, and an array's index.
@@ -163,7 +163,7 @@ def _emit_count_ones(builder: Any, words: Any) -> Any:
     signature = ir.FunctionType(_LLVM_WORDS, [_LLVM_WORDS])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.ctpop.v{LANES}i64")
     counts = builder.call(function, [words])
-    # AVX2 cannot convert 64-bit integers, so they become the low bits of 2^52.
+    # AVX2 cannot convert 64-bit integers to floats, so this forms 2^52 + count, and takes 2^52 off.
     bits_of_two_52 = _LLVM_WORDS([0x433 << 52] * LANES)
     shifted = builder.bitcast(builder.or_(counts, bits_of_two_52), _LLVM_REALS)
     return builder.fsub(shifted, _LLVM_REALS([2.0**52] * LANES))

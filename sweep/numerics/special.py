@@ -1,12 +1,13 @@
 """Special functions for compiled kernels, and tables for those that are too costly to compute.
 
-exp, log, erfc, sine and cosine work on a Vec, which is LANES numbers at once, and are right to a
-few units in the last place. numba has no vector forms of them on most machines, and they are most
-of an analytic sweep. `beyond` draws from the tail of the normal law, however far out that starts.
+exp, log, erfc, sine and cosine work on a Vec, which is LANES numbers at once. numba has no vector
+forms of them on most machines, and they take most of the time of a sweep that only evaluates
+formulas. They are right to about 1e-15: relatively, or absolutely for sine and cosine. Only the far
+tail of erfc is worse. `beyond` draws from the tail of the normal law.
 
 `fit_table` approximates a function of one variable by polynomials on short pieces, and `look_up`
 evaluates the result in a kernel. A table has a row for each piece. A kernel finds the table by its
-address, which fits in a record where an array does not.
+memory address, since a field of a NumPy record can hold an address but no array of varying size.
 """
 
 import math
@@ -87,7 +88,7 @@ _TO_POWERS = np.array(
 )
 
 _TOLERANCE = 5e-13  # for the last two terms of a piece's Chebyshev series
-_EFFORT = 300  # the pieces tried, past which the tolerance grows: a noisy function must end too
+_EFFORT = 300  # After so many pieces the tolerance grows, so that a noisy function's fit ends too.
 
 
 @inline
@@ -122,7 +123,10 @@ def log1m(x: Vec) -> Vec:
 
 @inline
 def erfc(x: Vec) -> Vec:
-    """Return the complementary error function, with a small relative error down to 1e-306."""
+    """Return the complementary error function, or 0 where that is below 2e-307.
+
+    The relative error grows with the rounding of x^2, from 1e-15 near 0 to 6e-14 at x = 26.
+    """
     size = minimum(abs(x), _ERFC_END)
     inverse = 1.0 / (size + 4.0)
     tail = exp(-size * size) * (horner((size - 4.0) * inverse, _ERFCX) * inverse)
@@ -239,7 +243,7 @@ def look_up(address: int, pieces: int, x: float) -> float:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _read(typing: Any, address: Any, index: Any) -> Any:
-    """Return float64 number `index` from an address on. Kernels call `_read(address, index)`."""
+    """Return entry `index` of the float64 array at `address`. Kernels leave out `typing`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.inttoptr(values[0], context.get_value_type(types.float64).as_pointer())

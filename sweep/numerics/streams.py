@@ -2,8 +2,8 @@
 
 Each number is a pure function of (key, purpose, matrix, row, column) through Philox4x32-10
 (Salmon, Moraes, Dror and Shaw, 2011). So any range of matrices or trials can be made anywhere,
-with no state and no skipping, and does not change with NumPy's version. Stores resume on these
-streams: they are part of the store format.
+with no state and no skipping, and does not change with NumPy's version. A run that resumes saved
+results relies on drawing the same numbers, so these streams are part of the store format.
 
 The key belongs to an ensemble of matrices, and the purpose says what the numbers are for. Each
 matrix of the ensemble has, for each purpose, a table of numbers with rows and columns. For noise
@@ -36,24 +36,25 @@ from sweep.numerics.special import circle, log
 NOISE = 0  # the noise of the trials
 SIGNAL = 1  # the symbols that are sent
 MATRIX = 2  # the entries of the matrices
-ACTIVITY = 1 << 21  # the lots that decide which complex users send
+ACTIVITY = 1 << 21  # the uniforms that decide which users of the complex model send
 CSI = ACTIVITY + 1  # the real part of a channel estimate's error; CSI + 1 is the imaginary part
-FADING = 1 << 22  # rare sampling's draws for its matrices
-FAILING = 1 << 23  # rare sampling's draws for its trials
+# The last three serve rare sampling, which is importance sampling of rare errors.
+FADING = 1 << 22  # the draws that put matrices into a deep fade
+FAILING = 1 << 23  # the draws of trials that are conditioned on failing
 AIMING = FAILING + 2  # the choices by which a trial is aimed at an error
 
 _LOW_32 = 0xFFFFFFFF  # the mask of the low half of a 64-bit word
 
 
 def stream_key(seed: int, name: str, n: int) -> int:
-    """Return the 63-bit key of all that is random about the ensemble with this name and n."""
+    """Return the 63-bit key of the random numbers of the ensemble with this name and size n."""
     digest = hashlib.blake2b(f"{seed}/{name}/{n}".encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 1
 
 
 @kernel
 def normal_matrices(key: int, purpose: int, indices: Ints, m: int, n: int) -> Floats:
-    """Return the first m rows and n columns of the standard normals of some matrices.
+    """Return the first m rows and n columns of each given matrix's table of standard normals.
 
     Where rows are short, each lane takes a matrix instead of a column.
 
@@ -81,7 +82,7 @@ def normal_matrices(key: int, purpose: int, indices: Ints, m: int, n: int) -> Fl
 
 @inline
 def uniforms(key: int, purpose: int, matrix: int, first: int, out: Floats) -> None:
-    """Overwrite `out` with one matrix's uniforms in [0, 1), from its column `first` on.
+    """Overwrite `out` with the uniforms in [0, 1) of matrix number `matrix`, from column `first`.
 
     out: (row, column), with rows that are whole Vecs long.
     """
@@ -90,7 +91,7 @@ def uniforms(key: int, purpose: int, matrix: int, first: int, out: Floats) -> No
 
 @inline
 def normals(key: int, purpose: int, matrix: int, first: int, out: Floats) -> None:
-    """Overwrite `out` with one matrix's standard normals, from its column `first` on.
+    """Overwrite `out` with the standard normals of matrix number `matrix`, from column `first`.
 
     out: (row, column), with rows that are whole Vecs long.
     """
@@ -101,7 +102,7 @@ def normals(key: int, purpose: int, matrix: int, first: int, out: Floats) -> Non
 def in_lanes(
     key: int, purpose: int, matrices: Vec, columns: Vec, normal: bool, out: Floats
 ) -> None:
-    """Overwrite `out` (row, lane) with a column of a matrix that each lane names for itself.
+    """Overwrite `out` (row, lane) so that lane i holds column columns[i] of matrix matrices[i].
 
     The numbers are standard normals if `normal`, and else uniforms in [0, 1).
     """
@@ -146,7 +147,7 @@ def _fill(
     """Overwrite `out` with uniforms of 52 bits each, or with standard normals if `normal`.
 
     One counter gives the numbers of two rows. Its four words are the column's low 32 bits, the
-    purpose above the column's high 8 bits, half the row, and the matrix.
+    purpose above the column's high 8 bits, row // 2, and the matrix.
 
     matrices, columns: the matrix and the column of each lane, in the first Vec of a row. The
         columns rise by `step` from each Vec to the next.

@@ -1,10 +1,10 @@
 """The kernels of `tuned.analyse`, which find the exact success probability (SP) of many cells.
 
 A cell is one point of a sweep's grid. Cell c has the prior, noise and detector of rules[c] and, on
-matrix b, the column order orders[b, uses[c]]. Its SP follows from the diagonal of R in
-A[:, order] = Q R, as a sum of one loss for each level (entry of x). So cells with the same order
-share a factorisation. Different strategies often find the same order, and `link_cells` detects that
-matrix by matrix.
+matrix b, the column order orders[b, uses[c]]. Its -ln SP is a sum of one loss for each level k
+(entry of x[order]), which depends on A only through r_kk in A[:, order] = Q R. So cells with the
+same order share a factorisation. Different ordering strategies often find the same order, and
+`link_cells` detects that matrix by matrix.
 
 Both kernels take these arrays, and overwrite none of them:
 
@@ -12,7 +12,7 @@ Both kernels take these arrays, and overwrite none of them:
     orders      (matrix, order, n)
     uses        (cell,)
     sequence    (cell,), the cells' numbers, sorted by `uses`
-    rules       (cell,)
+    rules       (cell,), records of the type `theory.rules.RULE`
 
 They work on a Vec of LANES numbers at a time, and a lane is one place in a Vec.
 """
@@ -53,7 +53,7 @@ LINK_ROWS = 3
 def analyse_each(
     A: Floats, orders: Ints, uses: Ints, sequence: Ints, rules: Array
 ) -> tuple[Floats, Floats]:
-    """Return ln SP and ln min r_kk, each as (cell, matrix), with a level in each lane."""
+    """Return ln SP and ln min r_kk, each as (cell, matrix), by taking one matrix at a time."""
     count, m, n = A.shape
     log_sp = zeros((len(uses), count))
     log_min_r = zeros((len(uses), count))
@@ -87,7 +87,7 @@ def analyse_each(
 def analyse_in_bundles(
     A: Floats, orders: Ints, uses: Ints, sequence: Ints, rules: Array
 ) -> tuple[Floats, Floats]:
-    """Return ln SP and ln min r_kk, each as (cell, matrix), with a small matrix in each lane."""
+    """Return ln SP and ln min r_kk, each as (cell, matrix), taking LANES matrices at a time."""
     count, m, n = A.shape
     log_sp = zeros((len(uses), count))
     log_min_r = zeros((len(uses), count))
@@ -144,7 +144,7 @@ def link_cells(orders: Ints, uses: Ints, sequence: Ints, links: Ints) -> None:
 
     orders: (order, n).
     uses, sequence: (cell,). Here `sequence` may be sorted in any way.
-    links: (LINK_ROWS, a column for each order and each cell), overwritten. The list of order k
+    links: (LINK_ROWS, room for all orders and all cells), overwritten. The list of order k
         starts at links[FIRST, k], goes on from cell c to links[NEXT, c], and ends at -1.
     """
     count, n = orders.shape

@@ -10,7 +10,8 @@ centre
 with the x_j as decided, right or wrong. The regularized detector of Chang and Xu takes the symbol s
 among +-1, +-3, ..., +-top that is nearest to c_k, if s c_k - s^2 / 2 exceeds the level's bar,
 lambda / r_kk^2. Otherwise it answers 0. The box-constrained detector has lambda = 0, and the
-ordinary one rounds c_k to any integer. A rule (see `theory.rules`) says which of them is meant.
+ordinary one rounds c_k to any integer. A rule (see `theory.rules`) says which of them is meant. It
+also holds sigma, the penalty lambda / sigma^2, and the prior's M and p, where top = 2M - 1.
 
 A Vec is LANES numbers on which the processor works at once, and a lane is one place in a Vec. A
 tile is an array (level, lane) with a trial in each lane. `multiply` and `babai` also take bundles,
@@ -37,7 +38,7 @@ from sweep.numerics.simd import (
     where,
 )
 
-# How many tiles `babai_tiles` should get at once. One of 32 lanes keeps a processor busy alone.
+# How many tiles `babai_tiles` should get at once. With 32 lanes, one tile keeps a processor busy.
 TOGETHER = 1 if LANES == 32 else 4
 
 # The `top` that stands for the ordinary detector, which has no largest symbol.
@@ -154,7 +155,7 @@ def babai_tiles(
 
     A decision is a chain of a dozen dependent instructions. So the tiles go through each level
     together, and the processor overlaps their chains. Until a level is decided, its row of x holds
-    its centre but for the terms of its own block of four.
+    its centre, from which the later levels of its own block of four have yet to be cancelled.
 
     U: (n, n).
     clean, noise: (tile, n, lane), which are U x and G v. They may have more tiles than x.
@@ -191,12 +192,13 @@ def babai_tiles(
 
 @inline
 def _observed(clean: Floats, noise: Floats, sigma: float, t: int, k: int) -> Vec:
+    """Return level k of y = clean + sigma noise, in tile t."""
     return fma(sigma, load(noise, (t, k)), load(clean, (t, k)))
 
 
 @inline
 def _decide_level(U: Floats, k: int, uncancelled: int, bar: float, top: float, x: Floats) -> None:
-    """Decide level k in each tile of x. The next `uncancelled` levels are still in its centre."""
+    """Decide level k in each tile of x, after cancelling levels k+1..k+uncancelled from it."""
     if bar < 1.5:  # Then any symbol beyond +-1 beats 0, so the test need not wait for the symbol.
         for t in range(len(x)):
             c = _centre(U, k, uncancelled, x, t)

@@ -37,12 +37,12 @@ def simulate_few(
 ) -> Floats:
     """Return the counts of successes and errors over trials first..last-1, for `tuned.simulate`.
 
-    A: (matrix, m, n). A[0] is matrix number `matrix` of the random stream `key`.
+    A: (matrix, m, n). The trials on A[b] take the random numbers of `key` and of `matrix` + b.
     orders: (matrix, order, n).
     uses, rules: (cell,). Cell c has rules[c] and, on matrix b, the order orders[b, uses[c]].
     sequence: (cell,), the cells sorted by order and then by prior. Each cell redoes only the steps
         in which it differs from the cell before.
-    Returns: (count, cell, matrix), with the counts in the order of `lane_counts`.
+    Returns: (kind of count, cell, matrix), with the kinds in the order of `counts.SCORED`.
     """
     count, m, n = A.shape
     trials = last - first

@@ -15,12 +15,14 @@ a trial in each lane, and a batch is a stack of tiles. On each matrix, the steps
 
 Screening rests on this. While all decisions are right, level k sees x_k + sigma z_k. So one look at
 x and z gives a trial's risk q: no cell with sigma q < 1 can fail on that trial. The cells that are
-screened together share an order and a prior, and may differ in sigma, lambda and detector. With d
-the part of z_k that points to zero, and a = 2 lambda / (sigma r_kk)^2, a level fails only if
+screened together share an order and a prior, and may differ in sigma, lambda and detector. Let
+d = -sign(s) z_k for a sent symbol s, and a = 2 lambda / (sigma r_kk)^2. A level fails only if
 
     a zero is beaten by 1:      sigma (|z_k| + sqrt(z_k^2 - a)) >= 1,
     a symbol s is beaten by 0:  sigma (d + sqrt(z_k^2 + a)) >= |s|,
     or by a neighbour:          sigma |z_k| >= 1, or 1/2 for the ordinary detector.
+
+Written as sigma q >= 1, each of these gives a q. The risk is at least the largest, over all levels.
 
 Each bound is widened by far more than rounding can move what a level sees, so the counts are
 exactly those of detecting every trial. A trial is exposed in the cells in which it can fail, and
@@ -90,11 +92,11 @@ def simulate_many(
 ) -> Floats:
     """Return the counts of successes and errors over trials first..last-1, for `tuned.simulate`.
 
-    A: (matrix, m, n). A[0] is matrix number `matrix` of the random stream `key`.
+    A: (matrix, m, n). The trials on A[b] take the random numbers of `key` and of `matrix` + b.
     orders: (matrix, order, n).
     uses, rules: (cell,). Cell c has rules[c] and, on matrix b, the order orders[b, uses[c]].
     sequence: (cell,), the cells sorted by prior and then by falling sigma.
-    Returns: (count, cell, matrix), with the counts in the order of `lane_counts`.
+    Returns: (kind of count, cell, matrix), with the kinds in the order of `counts.SCORED`.
     """
     count, m, n = A.shape
     cell_count = len(uses)
@@ -136,7 +138,7 @@ def simulate_many(
 
                 while next_cell >= 0:
                     active = _send(uniforms, order, rules[next_cell], trials, batch[_SENT])
-                    group_size, next_cell = _gather_prior(next_cell, links, rules, group)
+                    group_size, next_cell = _cells_with_same_prior(next_cell, links, rules, group)
                     cells = group[:group_size]
                     for cell in cells:
                         set_bars(r, n, rules[cell], bars[cell])
@@ -165,8 +167,8 @@ def _draw(key: int, matrix: int, first: int, trials: int, v: Floats, uniforms: F
 
 
 @inline
-def _gather_prior(cell: int, links: Ints, rules: Array, group: Ints) -> tuple[int, int]:
-    """Follow `links` from a cell for as long as M and p stay, and list those cells in `group`.
+def _cells_with_same_prior(cell: int, links: Ints, rules: Array, group: Ints) -> tuple[int, int]:
+    """Follow `links` from a cell while M and p stay the same, and list those cells in `group`.
 
     Returns: their number, and the cell after them or -1.
     """
@@ -217,7 +219,7 @@ def _detect(
     bars: (cell, level), which are lambda / r_kk^2.
     exposed: by place in `cells`. It must not rise from one place to the next.
     scratch: (2, TOGETHER, level, lane).
-    tallies: (count, cell), to which `_score` adds.
+    tallies: (kind of count, cell), to which `_score` adds.
     """
     for first in range(0, _tiles(exposed[0]), TOGETHER):
         noise = batch[_NOISE, first:]
@@ -237,10 +239,10 @@ def _detect(
 
 @inline
 def _score(x: Floats, sent: Floats, levels: Ints, trials: int, rule: Rule, tally: Floats) -> None:
-    """Add the errors of the first `trials` answers in the tiles x to one cell's `tally` (count,).
+    """Add the errors of the first `trials` answers in the tiles x to one cell's `tally`.
 
-    The tally already counts every trial as a success, so failures are taken off. It also has the
-    active symbols of every trial.
+    The tally has an entry for each kind of count. It already counts every trial as a success, so
+    failures are taken off. It already counts the non-zero symbols sent too, so ACTIVE is skipped.
     """
     for t in range(len(x)):
         counts = lane_counts(x[t], sent[t], levels, rule.M, rule.kind != ORDINARY)
@@ -262,7 +264,9 @@ def _screen(
     screened: Floats,
     exposed: Ints,
 ) -> bool:
-    """Copy trials from `batch` to `screened`, so that only its first exposed[i] can fail cells[i].
+    """Copy the trials that can fail from `batch` to `screened`, by falling rank.
+
+    Only the first exposed[i] trials of `screened` can then fail in cells[i].
 
     U, r: (n, n) and (n,), where r is the diagonal of R.
     cells: those of one order and one prior, by falling sigma.
@@ -323,7 +327,11 @@ def _is_accurate(U: Floats, r: Floats, top: float) -> bool:
 
 @inline
 def _set_bounds(r: Floats, rules: Array, cells: Ints, bounds: Floats) -> bool:
-    """Overwrite the rows _ZERO, _SYMBOL and _CALM, and return whether any detector is ordinary."""
+    """Overwrite the rows _ZERO, _SYMBOL and _CALM of `bounds`, so that they hold for all `cells`.
+
+    r: (n,), the diagonal of R.
+    Returns: whether the detector of any of the cells is the ordinary one.
+    """
     lowest, highest = math.inf, -math.inf  # of the cells' penalties
     has_ordinary = False
     for cell in cells:
@@ -351,6 +359,10 @@ def _risk(z: Floats, sent: Floats, bounds: Floats, top: float, has_ordinary: boo
     """Return the risk q of each trial of a tile: the largest of the module's bounds at any level.
 
     `maximum` drops the NaN of a square root that does not exist.
+
+    z, sent: (level, lane).
+    bounds, has_ordinary: from `_set_bounds`.
+    top: the largest symbol, 2M - 1.
     """
     risk = splat(0.0)
     for k in range(len(z)):

@@ -4,7 +4,7 @@ A cell is one point of a sweep's grid. Its rule (see `theory.rules`) holds the p
 level and the detector. `analyse` and `simulate` treat many cells on a stack of matrices at once:
 
     A         (matrix, m, n)
-    orders    (matrix, order, n), the column orders that the cells' strategies found
+    orders    (matrix, order, n), the column orders that the cells' ordering strategies found
     uses      (cell,), so that cell c has the column order orders[b, uses[c]] on matrix b
     rules     (cell,), records of the type RULE
 
@@ -47,9 +47,10 @@ def simulate(
     """Return the counts of successes and errors over trials first..last-1.
 
     A trial draws x and v, forms the observation Q^T y = R x[order] + sigma Q^T v, detects, and
-    compares with x. For those draws, A[0] is matrix number `matrix` of the random stream `key`.
+    compares with x. The trials on A[b] take the random numbers that `numerics.streams` has under
+    `key` for the matrix with the number `matrix` + b.
 
-    Returns: (count, cell, matrix), with the counts in the order of `counts.lane_counts`.
+    Returns: (kind of count, cell, matrix), with the kinds in the order of `counts.SCORED`.
     """
     _, m, n = A.shape
     # As keys of `lexsort`, these sort by M, then by p, and then by falling sigma.

@@ -1,12 +1,14 @@
 """The thresholds mu1 and mu2 of Chang and Xu, and the guarantees that follow from them.
 
 The success probability (SP) of the regularized Babai detector `rb` is rho(r_11) ... rho(r_nn),
-where the r_kk are the diagonal of R in A = Q R. A symbol is 0 with probability 1 - p, and else one
-of +-1, +-3, ..., +-(2M - 1).
+where the r_kk are the diagonal of R in A = Q R, and rho is the chance that one entry of x is
+decided rightly if all before it were. A symbol is 0 with probability 1 - p, and else one of +-1,
++-3, ..., +-(2M - 1). `rb` charges lambda for a non-zero answer, and the optimal lambda* is sigma^2
+times the penalty ln(2M (1 - p) / p).
 
 With g = r / (sqrt(2) sigma), let F(ln g) = ln rho(g) for `rb` at lambda*. The SP is the exponential
-of a sum of F at points whose mean no column order changes. So an even diagonal is the worst one
-where F is convex, below mu1, and the best one where F is concave, above mu2.
+of a sum of F at points whose mean no column order changes. So a diagonal of equal entries is the
+worst one where F is convex, for g below mu1, and the best one where F is concave, above mu2.
 
 F is smooth on pieces. On each, the paper's index j is constant: 2j - 1 is the smallest non-zero
 symbol that the detector ever answers.
@@ -24,8 +26,8 @@ from sweep.model.theory.rules import RULE, optimal_penalty, rule
 from sweep.numerics.arrays import Array, Floats
 
 # The last j whose piece is searched for roots. F'' is positive on all later pieces, for every M and
-# p within the limits: their g is below 0.007, and their sawtooth, of height penalty / M, cannot
-# reach zero.
+# p that the package accepts: their g is below 0.007, and the sawtooth that F'' makes from piece to
+# piece, of height penalty / M, cannot reach zero.
 _MAX_PIECES = 2048
 
 # Where a piece is sampled, from 0 at its start to 1 at its end. The samples crowd at the ends.
@@ -41,7 +43,7 @@ def largest_p(M: int) -> float:
 def thresholds(M: int, p: float) -> tuple[float, float]:
     """Return mu1 and mu2, the smallest and the largest g at which F'' is 0.
 
-    A jump of F'' across zero, between two pieces, is no root. A p above `largest_p` counts as that.
+    A jump of F'' across zero, between two pieces, is no root. p is capped at `largest_p(M)`.
     """
     p = min(p, largest_p(M))
     j, g = _sample_pieces(M, p)
@@ -68,9 +70,10 @@ def thresholds(M: int, p: float) -> tuple[float, float]:
 
 
 def regime(r: Floats, M: int, p: float, sigma: float) -> Literal["convex", "concave"] | None:
-    """Return "concave" if the whole diagonal r is above mu2, "convex" if below mu1, and else None.
+    """Return "concave" if every g is at least mu2, "convex" if all are at most mu1, and else None.
 
-    An entry within rounding of a threshold counts as lying on the threshold, which is enough.
+    Here g = r / (sqrt(2) sigma) for the diagonal r of R. A g within rounding of a threshold counts
+    as equal to it.
     """
     mu1, mu2 = thresholds(M, p)
     g = r / (math.sqrt(2) * sigma)

@@ -3,15 +3,16 @@
 A level is one entry of x. rho(r_kk) is the chance that level k is decided rightly if all those
 decided before it were, so SP = rho(r_11) ... rho(r_nn). The code adds up losses -ln rho, which keep
 their digits whether the SP is near 0 or near 1. A rule (see `rules`) holds M, p, sigma, the penalty
-lambda / sigma^2 and the kind of detector.
+lambda / sigma^2 and the kind of detector. A symbol is 0 with probability 1 - p, and in the real
+model is else one of +-1, +-3, ..., +-(2M - 1).
 
 The real model has the formula of Chang and Xu. With g = r / (sqrt(2) sigma), the detector answers 0
-for an estimate c with |c| <= t, and beyond that 2j - 1, where
+for an estimate c with |c| <= t, and +-(2j - 1) just beyond t, where
 
-    j = min(M, floor(sqrt(1 + penalty / g^2) / 2) + 1)
+    j = min(M, floor(sqrt(1 + max(penalty, 0) / g^2) / 2) + 1)
     t = max(0, (2j - 1) / 2 + penalty / (2 g^2 (2j - 1))).
 
-The chance of a miss is then a sum of non-negative terms, accurate however small it is:
+The chance of a miss (any wrong answer) is a sum of non-negative terms, accurate however small:
 
     1 - rho = (1 - p) erfc(t g) + p/M ((j - 1) + erfc((2j - 1 - t) g) / 2 + (M - j) erfc(g)).
 
@@ -67,7 +68,7 @@ def log_rho(r: Floats, rules: Array) -> Floats:
 
 @kernel
 def _log_rho(r: Floats, rules: Array) -> Floats:
-    """Return what `log_rho` returns, for a rule that has its table."""
+    """Return what `log_rho` returns, for a rule that came from `tabulated`."""
     rows = workspace(2, len(r))
     padded_r = rows[0]
     losses: Floats = rows[1]
@@ -89,7 +90,7 @@ def log_sps(diagonals: Floats, rules: Array) -> Floats:
 
 @kernel
 def _log_sps(diagonals: Floats, rules: Array) -> Floats:
-    """Return what `log_sps` returns, for rules that have their tables."""
+    """Return what `log_sps` returns, for rules that came from `tabulated`."""
     bundles, length = diagonals.shape
     out = zeros((bundles, len(rules), LANES))
     losses = zeros((length,))
@@ -105,7 +106,7 @@ def _log_sps(diagonals: Floats, rules: Array) -> Floats:
 
 @kernel
 def logs(values: Floats) -> Floats:
-    """Return ln of each entry of a vector. Unlike NumPy's, its bits do not depend on its place."""
+    """Return ln of each entry of a vector. Unlike in NumPy, no bit depends on an entry's index."""
     out = zeros((len(values),))
     for i in range(len(values)):
         out[i] = math.log(values[i])
@@ -142,11 +143,11 @@ def level_losses(r: Floats, count: int, rule: Rule, out: Floats) -> None:
 def zero_edge(g: Vec, rule: Rule) -> tuple[Vec, Vec]:
     """Return j and the edge t g of the module's formula, for any but the ordinary detector."""
     inverse = 1.0 / g
-    pull = rule.penalty * inverse
-    root = sqrt(fma(maximum(pull, 0.0), inverse, 1.0))
+    penalty_per_g = rule.penalty * inverse
+    root = sqrt(fma(maximum(penalty_per_g, 0.0), inverse, 1.0))
     j = minimum(floor(0.5 * root) + 1.0, rule.M)
     symbol = fma(2.0, j, -1.0)
-    edge = maximum(0.5 * fma(symbol, g, pull / symbol), 0.0)
+    edge = maximum(0.5 * fma(symbol, g, penalty_per_g / symbol), 0.0)
     return j, edge
 
 

@@ -6,20 +6,22 @@ line, on which the point ties with 0 under the penalty lambda / sigma^2. The zer
 points bound the polygon of 0, which is sent with probability 1 - p.
 
 Lengths are in the unit in which the noise has the density exp(-|z|^2) / pi. A constellation gets
-there when it is scaled by g = r / (sqrt(2) sigma), where r is the user's diagonal entry of R. Seen
-from the point that was sent, an edge at the distance h that runs from u to u' is the far side of a
-triangle, and casts a shadow behind itself. With q = h^2 + u^2, their masses are the integrals over
-u of
+there when it is scaled by g = r / (sqrt(2) sigma), where r is the user's diagonal entry of R. Take
+an edge at the distance h from the point that was sent, and let u be the position along the edge,
+from the foot of the perpendicular. Seen from the point, the edge is the far side of a triangle, and
+casts a shadow behind itself. With q = h^2 + u^2, the chances (masses) that the noise lands in these
+two are the integrals over u of
 
     triangle: h (1 - exp(-q)) / (2 pi q)        shadow: h exp(-q) / (2 pi q)
 
-where h < 0 if the point is on the outer side. A hit is the sum of the triangles, and a miss that
-of the shadows. Each is computed where it is small, so nothing cancels at either end.
+where h < 0 if the point is on the outer side. The chance of staying in the polygon (a hit) is the
+sum of the triangles, and that of a miss is the sum of the shadows. Each is computed where it is
+small, so nothing cancels at either end.
 
 That is too costly to do for every r, so kernels look rho up in a table of ln(-ln rho) over ln g.
 An error in the table is a relative one in 1 - rho where that is small, and in ln rho where rho is.
-A table depends on the constellation, p and the penalty, so all sigmas share one, unless `lam` is
-fixed. It is made when a kernel first needs it.
+A table depends on the constellation, p and the penalty, so all sigmas share one, unless lambda is
+fixed and the penalty thus varies. `tabulated` makes a table when it is first asked for.
 """
 
 import math
@@ -60,8 +62,8 @@ _POINT = np.dtype(
 _EDGE = np.dtype(
     [
         ("distance", "f8"),  # h
-        ("start", "f8"),  # u, which may be -inf
-        ("end", "f8"),  # u', which may be inf
+        ("start", "f8"),  # the u at which it starts, which may be -inf
+        ("end", "f8"),  # the u at which it ends, which may be inf
         ("sine", "f8"),  # of the angle from the edge's normal to the direction of 0
         ("cosine", "f8"),  # of that angle
     ]
@@ -108,8 +110,9 @@ def tabulated(rules: Array) -> Iterator[Array]:
 def _table(alphabet_key: int, p: float, penalty: float) -> Floats:
     """Return the table of ln(-ln rho) over ln g, for `special.look_up`.
 
-    The polygon of 0 is where no point's score beats penalty / g^2. It changes its shape whenever
-    that bar passes the score at a corner of some region, so rho has a kink there.
+    At the unscaled estimate c, the point s has the score 2 Re(c s*) - |s|^2. The polygon of 0 is
+    where no score beats penalty / g^2. It changes its shape whenever that bar passes the score at a
+    corner of some region, so rho has a kink there.
     """
     alphabet = BY_KEY[alphabet_key]
     polygons = _polygons_of(alphabet)
@@ -170,7 +173,7 @@ def _loss(g: float, polygons: Polygons, p: float, penalty: float) -> float:
         return -math.log1p(-p) if p < 1 else _DEEPEST**2
     # The points' shadows are scaled by exp(lift), which keeps the largest from underflowing.
     lift = min(widest_margin, 0.0) ** 2
-    zero_is_safe = least_to_zero > 0.5
+    zero_is_safe = least_to_zero > 0.5  # Every zero line is then well away from 0.
 
     inside = outside = 0.0  # how many points lie inside their own polygons, and how many do not
     shadows = 0.0  # of the polygons of all the points
@@ -246,7 +249,7 @@ def _cut_polygon(edges: Array, g: float, margin: float, lift: float) -> tuple[fl
 def _shadow(h: float, start: float, end: float, lift: float) -> float:
     """Return exp(lift) times the mass of an edge's shadow, which has the sign of h.
 
-    A point on the edge counts as outside.
+    The edge runs from u = start to u = end. A point on the edge (h = 0) counts as outside.
     """
     distance = abs(h)
     beyond_start = _shadow_beyond(distance, abs(start), lift)

@@ -42,12 +42,12 @@ class RuleFields(NamedTuple):
 
     M: int  # a real part is one of +-1, +-3, ..., +-(2M - 1); 0 if the alphabet is no such grid
     p: float  # the chance that a symbol is not 0
-    sigma: float  # the noise's standard deviation per real part, in the user's units
-    penalty: float  # lambda / sigma^2, of one slot: what a non-zero answer costs
+    sigma: float  # the noise's standard deviation per real part, not divided by `unit`
+    penalty: float  # lambda / sigma^2: what a non-zero answer costs, if a trial is a single vector
     kind: int  # REGULARIZED, ORDINARY, BY_PARTS or BY_POLYGONS
     unit: float  # the alphabet's unit, by which the grid's whole numbers are scaled
     alphabet: int  # the alphabet's key in `alphabets.BY_KEY`
-    table: int = 0  # the address of the table for BY_POLYGONS, inside `polygons.tabulated`; else 0
+    table: int = 0  # for BY_POLYGONS, the table's address, which `polygons.tabulated` sets; else 0
     pieces: int = 0  # the number of rows of that table
 
 
