@@ -1,4 +1,10 @@
-"""What to do about unreliable cells, by what each of them lacks."""
+"""Advise the user on unreliable cells, by what each of them lacks.
+
+A cell is one combination of the values of all axes. It is unreliable if its sample is too small:
+either too few errors were seen, or too few matrices carry its mean. The remedies are more matrices,
+more trials, or rare sampling, which draws faded matrices and likely errors more often. SP stands
+for success probability.
+"""
 
 from dataclasses import replace
 
@@ -13,12 +19,13 @@ from sweep.values import label_name
 from sweep.workflow.grid import CellGrid
 from sweep.workflow.request import Request
 
-_RARE = 'set sampling = "rare" in a new store'
+# The advice for the cells that rare sampling would help
+_USE_RARE_SAMPLING = 'set sampling = "rare" in a new store'
 
 
 def asked_by(request: Request, dataset: xr.Dataset) -> xr.Variable:
     """Return which cells of a summary a workflow asks for, without those that are impossible."""
-    grids = grids_of(dataset)[0]
+    grids, _ = grids_of(dataset)
     return xr.Variable(grids.dims, grids.asked(request) > 0)
 
 
@@ -27,7 +34,9 @@ def unreliable_advice(dataset: xr.Dataset, asked: xr.Variable) -> str | None:
 
     Returns None if none of them is unreliable.
     """
-    flagged = asked & (dataset.get("unreliable", xr.DataArray(False)).variable == 1)
+    if "unreliable" not in dataset:
+        return None
+    flagged = asked & (dataset["unreliable"].variable == 1)
     count = int(flagged.sum())
     if not count:
         return None
@@ -58,7 +67,8 @@ def sample_needs(dataset: xr.Dataset) -> xr.Dataset:
     grids, requests = grids_of(dataset)
     sp = dataset.sp_theory.variable
     trials = dataset.get("trials_done", dataset.matrices_done).variable
-    few_errors = sp.isnull() & (np.rint(dataset.error_empirical.variable * trials) < ENOUGH)
+    failed_trials = np.rint(dataset.error_empirical.variable * trials)
+    few_errors = sp.isnull() & (failed_trials < ENOUGH)  # a cell with a formula needs no errors
     few_successes = sp < 0.5
     is_finite = xr.Variable(grids.dims, grids.gather(_has_finite_matrices))
     rare_helps = xr.zeros_like(is_finite)
@@ -81,19 +91,21 @@ def remedy(needs: xr.Dataset, cells: xr.Variable) -> str:
     advice = "raise `matrices`"
     if (cells & needs.few_errors.variable).any():
         advice = "raise `matrices` or `trials`"
-        if (needs.is_finite.variable | ~cells).all():
+        all_are_finite = (needs.is_finite.variable | ~cells).all()
+        if all_are_finite:
             advice = "raise `trials`"
     helped = needs.rare_helps & cells
     if not helped.any():
         return advice
     if helped.sum() == cells.sum():
-        return f"{_RARE}, or {advice}"
-    labels = needs.detector.broadcast_like(helped).transpose(*helped.dims).values[helped.values]
-    detectors = ", ".join(dict.fromkeys(labels))
-    return f"{advice}, or for {int(helped.sum()):,} of them ({detectors}) {_RARE}"
+        return f"{_USE_RARE_SAMPLING}, or {advice}"
+    detector_of_cell = needs.detector.broadcast_like(helped).transpose(*helped.dims)
+    detectors = ", ".join(dict.fromkeys(detector_of_cell.values[helped.values]))
+    return f"{advice}, or for {int(helped.sum()):,} of them ({detectors}) {_USE_RARE_SAMPLING}"
 
 
 def _has_finite_matrices(cells: CellGrid) -> bool:
+    """Return whether the cells' matrices come from a file, or are one fixed matrix."""
     name = label_name(cells.ensemble.matrix_type)
     return name == "file" or (name in ENSEMBLES and ENSEMBLES[name].is_fixed)
 
@@ -104,8 +116,8 @@ def _suits_rare_sampling(cells: CellGrid) -> Mask:
     With plain trials, most of its draws are wasted, and fewer effective matrices are left.
     """
     ensemble = cells.ensemble
-    row = ENSEMBLES.get(label_name(ensemble.matrix_type))
+    matrix_type = ENSEMBLES.get(label_name(ensemble.matrix_type))
     is_wide = (ensemble.rows or ensemble.n) < ensemble.n
-    if row is None or row.draw_rare is None or is_wide:
+    if matrix_type is None or matrix_type.draw_rare is None or is_wide:
         return np.zeros(cells.size, bool)
     return cells.has_formula | replace(cells, is_rare=True).is_aimed

@@ -1,12 +1,15 @@
-"""Which requests can share a store, and the one list of requests that they make together.
+"""Decide whether some workflows can share a store, so that unlike results are never mixed.
 
-The files that plug-ins read while a store's results were computed, and their digests.
+A request is a workflow as a store remembers it. A claim is a request with the name of its owner,
+a store or "the workflow", for messages. An ensemble is the matrices of one type and size. A
+plug-in is a function of the user's. A request has a digest of each plug-in and file that it uses,
+under a label such as "detector module:function". The files that plug-ins read have digests too.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from sweep.errors import InputError
 from sweep.plugins.opened_files import file_digest
@@ -16,9 +19,8 @@ from sweep.workflow.axes import rows_name
 from sweep.workflow.preparation import BUILT_IN
 from sweep.workflow.request import Ensemble, Identity, Request
 
-Claim: TypeAlias = tuple[str, Request]  # whose request it is, for messages
-
-_ONE_VALUE = {
+# The attributes in which all requests of a store must agree, each with the reason and the remedy
+_COMMON_SETTINGS = {
     "model": "a store keeps to one model, with M or with constellation. Use another store",
     "seed": "a store holds the samples of one seed. Use that seed, or another store",
     "sampling": "the two draw different matrices. Use that sampling, or another store",
@@ -27,133 +29,212 @@ _ONE_VALUE = {
 }
 
 
-def claims_of(store: Stored) -> list[Claim]:
-    """A store's requests, less what they say of plug-ins without a result: those may be mended."""
-    layout, marks = store.layout, {k for request in store.requests for k in request.fingerprints}
-    free = set()
-    if marks := {mark for mark in marks if " file(" not in mark}:
-        done = store.summary("matrices_done")
-        for mark in marks if not store.damage else ():
-            dim, _, label = mark.partition(" ")
-            if not done.take(layout.axes[dim].index(label), layout.dims.index(dim)).any():
-                free.add(mark)
-    return [(str(store.path), request.without(free)) for request in store.requests]
+class Claim(NamedTuple):
+    """A request, and whose it is."""
 
-
-def reconcile(claims: Sequence[Claim]) -> list[Request]:
-    """The requests that no other one covers, all saying the same of each ensemble and plug-in."""
-    for key, why in _ONE_VALUE.items():
-        (first, ours), *others = ((owner, getattr(one, key)) for owner, one in claims)
-        for owner, theirs in (claim for claim in others if claim[1] != ours):
-            name = "" if key == "noise" else f"{key} "
-            raise InputError(f"{first} has {name}{ours}, but {owner} has {name}{theirs}: {why}")
-    givers = {dim: owner for owner, one in claims for dim in one.grid}
-    if "p" in givers and "active" in givers:
-        raise InputError(
-            f"{givers['p']} has p, but {givers['active']} has active: a store has only one of the "
-            "two. Use another store"
-        )
-    owners = [owner for owner, _ in claims]
-    claims = list(zip(owners, with_current_digests([one for _, one in claims]), strict=True))
-    _check_digests(claims)
-    facts = _facts(claims)
-    rows = rows_name(givers)
-    for one in (one for one in facts.values() if rows and not one.rows):
-        if any(f"matrix_type {one.matrix_type}" in request.fingerprints for _, request in claims):
-            raise InputError(
-                f"the store does not say how many rows {one.matrix_type} has, so it cannot gain "
-                f"the axis {rows}: first run that matrix type's own workflow into it"
-            )
-    requests: list[Request] = []
-    for _, request in claims:
-        ensembles = tuple(
-            facts[one.identity].model_copy(update={"matrices": one.matrices})
-            for one in request.ensembles
-        )
-        new = request.model_copy(update={"ensembles": ensembles})
-        if not any(old.covers(new) for old in requests):
-            requests = [old for old in requests if not new.covers(old)] + [new]
-    return requests
-
-
-def _check_digests(claims: Sequence[Claim]) -> None:
-    marks: dict[str, tuple[str, str]] = {}
-    for owner, request in claims:
-        for label, mark in request.fingerprints.items():
-            earlier, known = marks.setdefault(label, (owner, mark))
-            if known == mark:
-                continue
-            claimants = [one for _, one in claims if label in one.fingerprints]
-            for doubt in (one.doubts[label] for one in claimants if label in one.doubts):
-                raise InputError(
-                    f"cannot tell whether the {label} in {owner} is that in {earlier}: {doubt}. "
-                    "Results are never mixed: use another store"
-                )
-            if BUILT_IN in (known, mark):
-                raise InputError(
-                    f"the {label} is built in for one of {earlier} and {owner}, and a function of "
-                    "your own for the other. Results are never mixed: use another store"
-                )
-            if label.startswith("constellation "):
-                raise InputError(
-                    f"the {label} has other points or bit words in {owner} than in {earlier}. "
-                    "Either the file has changed, or it is now read differently: earlier versions "
-                    "of babai-sweep ignored bit words, took any two columns for Re and Im, and "
-                    "could skip the first point. Results are never mixed. If you changed the file, "
-                    "restore it. If not, the earlier results are of a misread constellation: use "
-                    "another store"
-                )
-            what = "data" if " file(" in label else "code or data"
-            if " file(" not in label and any(
-                depends_on_python_version(label, r) for r in claimants
-            ):
-                what = "code, data or Python version"
-            raise InputError(
-                f"the {label} has changed: its {what} in {owner} is not that in {earlier}. "
-                "Results are never mixed: restore it, rename it, or use another store"
-            )
-
-
-def _facts(claims: Sequence[Claim]) -> dict[Identity, Ensemble]:
-    """The fullest account of each ensemble. A gain, once known, stays: sigma may rest on it."""
-    facts: dict[Identity, Ensemble] = {}
-    for owner, request in claims:
-        for one in request.ensembles:
-            old = facts.get(one.identity, one)
-            gain = old.gain or one.gain
-            if request.noise != "sigma" and not math.isclose(gain or 0, one.gain or gain or 0):
-                raise InputError(
-                    f"{owner} puts the power of {one.matrix_type} at {one.gain:.6g}, and the store "
-                    f"at {gain:.6g}, so one {request.noise} means two sigmas: use another store"
-                )
-            fuller = one if one.rows else old
-            facts[one.identity] = fuller.model_copy(update={"gain": gain})
-    return facts
+    owner: str  # a store's path, or "the workflow"
+    request: Request
 
 
 class Input(NamedTuple):
-    """One file of one plug-in."""
+    """A file that a plug-in read while results were computed."""
 
     plugin: str  # as "axis label"
-    path: str
-    digest: str
+    path: str  # of the file
+    digest: str  # of the file's content
 
 
-def joined(inputs: Iterable[Iterable[str]]) -> list[Input]:
-    """Each of them once. Raises InputError if a file had two contents."""
-    known: dict[tuple[str, str], str] = {}
+def claims_of(store: Stored) -> list[Claim]:
+    """Return a store's requests, less what they say of plug-ins that have no result yet.
+
+    The user may still mend such a plug-in, which changes its digest.
+    """
+    unused = _plugins_without_results(store)
+    return [Claim(str(store.path), request.without(unused)) for request in store.requests]
+
+
+def reconcile(claims: Sequence[Claim]) -> list[Request]:
+    """Return the requests that a store of all these claims keeps, or raise InputError.
+
+    A request is dropped if another one covers it, by asking for at least as much. The ones that are
+    returned all say the same of each ensemble and plug-in.
+    """
+    _check_settings(claims)
+    owner_by_axis = {dim: owner for owner, request in claims for dim in request.grid}
+    if "p" in owner_by_axis and "active" in owner_by_axis:
+        raise InputError(
+            f"{owner_by_axis['p']} has p, but {owner_by_axis['active']} has active: a store has "
+            "only one of the two. Use another store"
+        )
+    updated = with_current_digests([claim.request for claim in claims])
+    claims = [Claim(old.owner, new) for old, new in zip(claims, updated, strict=True)]
+    _check_digests(claims)
+    ensembles = _fullest_ensembles(claims)
+    if rows_axis := rows_name(owner_by_axis):
+        _check_rows_are_known(ensembles.values(), updated, rows_axis)
+
+    kept: list[Request] = []
+    for request in updated:
+        new = _with_ensembles(request, ensembles)
+        if not any(old.covers(new) for old in kept):
+            kept = [old for old in kept if not new.covers(old)]
+            kept.append(new)
+    return kept
+
+
+def join_inputs(inputs: Iterable[Iterable[str]]) -> list[Input]:
+    """Return each (plug-in, path, digest) once, sorted. Raise InputError if a file has changed."""
+    digests: dict[tuple[str, str], str] = {}
     for plugin, path, digest in inputs:
-        if known.setdefault((plugin, path), digest) != digest:
+        if digests.setdefault((plugin, path), digest) != digest:
             raise InputError(
                 f"the {plugin} has changed: the file {path}, which it reads, is not the one that "
                 "its stored results were computed with. Results are never mixed: restore the file, "
                 "rename the function, or use another store"
             )
-    return [Input(*key, digest) for key, digest in sorted(known.items())]
+    return [Input(plugin, path, digest) for (plugin, path), digest in sorted(digests.items())]
 
 
 def check_unchanged(inputs: Iterable[Input]) -> None:
-    """Compare with the files as they are now. One that only workers have is compared by them."""
-    for one in inputs:
+    """Raise InputError if a file that a plug-in read now has another digest.
+
+    A file that cannot be read here is skipped. If only workers have it, they report its digest.
+    """
+    for recorded in inputs:
         with suppress(OSError):
-            joined([one, one._replace(digest=file_digest(one.path))])
+            current = recorded._replace(digest=file_digest(recorded.path))
+            join_inputs([recorded, current])
+
+
+def _is_file(label: str) -> bool:
+    """Return whether the label of a digest is that of a file, and not of a plug-in."""
+    return " file(" in label
+
+
+def _plugins_without_results(store: Stored) -> set[str]:
+    """Return the labels of the plug-ins for which a store is sure to have computed no matrix."""
+    labels = {label for request in store.requests for label in request.fingerprints}
+    plugins = [label for label in labels if not _is_file(label)]
+    if not plugins:
+        return set()
+    matrices_done = store.summary("matrices_done")
+    if store.damage:
+        return set()
+    layout = store.layout
+    unused = set()
+    for label in plugins:
+        dim, _, value = label.partition(" ")
+        done = matrices_done.take(layout.axes[dim].index(value), axis=layout.dims.index(dim))
+        if not done.any():
+            unused.add(label)
+    return unused
+
+
+def _check_settings(claims: Sequence[Claim]) -> None:
+    """Raise InputError unless all claims have one model, seed, sampling and noise key."""
+    first, *others = claims
+    for key, why in _COMMON_SETTINGS.items():
+        expected = getattr(first.request, key)
+        for owner, request in others:
+            value = getattr(request, key)
+            if value != expected:
+                name = "" if key == "noise" else f"{key} "
+                raise InputError(
+                    f"{first.owner} has {name}{expected}, but {owner} has {name}{value}: {why}"
+                )
+
+
+def _check_digests(claims: Sequence[Claim]) -> None:
+    """Raise InputError if two claims have different digests of one file or plug-in."""
+    first_seen: dict[str, tuple[str, str]] = {}  # the owner and the digest, by label
+    for owner, request in claims:
+        for label, digest in request.fingerprints.items():
+            earlier_owner, earlier_digest = first_seen.setdefault(label, (owner, digest))
+            if digest != earlier_digest:
+                users = [other for _, other in claims if label in other.fingerprints]
+                is_built_in = BUILT_IN in (earlier_digest, digest)
+                raise InputError(_explain_mismatch(label, earlier_owner, owner, users, is_built_in))
+
+
+def _explain_mismatch(
+    label: str, earlier: str, owner: str, users: Sequence[Request], is_built_in: bool
+) -> str:
+    """Say why two owners' digests of a file or plug-in differ, and what to do.
+
+    `users` are all requests with that label. `is_built_in` is true if one owner means by the label
+    something of the package's own.
+    """
+    doubts = [request.doubts[label] for request in users if label in request.doubts]
+    if doubts:
+        return (
+            f"cannot tell whether the {label} in {owner} is that in {earlier}: {doubts[0]}. "
+            "Results are never mixed: use another store"
+        )
+    if is_built_in:
+        return (
+            f"the {label} is built in for one of {earlier} and {owner}, and a function of "
+            "your own for the other. Results are never mixed: use another store"
+        )
+    if label.startswith("constellation "):
+        return (
+            f"the {label} has other points or bit words in {owner} than in {earlier}. "
+            "Either the file has changed, or it is now read differently: earlier versions "
+            "of babai-sweep ignored bit words, took any two columns for Re and Im, and "
+            "could skip the first point. Results are never mixed. If you changed the file, "
+            "restore it. If not, the earlier results are of a misread constellation: use "
+            "another store"
+        )
+    if _is_file(label):
+        what = "data"
+    elif any(depends_on_python_version(label, request) for request in users):
+        what = "code, data or Python version"
+    else:
+        what = "code or data"
+    return (
+        f"the {label} has changed: its {what} in {owner} is not that in {earlier}. "
+        "Results are never mixed: restore it, rename it, or use another store"
+    )
+
+
+def _fullest_ensembles(claims: Sequence[Claim]) -> dict[Identity, Ensemble]:
+    """Return the fullest account that the claims give of each ensemble.
+
+    An ensemble's gain is the mean power of its matrices. Once known, it stays, because sigma may
+    rest on it. Raise InputError if sigma does, and a claim has another gain.
+    """
+    fullest: dict[Identity, Ensemble] = {}
+    for owner, request in claims:
+        for new in request.ensembles:
+            old = fullest.get(new.identity, new)
+            gain = old.gain or new.gain
+            gains_differ = old.gain and new.gain and not math.isclose(old.gain, new.gain)
+            if gains_differ and request.noise != "sigma":
+                raise InputError(
+                    f"{owner} puts the power of {new.matrix_type} at {new.gain:.6g}, and the store "
+                    f"at {gain:.6g}, so one {request.noise} means two sigmas: use another store"
+                )
+            fuller = new if new.rows else old
+            fullest[new.identity] = fuller.model_copy(update={"gain": gain})
+    return fullest
+
+
+def _check_rows_are_known(
+    ensembles: Iterable[Ensemble], requests: Sequence[Request], rows_axis: str
+) -> None:
+    """Raise InputError if a plug-in's or file's matrices have no known place on an axis of rows."""
+    for ensemble in ensembles:
+        label = f"matrix_type {ensemble.matrix_type}"
+        if not ensemble.rows and any(label in request.fingerprints for request in requests):
+            raise InputError(
+                f"the store does not say how many rows {ensemble.matrix_type} has, so it cannot "
+                f"gain the axis {rows_axis}: first run that matrix type's own workflow into it"
+            )
+
+
+def _with_ensembles(request: Request, fullest: Mapping[Identity, Ensemble]) -> Request:
+    """Return a request with the fullest account of its ensembles, but its own sample sizes."""
+    ensembles = tuple(
+        fullest[ensemble.identity].model_copy(update={"matrices": ensemble.matrices})
+        for ensemble in request.ensembles
+    )
+    return request.model_copy(update={"ensembles": ensembles})

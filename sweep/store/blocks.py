@@ -1,4 +1,13 @@
-"""Per-matrix values, by cell and matrix: how new ones join those there are, on worker or driver."""
+"""Join a task's new per-matrix values to those that there are, on a worker or on the driver.
+
+A cell is one combination of the values of all axes, and a box is a chunk of cells. A block holds a
+box's values on a span of matrices. All arrays of values here have the shape (cell, matrix). They
+are of two families: the analytic values, and the counts of the simulation. SP stands for success
+probability.
+
+Rare sampling has two kinds of trial besides plain ones. Where `box.only_failing`, trials are drawn
+given that they fail. Where `box.is_aimed`, they are drawn where errors are likely, with weights.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,134 +16,173 @@ from typing import TypeAlias
 import numpy as np
 
 from sweep.model.counts import COUNTS
-from sweep.model.sums import Sums, analytic_sums, probabilities, simulated_sums
-from sweep.model.theory.formula import TIE
-from sweep.numerics.arrays import Array, Ints, Mask
+from sweep.model.sums import Sums, analytic_sums, probabilities, simulated_sums, sp_change
+from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.store.schema import PER_MATRIX, SIMULATION, THEORY, decode, encode
 from sweep.workflow.grid import CellGrid
 
-Values: TypeAlias = dict[str, Array]
-Chunks: TypeAlias = dict[str, bytes]
+Values: TypeAlias = dict[str, Array]  # the arrays of a block or of part of one, by variable
+Chunks: TypeAlias = dict[str, bytes]  # the files of a block, by variable
 
-_LEAST_ERROR = 1e-305  # a smaller probability has too few digits to give a count back
+# A smaller error probability has too few digits to give back a count that was multiplied by it.
+_LEAST_ERROR = 1e-305
 
 
 @dataclass(frozen=True, kw_only=True)
 class BoxCells(CellGrid):
-    """What the cells of one box are. It is small enough to travel with every task.
+    """The description of the cells of one box. It is small enough to travel with every task.
 
-    At an edge of the grid, the last value of an axis is repeated.
+    Past an edge of the grid, the last value of an axis is repeated.
     """
 
-    arrays: Sequence[str]
-    span: int
+    arrays: Sequence[str]  # the per-matrix variables that the store has
+    span: int  # the number of matrices in a block
 
-    def blank(self, family: Iterable[str]) -> Values:
-        """A block's arrays of one family, with nothing computed."""
-        rows = {name: PER_MATRIX[name] for name in family if name in self.arrays}
-        return {name: np.full((self.size, self.span), x.fill, x.dtype) for name, x in rows.items()}
+    def blank(self, names: Iterable[str]) -> Values:
+        """Return a block's arrays with nothing computed, for the names that the store has."""
+        shape = self.size, self.span
+        return {
+            name: np.full(shape, PER_MATRIX[name].fill, PER_MATRIX[name].dtype)
+            for name in names
+            if name in self.arrays
+        }
 
     def decode(self, chunks: Mapping[str, bytes]) -> Values:
-        """A block from its files."""
+        """Return the arrays in a block's files."""
         shape = self.size, self.span
         return {name: decode(data, PER_MATRIX[name], shape) for name, data in chunks.items()}
 
 
-def outdated(box: BoxCells, cells: Ints | slice, values: Values) -> Mask:
-    """By cell and matrix, where there are trials that lack an essential count."""
-    lacking = np.zeros(values["trials"].shape, bool)
-    for name in (name for name, row in COUNTS.items() if row.is_essential):
-        if (defined := box.defines(name)[cells]).any():
-            lacking |= defined[:, None] & np.isnan(values.get(name, np.nan))
-    return np.asarray(lacking & (values["trials"] > 0))
-
-
 def encode_block(values: Mapping[str, Array]) -> Chunks:
-    """The files of a block."""
+    """Return the files that hold a block's arrays."""
     return {name: encode(array, PER_MATRIX[name]) for name, array in values.items()}
-
-
-def counted(box: BoxCells, cells: Ints, new: Values, trials: range, before: Values) -> Values:
-    """The counts of trials 0..stop-1, from the kernels' counts of `trials` and the earlier ones.
-
-    What a cell does not define is NaN. Counts over failing trials are multiplied by 1 - SP, which
-    makes them expected counts over plain trials; dividing gives the whole numbers back exactly.
-    """
-    failing, aimed = box.only_failing[cells], box.is_aimed[cells]
-    counts = {name: new[name] for name in COUNTS if name in box.arrays}
-    if failing.any():
-        error = probabilities(np.ascontiguousarray(before.get("log_sp", new["log_sp"])))[2]
-        scale = np.where(failing[:, None], np.where(error < _LEAST_ERROR, 0.0, error), 1.0)
-    for name in counts:
-        is_scaled = failing.any() and COUNTS[name].counts_errors
-        if trials.start:
-            earlier = before[name]
-            if is_scaled:  # counts are multiples of one half
-                unscaled = np.rint(2 * earlier / np.maximum(scale, _LEAST_ERROR)) / 2
-                earlier = np.where(failing[:, None], unscaled, earlier)
-            counts[name] = counts[name] + earlier
-        if is_scaled:
-            counts[name] = counts[name] * scale
-    # These trials do not draw x from its prior, so they count what plain ones would on average.
-    counts["active"][failing | aimed] = (
-        box.p[cells][failing | aimed, None] * box.users * trials.stop
-    )
-    if aimed.any():  # heavy failures make this negative on some matrices, as its mean needs
-        counts["successes"][aimed] = trials.stop - counts["failures"][aimed]
-    for name, values in counts.items():
-        values[~box.defines(name)[cells]] = np.nan
-    return counts | {"trials": np.full(counts["active"].shape, trials.stop)}
 
 
 def extend(
     box: BoxCells, block: Values, cells: Ints, columns: slice, new: Values, trials: range
 ) -> Sums:
-    """Put a task's arrays into a block, and return what that adds to the cells' sums.
+    """Write a task's arrays into the part [cells, columns] of a block, and return the sums gained.
 
-    Analytic values that are there stay. Counts from trial 0 on replace those that are there.
+    The counts in `new` are over `trials`. If those start at 0, they replace the block's counts, and
+    otherwise they are added. Analytic values that the block has stay.
     """
     rows = slice(None) if len(cells) == box.size else cells
     old = {name: array[rows, columns] for name, array in block.items()}
-    known = ~np.isnan(old["log_min_r"]) if "log_min_r" in old else np.False_
-    gained, after = Sums(len(cells)), {}
-    if "trials" in old and old["trials"].any():
-        unweighed = {"weight": np.full(old["trials"].shape, np.nan)} if "weight" in new else {}
-        gained.add(simulated_sums(unweighed | old, box.users).negated())
+    had_trials = "trials" in old and old["trials"].any()
+    gained = Sums(len(cells))
+    updated: Values = {}
+
+    if had_trials:  # take the old counts out of the sums, as the updated ones go in below
+        lost_weights = {"weight": np.full(old["trials"].shape, np.nan)} if "weight" in new else {}
+        gained.add(simulated_sums(lost_weights | old, box.users).negated())
     if "log_min_r" in new:
-        after = fresh = {name: new[name] for name in THEORY if name in box.arrays}
-        if known.any():
-            fresh = {k: np.where(np.isnan(old[k]), x, np.nan) for k, x in after.items()}
-            after = {k: np.where(np.isnan(old[k]), x, old[k]) for k, x in after.items()}
-        gained.add(analytic_sums(fresh))
+        updated, added = _fill_theory(box, old, new)
+        gained.add(analytic_sums(added))
     if trials:
-        if "weight" in new and not trials.start:  # outdated trials may have had other matrices
-            is_free = ~box.has_formula[cells, None]
-            after |= {k: np.where(is_free, new[k], after[k]) for k in ("weight", "log_min_r")}
-        after = after | counted(box, cells, new, trials, old | after)
-    if "trials" in after or ("trials" in old and old["trials"].any()):
-        gained.add(simulated_sums(old | after, box.users))
+        if "weight" in new and trials.start == 0:  # outdated trials may have had other matrices
+            lacks_formula = ~box.has_formula[cells, None]
+            for name in ("weight", "log_min_r"):
+                updated[name] = np.where(lacks_formula, new[name], updated[name])
+        updated |= _total_counts(box, cells, new, trials, old | updated)
+    if trials or had_trials:
+        gained.add(simulated_sums(old | updated, box.users))
+
     for family in (THEORY, SIMULATION):
-        if (lead := next(iter(family))) in after and lead not in block:
+        leading = next(iter(family))
+        if leading in updated and leading not in block:
             block |= box.blank(family)
-    for name, array in after.items():
+    for name, array in updated.items():
         block[name][rows, columns] = array
     return gained
 
 
 def sums_alone(box: BoxCells, cells: Ints, new: Values, analysed: bool, trials: range) -> Sums:
-    """The sums over a task's arrays, for a store that does not keep them. Trials start at 0."""
+    """Return the sums over a task's arrays, for a store that keeps no per-matrix values.
+
+    The analytic values count only if `analysed`. The `trials`, if there are any, start at 0.
+    """
     sums = analytic_sums(new) if analysed else Sums(len(cells))
     if trials:
-        sums.add(simulated_sums(new | counted(box, cells, new, trials, {}), box.users))
+        counts = _total_counts(box, cells, new, trials, before={})
+        sums.add(simulated_sums(new | counts, box.users))
     return sums
 
 
+def outdated_trials(box: BoxCells, cells: Ints | slice, values: Values) -> Mask:
+    """Return where some cells' values have trials that lack an essential count."""
+    is_lacking = np.zeros(values["trials"].shape, bool)
+    for name, count in COUNTS.items():
+        if count.is_essential:
+            is_defined = box.defines(name)[cells]
+            if is_defined.any():
+                is_lacking |= is_defined[:, None] & np.isnan(values.get(name, np.nan))
+    return np.asarray(is_lacking & (values["trials"] > 0))
+
+
 def compare_with_none(box: BoxCells, block: Values) -> None:
-    """Fill in `change` wherever it is missing and the block has both SPs."""
-    if "change" in block and "none" in box.axes["strategy"]:
-        log_sp = block["log_sp"].reshape(*box.shape, box.span)
-        none = box.axes["strategy"].index("none")
-        base = log_sp.take([none], list(box.axes).index("strategy"))
-        sign = (log_sp > base * (1 - TIE)) * 1.0 - (log_sp < base * (1 + TIE))
-        sign = np.where(np.isnan(log_sp + base), np.nan, sign).reshape(-1, box.span)
-        np.copyto(block["change"], sign, where=np.isnan(block["change"]))
+    """Fill in a block's `change` wherever it is missing and the SP of strategy none is there."""
+    if "change" not in block or "none" not in box.axes["strategy"]:
+        return
+    log_sp = block["log_sp"].reshape(*box.shape, box.span)
+    strategy_axis = list(box.axes).index("strategy")
+    unpermuted = log_sp.take([box.axes["strategy"].index("none")], strategy_axis)
+    change = sp_change(log_sp, unpermuted).reshape(-1, box.span)
+    np.copyto(block["change"], change, where=np.isnan(block["change"]))
+
+
+def _fill_theory(box: BoxCells, old: Values, new: Values) -> tuple[Values, Values]:
+    """Return the old analytic values with their gaps filled from the new, and the filling alone."""
+    computed = {name: new[name] for name in THEORY if name in box.arrays}
+    if "log_min_r" not in old or np.isnan(old["log_min_r"]).all():
+        return computed, computed
+    filled, added = {}, {}
+    for name, array in computed.items():
+        is_gap = np.isnan(old[name])
+        filled[name] = np.where(is_gap, array, old[name])
+        added[name] = np.where(is_gap, array, np.nan)
+    return filled, added
+
+
+def _total_counts(box: BoxCells, cells: Ints, new: Values, trials: range, before: Values) -> Values:
+    """Return the counts to store for all trials up to `trials.stop`, and their number.
+
+    `new` has the kernels' counts over `trials`, and `before` the stored values for the earlier
+    trials. A count that a cell does not define is NaN. Counts of errors in failing trials are
+    multiplied by 1 - SP, which makes them expected counts over plain trials.
+    """
+    only_failing = box.only_failing[cells]
+    is_aimed = box.is_aimed[cells]
+    scale = None
+    if only_failing.any():
+        scale = _failure_scale(before.get("log_sp", new["log_sp"]), only_failing)
+
+    counts = {name: new[name] for name in COUNTS if name in box.arrays}
+    for name in counts:
+        if scale is not None and COUNTS[name].counts_errors:
+            if trials.start:
+                counts[name] = counts[name] + _unscaled(before[name], scale, only_failing)
+            counts[name] = counts[name] * scale
+        elif trials.start:
+            counts[name] = counts[name] + before[name]
+
+    # These trials do not draw x from its prior, so they count what plain ones would on average.
+    is_biased = only_failing | is_aimed
+    counts["active"][is_biased] = box.p[cells][is_biased, None] * box.users * trials.stop
+    if is_aimed.any():  # heavy failures make this negative on some matrices, as its mean needs
+        counts["successes"][is_aimed] = trials.stop - counts["failures"][is_aimed]
+    for name, values in counts.items():
+        values[~box.defines(name)[cells]] = np.nan
+    return counts | {"trials": np.full(counts["active"].shape, trials.stop)}
+
+
+def _failure_scale(log_sp: Floats, only_failing: Mask) -> Floats:
+    """Return 1 - SP in the cells that have only failing trials, and 1 in the others."""
+    _, _, error = probabilities(np.ascontiguousarray(log_sp))
+    error = np.where(error < _LEAST_ERROR, 0.0, error)
+    return np.where(only_failing[:, None], error, 1.0)
+
+
+def _unscaled(stored: Floats, scale: Floats, only_failing: Mask) -> Floats:
+    """Return the raw counts that were multiplied by `scale`, exactly: they are multiples of 1/2."""
+    raw = np.rint(2 * stored / np.maximum(scale, _LEAST_ERROR)) / 2
+    return np.where(only_failing[:, None], raw, stored)

@@ -1,4 +1,12 @@
-"""The files that describe a store: Zarr's metadata, the coordinates and the root attributes."""
+"""The files that describe a store: Zarr's metadata, the coordinates and the root attributes.
+
+The root attributes hold the store's layout (its axes, variables and chunks) and its requests (the
+workflows that were run into it, as plain data). Other tools may rewrite the root's `zarr.json`, so
+the store also keeps a copy of these attributes, with a checksum.
+
+The metadata is written here, to the Zarr 3 specification, so that it depends neither on the version
+of the zarr package nor on the user's settings for it.
+"""
 
 import json
 import math
@@ -7,7 +15,7 @@ from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,49 +34,35 @@ from sweep.store.schema import (
     Variable,
     array_name,
     encode,
-    is_sealed,
     seal,
     shares_folder,
+    unseal_json,
 )
 from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.workflow.axes import dims_of, level_dims
 from sweep.workflow.grid import Grids
 from sweep.workflow.request import Request
 
+Metadata: TypeAlias = dict[str, Any]  # what the `zarr.json` of an array or a group holds
 
-def attributes(layout: Layout, requests: Sequence[Request]) -> dict[str, Any]:
-    """The root's attributes. Nested ones are JSON text, so that they survive export to netCDF."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "seed": requests[-1].seed,
-        "sampling": layout.sampling,
-        "workflow": requests[-1].model_dump_json(),
-        "earlier_workflows": json.dumps([request.model_dump() for request in requests[:-1]]),
-        "layout": json.dumps(asdict(layout)),
-        "versions": _versions(),
-    }
-
-
-@cache
-def _versions() -> str:
-    libraries = "numpy", "scipy", "numba", "zarr", "distributed"
-    return json.dumps({"babai-sweep": __version__} | {name: version(name) for name in libraries})
+# The libraries whose versions a store records
+_LIBRARIES = ("numpy", "scipy", "numba", "zarr", "distributed")
 
 
 def read_attributes(root: bytes | None, copy: bytes | None, path: Path) -> dict[str, Any]:
-    """The attributes in a root `zarr.json`, with ours from their sealed copy if that is sound.
+    """Return the attributes in a root `zarr.json`, overridden by their copy if that is sound.
 
-    Raises InputError unless they are those of a store that this version understands.
+    Raise InputError, naming `path`, unless they are those of a store that this version understands.
     """
     try:
-        theirs = dict(json.loads(root or b"")["attributes"])
+        in_root = dict(json.loads(root or b"")["attributes"])
     except (ValueError, KeyError, TypeError):
-        theirs = {}
-    attrs = theirs | (json.loads(copy[:-4]) if copy and is_sealed(copy) else {})
-    for found in (theirs.get("format_version"), attrs.get("format_version")):
-        if isinstance(found, int) and found > FORMAT_VERSION:
+        in_root = {}
+    attrs = in_root | (unseal_json(copy) or {})
+    for number in (in_root.get("format_version"), attrs.get("format_version")):
+        if isinstance(number, int) and number > FORMAT_VERSION:
             raise InputError(
-                f"{path} has store format {found}, newer than the {FORMAT_VERSION} that "
+                f"{path} has store format {number}, newer than the {FORMAT_VERSION} that "
                 f"babai-sweep {__version__} knows: upgrade babai-sweep"
             )
     if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1) or "layout" not in attrs:
@@ -96,53 +90,107 @@ def parse_attributes(attrs: Mapping[str, Any]) -> tuple[Layout, list[Request]]:
 
 
 def coordinates(layout: Layout, requests: Sequence[Request]) -> dict[str, Array]:
-    """The axes, and the two other noise keys over the `level_dims`."""
-    axes = {dim: np.array(layout.axes[dim], COORDINATES[dim].dtype) for dim in layout.dims}
+    """Return the values of each axis, and of the two noise keys that are no axis.
+
+    Those two have a value for each combination of the axes of the matrices, signal and noise.
+    """
     grids = Grids({dim: layout.axes[dim] for dim in level_dims(layout.dims)}, requests)
-    others = (key for key in NOISE_KEYS if key not in axes)
-    return {key: grids.gather(lambda cells: cells.levels[key]) for key in others} | axes  # noqa: B023
+
+    def noise_levels(key: str) -> Array:
+        return grids.gather(lambda cells: cells.levels[key])
+
+    axes = {dim: np.array(layout.axes[dim], COORDINATES[dim].dtype) for dim in layout.dims}
+    return {key: noise_levels(key) for key in NOISE_KEYS if key not in axes} | axes
 
 
 def description_files(
     layout: Layout, requests: Sequence[Request], kept: Mapping[str, Any]
 ) -> Iterator[tuple[str, bytes]]:
-    """Every file of an empty store, with its key. `kept` are the attributes that it had.
+    """Yield the path within the store, and the bytes, of every file of a store without results.
 
-    The metadata is written here, to the Zarr 3 specification, so that it depends neither on the
-    version of the zarr package nor on the user's settings for it.
+    `kept` are the root attributes that the store had so far. Any that the user added stay.
     """
-    ours = attributes(layout, requests)
-    yield DESCRIPTION, seal(json.dumps(ours).encode())
-    axes, levels = coordinates(layout, requests), level_dims(layout.dims)
-    shared = {
-        name: _array(layout, COORDINATES[name], [name] if x.ndim == 1 else levels, x.shape)
-        for name, x in axes.items()
+    own_attributes = _root_attributes(layout, requests)
+    yield DESCRIPTION, seal(json.dumps(own_attributes).encode())
+
+    coords = coordinates(layout, requests)
+    coordinate_nodes = {
+        name: _coordinate_metadata(layout, name, values) for name, values in coords.items()
     }
-    for name in filter(shares_folder, shared):
-        shared[name]["chunk_key_encoding"] = {"name": "v2", "configuration": {"separator": "."}}
-    nodes = shared | {k: _array(layout, SUMMARY[k], layout.dims) for k in layout.summary}
+    nodes = dict(coordinate_nodes)  # all arrays and groups below the root, by path
+    for name in layout.summary:
+        nodes[name] = _array_metadata(layout, SUMMARY[name], layout.dims)
     if layout.per_matrix:
-        dims, size = (*layout.dims, "matrix"), min(64 * layout.span, 2**19)
-        members = shared | {
-            array_name(k, dims): _array(layout, PER_MATRIX[k], dims) for k in layout.arrays
-        }
-        members["matrix"] = _array(layout, COORDINATES["matrix"], ["matrix"], [size])
-        yield f"{GROUP}/{ROOT}", json.dumps(_group({}, members)).encode()
-        nodes |= {GROUP: _group({}, {})} | {f"{GROUP}/{k}": node for k, node in members.items()}
-        for first in range(0, layout.matrices, size):
-            numbers = np.arange(first, first + size)
-            data = encode(numbers * (numbers < layout.matrices), COORDINATES["matrix"])
-            yield layout.key(f"{GROUP}/matrix", [first // size]), data
-    yield ROOT, json.dumps(_group({**kept, **ours}, nodes)).encode()
+        members = coordinate_nodes | _per_matrix_metadata(layout)
+        yield f"{GROUP}/{ROOT}", json.dumps(_group_metadata({}, members)).encode()
+        yield from _matrix_number_files(layout)
+        nodes[GROUP] = _group_metadata({}, {})
+        nodes |= {f"{GROUP}/{name}": node for name, node in members.items()}
+    yield ROOT, json.dumps(_group_metadata({**kept, **own_attributes}, nodes)).encode()
+
     for path, node in nodes.items():
         name = path.removeprefix(f"{GROUP}/")
         if path != GROUP and not shares_folder(name):
             yield f"{path}/{ROOT}", json.dumps(node).encode()
-        if name in axes:
-            yield layout.key(path, [0] * axes[name].ndim), encode(axes[name], COORDINATES[name])
+        if name in coords:
+            only_chunk = [0] * coords[name].ndim
+            yield layout.key(path, only_chunk), encode(coords[name], COORDINATES[name])
 
 
-def _group(attrs: Mapping[str, Any], members: Mapping[str, Any]) -> dict[str, Any]:
+def _root_attributes(layout: Layout, requests: Sequence[Request]) -> dict[str, Any]:
+    """Return the root's attributes. Nested ones are JSON text, so as to survive in netCDF."""
+    *earlier, latest = requests
+    return {
+        "format_version": FORMAT_VERSION,
+        "seed": latest.seed,
+        "sampling": layout.sampling,
+        "workflow": latest.model_dump_json(),
+        "earlier_workflows": json.dumps([request.model_dump() for request in earlier]),
+        "layout": json.dumps(asdict(layout)),
+        "versions": _versions(),
+    }
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({"babai-sweep": __version__} | {name: version(name) for name in _LIBRARIES})
+
+
+def _matrix_numbers_per_chunk(layout: Layout) -> int:
+    return min(64 * layout.span, 2**19)
+
+
+def _matrix_number_files(layout: Layout) -> Iterator[tuple[str, bytes]]:
+    """Yield the chunks of the coordinate `matrix`. The last one is padded with zeros."""
+    size = _matrix_numbers_per_chunk(layout)
+    for first in range(0, layout.matrices, size):
+        numbers = np.arange(first, first + size)
+        numbers[numbers >= layout.matrices] = 0
+        yield layout.key(f"{GROUP}/matrix", [first // size]), encode(numbers, COORDINATES["matrix"])
+
+
+def _per_matrix_metadata(layout: Layout) -> dict[str, Metadata]:
+    """Return the metadata of the per-matrix arrays and of the coordinate `matrix`, by name."""
+    dims = (*layout.dims, "matrix")
+    nodes = {
+        array_name(name, dims): _array_metadata(layout, PER_MATRIX[name], dims)
+        for name in layout.arrays
+    }
+    chunk_shape = [_matrix_numbers_per_chunk(layout)]
+    nodes["matrix"] = _array_metadata(layout, COORDINATES["matrix"], ["matrix"], chunk_shape)
+    return nodes
+
+
+def _coordinate_metadata(layout: Layout, name: str, values: Array) -> Metadata:
+    """Return the metadata of an axis or a noise key, which is a single chunk."""
+    dims = [name] if values.ndim == 1 else level_dims(layout.dims)
+    node = _array_metadata(layout, COORDINATES[name], dims, values.shape)
+    if shares_folder(name):  # this encoding calls the chunk "0", as no file of the other array is
+        node["chunk_key_encoding"] = {"name": "v2", "configuration": {"separator": "."}}
+    return node
+
+
+def _group_metadata(attrs: Mapping[str, Any], members: Mapping[str, Metadata]) -> Metadata:
     return {
         "attributes": attrs,
         "zarr_format": 3,
@@ -151,29 +199,24 @@ def _group(attrs: Mapping[str, Any], members: Mapping[str, Any]) -> dict[str, An
     }
 
 
-def _array(
-    layout: Layout, variable: Variable, dims: Sequence[str], chunks: Sequence[int] = ()
-) -> dict[str, Any]:
-    """One array's metadata, as the zarr package spells it. By default a chunk is a box or block."""
+def _array_metadata(
+    layout: Layout, variable: Variable, dims: Sequence[str], chunk_shape: Sequence[int] = ()
+) -> Metadata:
+    """Return one array's metadata, as the zarr package spells it.
+
+    By default, the array has the layout's chunks of cells, and of matrices if it has that axis.
+    """
     sizes = dict(zip(layout.dims, layout.shape, strict=True)) | {"matrix": layout.matrices}
-    chunks = chunks or (*layout.box_shape, layout.span)[: len(dims)]
-    dtype = np.dtype(variable.dtype)
-    data_type: Any = "string" if dtype.kind == "O" else dtype.name
-    serializer: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
-    if dtype.kind == "O":
-        serializer = {"name": "vlen-utf8", "configuration": {}}
-    elif dtype.kind == "U":
-        length = {"length_bytes": dtype.itemsize}
-        data_type = {"name": "fixed_length_utf32", "configuration": length}
-    elif dtype.kind == "b":
-        serializer = {"name": "bytes"}
+    chunk_shape = chunk_shape or (*layout.box_shape, layout.span)[: len(dims)]
+    data_type, serializer = _type_and_serializer(np.dtype(variable.dtype))
     attrs = {"long_name": variable.long_name}
-    if len(dims) >= len(layout.dims):
+    is_result = len(dims) >= len(layout.dims)
+    if is_result:  # xarray then takes the other noise keys for coordinates
         attrs["coordinates"] = " ".join(key for key in NOISE_KEYS if key not in dims)
     return {
         "shape": [sizes[dim] for dim in dims],
         "data_type": data_type,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk_shape)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": layout.separator}},
         "fill_value": "NaN" if variable.fill is math.nan else variable.fill,
         "codecs": [
@@ -187,3 +230,16 @@ def _array(
         "node_type": "array",
         "storage_transformers": [],
     }
+
+
+def _type_and_serializer(dtype: np.dtype[Any]) -> tuple[Any, dict[str, Any]]:
+    """Return Zarr's name for a data type, and the codec that turns such values into bytes."""
+    little_endian = {"name": "bytes", "configuration": {"endian": "little"}}
+    if dtype.kind == "O":
+        return "string", {"name": "vlen-utf8", "configuration": {}}
+    if dtype.kind == "U":
+        length = {"length_bytes": dtype.itemsize}
+        return {"name": "fixed_length_utf32", "configuration": length}, little_endian
+    if dtype.kind == "b":
+        return dtype.name, {"name": "bytes"}
+    return dtype.name, little_endian

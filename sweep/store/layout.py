@@ -1,7 +1,9 @@
 """A store's axes, and how they are cut into chunks.
 
-A box is a chunk of cells: one matrix type and size, every strategy and detector, and a range of
-the other axes. A block is a box with a span of matrices: one chunk of each per-matrix array.
+The grid is all combinations of the values of the axes, and a cell is one of them. A box is a chunk
+of cells: one matrix type and size, every strategy and detector, and a range of the other axes. The
+cells of a box are numbered in the order of `np.ravel`. A block is a box with a span of matrices:
+one chunk of each per-matrix array. A file's key is its path within the store.
 """
 
 import math
@@ -21,24 +23,24 @@ from sweep.workflow.axes import METHODS, dims_of, with_role
 from sweep.workflow.grid import Grids
 from sweep.workflow.request import Request
 
-Box: TypeAlias = tuple[int, ...]
-Block: TypeAlias = tuple[Box, int]
+Box: TypeAlias = tuple[int, ...]  # the index of the chunk along each axis
+Block: TypeAlias = tuple[Box, int]  # a box, and the index of the chunk along the matrices
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a store."""
+    """The shape of a store. Its fields are saved as the root attribute `layout`."""
 
-    axes: Mapping[str, tuple[Any, ...]]
-    matrices: int
+    axes: Mapping[str, tuple[Any, ...]]  # the values along each axis
+    matrices: int  # the length of the axis of matrices
     stops: bool  # whether any workflow has had a [stop]
-    box_shape: tuple[int, ...]
-    span: int
-    separator: str  # of chunk keys
+    box_shape: tuple[int, ...]  # the length of a box along each axis
+    span: int  # the number of matrices in a block
+    separator: str  # between the indices in a chunk's key: "." or "/"
     arrays: tuple[str, ...]  # the per-matrix variables, whether or not they are kept
     summary: tuple[str, ...]  # the variables of the root
-    per_matrix: bool = True
-    sampling: str = "plain"
+    per_matrix: bool = True  # whether the per-matrix variables are kept
+    sampling: str = "plain"  # or "rare"
 
     @classmethod
     def design(
@@ -48,40 +50,43 @@ class Layout:
         stops: bool,
         requests: Sequence[Request],
     ) -> "Layout":
-        """Choose the chunks. Once there is more than one span, raising `matrices` keeps them."""
-        like, box = requests[-1], dict.fromkeys(dims_of(axes), 1)
-        box |= {dim: len(axes[dim]) for dim in METHODS}
-        for dim in reversed(with_role(box, "signal", "receiver", "noise")):
-            box[dim] = _even_part(len(axes[dim]), tuning.BOX_CELLS // math.prod(box.values()))
-        span = 1 << max(tuning.BLOCK_VALUES // math.prod(box.values()), 1).bit_length() - 1
-        present = _present(Grids(axes, requests), stops, like.per_matrix)
+        """Choose the chunks and the variables of a store for some workflows' requests.
+
+        Once there is more than one span, raising `matrices` keeps the chunks.
+        """
+        latest = requests[-1]
+        box_shape = _choose_box_shape(axes)
+        longest_span = max(tuning.BLOCK_VALUES // math.prod(box_shape), 1)
+        span = 2 ** (longest_span.bit_length() - 1)  # rounded down to a power of two
+        is_present = _optional_variables(Grids(axes, requests), stops, latest.per_matrix)
         return cls(
             axes=axes,
             matrices=matrices,
             stops=stops,
-            box_shape=tuple(box.values()),
-            span=min(span, matrices) if like.per_matrix else span,
+            box_shape=box_shape,
+            span=min(span, matrices) if latest.per_matrix else span,
             separator=".",
-            arrays=tuple(name for name in PER_MATRIX if present.get(name, True)),
-            summary=tuple(name for name in SUMMARY if present.get(name, True)),
-            per_matrix=like.per_matrix,
-            sampling=like.sampling,
+            arrays=tuple(name for name in PER_MATRIX if is_present.get(name, True)),
+            summary=tuple(name for name in SUMMARY if is_present.get(name, True)),
+            per_matrix=latest.per_matrix,
+            sampling=latest.sampling,
         )
 
     def has_chunks_of(self, old: "Layout") -> bool:
-        """Whether every chunk of an old layout means the same in this one, and none is lacking."""
-        same = (self.axes, self.box_shape, self.span) == (old.axes, old.box_shape, old.span)
-        lacking = {*self.arrays, *self.summary} - {*old.arrays, *old.summary, "stop_reason"}
-        return same and not lacking
+        """Return whether this layout can keep an old one's chunks, and derives no new array."""
+        is_cut_alike = (self.axes, self.box_shape, self.span) == (old.axes, old.box_shape, old.span)
+        new_variables = {*self.arrays, *self.summary} - {*old.arrays, *old.summary, "stop_reason"}
+        return is_cut_alike and not new_variables
 
-    def after(self, old: "Layout", *, keeps_chunks: bool) -> "Layout":
-        """This layout, to replace an old one.
+    def replacing(self, old: "Layout", *, keeps_chunks: bool) -> "Layout":
+        """Return this layout with the separator that it needs to replace an old one.
 
         New chunks get other names than the old ones. Both are then on disk when the root metadata
         is replaced, and that one rename turns the whole old store into the whole new one.
         """
-        other = "." if old.separator == "/" else "/"
-        return replace(self, separator=old.separator if keeps_chunks else other)
+        if keeps_chunks:
+            return replace(self, separator=old.separator)
+        return replace(self, separator="." if old.separator == "/" else "/")
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
@@ -90,79 +95,100 @@ class Layout:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """Of the grid."""
+        """The length of each axis."""
         return tuple(len(self.axes[dim]) for dim in self.dims)
 
     @property
     def box_cells(self) -> int:
-        """The cells of a box. As in Zarr, one at an edge is as large as any other."""
+        """The number of cells in a box. As in Zarr, a box at an edge is as large as any other."""
         return math.prod(self.box_shape)
 
     def boxes(self) -> Iterator[Box]:
-        """Every box."""
-        return np.ndindex(*(-(-a // b) for a, b in zip(self.shape, self.box_shape, strict=True)))
+        """Iterate over all boxes, with the last axis changing fastest."""
+        return np.ndindex(*map(divide_up, self.shape, self.box_shape))
 
     def spans(self, matrices: range) -> range:
-        """The numbers of the blocks of a box that some matrices fall into."""
-        return range(matrices.start // self.span, -(-matrices.stop // self.span))
+        """Return the numbers of the blocks of a box that some matrices fall into."""
+        return range(matrices.start // self.span, divide_up(matrices.stop, self.span))
 
     def key(self, path: str, index: Sequence[int]) -> str:
-        """The file of one chunk of the array at `path`."""
-        if shares_folder(path.rpartition("/")[2]):
+        """Return the key of one chunk of the array at `path`."""
+        name = path.rpartition("/")[2]
+        if shares_folder(name):
             return f"{path}/0"
         return f"{path}/" + self.separator.join(["c", *map(str, index)])
 
     def block_key(self, name: str, block: Block) -> str:
-        """The file of one block of a per-matrix variable."""
-        return self.key(f"{GROUP}/{array_name(name, self.dims)}", (*block[0], block[1]))
+        """Return the key of one block of a per-matrix variable."""
+        box, number = block
+        return self.key(f"{GROUP}/{array_name(name, self.dims)}", (*box, number))
 
     def tally_key(self, box: Box) -> str:
-        """The file of a box's tally. Like a chunk's, its name changes when the boxes do."""
+        """Return the key of a box's sums. Like a chunk's key, it changes when the boxes do."""
         return f"{TALLIES}/c{self.separator}" + ".".join(map(str, box))
 
     def window(self, box: Box) -> tuple[slice, ...]:
-        """The part of the grid that a box covers."""
-        return tuple(slice(i * n, (i + 1) * n) for i, n in zip(box, self.box_shape, strict=True))
+        """Return the slices of the grid that a box covers. They may reach past its edges."""
+        return tuple(
+            slice(index * length, (index + 1) * length)
+            for index, length in zip(box, self.box_shape, strict=True)
+        )
 
     def take(self, grid: Array, box: Box, fill: Any = 0) -> Array:
-        """From an array over the grid, a value for each cell of a box."""
-        part, values = grid[self.window(box)], np.full(self.box_shape, fill, grid.dtype)
+        """Return the value of each cell of a box in an array over the grid, or `fill` past it."""
+        part = grid[self.window(box)]
+        values = np.full(self.box_shape, fill, grid.dtype)
         values[tuple(map(slice, part.shape))] = part
         return values.ravel()
 
-    def inside(self, box: Box) -> Mask:
-        """The cells of a box that are not past an edge of the grid."""
-        return self.take(np.broadcast_to(True, self.shape), box, False)
-
     def put(self, grid: Array, box: Box, values: Array) -> None:
-        """The reverse of `take`."""
+        """Write a value for each cell of a box into an array over the grid."""
         part = grid[self.window(box)]
         part[...] = values.reshape(self.box_shape)[tuple(map(slice, part.shape))]
 
+    def inside(self, box: Box) -> Mask:
+        """Return which cells of a box are not past an edge of the grid."""
+        return self.take(np.broadcast_to(True, self.shape), box, False)
+
     def places(self, box: Box, cells: Ints) -> Ints:
-        """Where on each axis some cells of a box are: an array of axes by cells."""
+        """Return the indices in the grid of some cells of a box, with the shape (axis, cell)."""
         corner = np.multiply(box, self.box_shape)
         return np.array(np.unravel_index(cells, self.box_shape)) + corner[:, None]
 
     def labels(self, box: Box, cells: Ints) -> list[dict[str, Any]]:
-        """The coordinates of each of some cells of a box."""
+        """Return the value on each axis, for each of some cells of a box."""
         return [
-            {dim: self.axes[dim][i] for dim, i in zip(self.dims, place, strict=True)}
+            {dim: self.axes[dim][index] for dim, index in zip(self.dims, place, strict=True)}
             for place in self.places(box, cells).T.tolist()
         ]
 
 
-def _present(grids: Grids, stops: bool, per_matrix: bool) -> dict[str, bool]:
-    """Which of the variables that a store may lack it has."""
-    each = list(map(grids.on, grids.ensembles.values()))
-    optional = (name for name, row in COUNTS.items() if row.is_optional)
-    present = {name: any(cells.defines(name).any() for cells in each) for name in optional}
-    present |= dict.fromkeys(CHANGES, "none" in grids.axes["strategy"])
+def divide_up(dividend: int, divisor: int) -> int:
+    """Return a quotient of whole numbers, rounded up."""
+    return -(-dividend // divisor)
+
+
+def _choose_box_shape(axes: Mapping[str, tuple[Any, ...]]) -> tuple[int, ...]:
+    """Give a box every strategy and detector, and as much of the other axes as fits, last first."""
+    lengths = dict.fromkeys(dims_of(axes), 1)
+    for dim in METHODS:
+        lengths[dim] = len(axes[dim])
+    for dim in reversed(with_role(lengths, "signal", "receiver", "noise")):
+        room = max(tuning.BOX_CELLS // math.prod(lengths.values()), 1)
+        fewest_parts = divide_up(len(axes[dim]), room)
+        lengths[dim] = divide_up(len(axes[dim]), fewest_parts)
+    return tuple(lengths.values())
+
+
+def _optional_variables(grids: Grids, stops: bool, per_matrix: bool) -> dict[str, bool]:
+    """Return, for each variable that a store may lack, whether this store has it."""
+    cells_by_ensemble = [grids.on(ensemble) for ensemble in grids.ensembles.values()]
+    is_present = {"weight": grids.is_rare, "stop_reason": stops}
+    for name, count in COUNTS.items():
+        if count.is_optional:
+            is_present[name] = any(cells.defines(name).any() for cells in cells_by_ensemble)
+    has_none = "none" in grids.axes["strategy"]
+    is_present |= dict.fromkeys(CHANGES, has_none)
     # Without per-matrix values, SPs could not be compared later, should `none` be added.
-    present["change"] = "none" in grids.axes["strategy"] or not per_matrix
-    return present | {"weight": grids.is_rare, "stop_reason": stops}
-
-
-def _even_part(length: int, most: int) -> int:
-    """The size of the fewest equal parts, each at most `most`, that cover `length`."""
-    return -(-length // -(-length // max(most, 1)))
+    is_present["change"] = has_none or not per_matrix
+    return is_present

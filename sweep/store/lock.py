@@ -1,7 +1,8 @@
 """Tell a second writer at once that a store is in use.
 
-The lock is the kernel's, so it ends with its process, however that ends. Where it does not hold
-between nodes, or does not exist, the numbered commits keep the store whole.
+The lock is the kernel's, on the file `.sweep/lock`, so it ends with its process, however that ends.
+A writer signs the lock by putting its process and host into that file. Where the lock does not hold
+between nodes, or does not exist, the numbered commits of `transactions` keep the store whole.
 """
 
 import os
@@ -15,28 +16,35 @@ from sweep import system
 from sweep.errors import InputError
 from sweep.store.schema import PRIVATE
 
-_PATIENCE = 0.5  # seconds: `writer_of` holds the lock for an instant, too
-
-
-def _lock_file(store: Path) -> Path:
-    return store / PRIVATE / "lock"
+# The seconds to wait for the lock, as `writer_of` holds it for an instant, too
+_PATIENCE = 0.5
+# The seconds between two tries
+_POLL_SECONDS = 0.05
+# A signature is padded to this length, so that it covers any earlier one.
+_SIGNATURE_LENGTH = 320
 
 
 class Lock:
-    """The right to write to a store. Where that cannot be had, only `sign` says so: a finished
-    store that is read-only needs no writing."""
+    """The right to write to a store. Making one raises InputError if another process has it.
+
+    If the lock's file cannot be opened for writing, only `sign` raises, because a finished store
+    that is read-only needs no writing.
+    """
 
     def __init__(self, store: Path) -> None:
-        self._store, self._signed, self._refusal = store, False, ""
+        self._store = store
+        self._is_signed = False
+        self._refusal = ""  # why the lock's file could not be opened
         try:
-            _lock_file(store).parent.mkdir(parents=True, exist_ok=True)
-            self._descriptor = os.open(_lock_file(store), os.O_RDWR | os.O_CREAT, 0o666)
+            lock_file(store).parent.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(lock_file(store), os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             self._refusal = str(error.strerror)
             return
         try:
-            _take(self._descriptor, store, shared=False)
-            if os.fstat(self._descriptor).st_size:  # the name of a writer that was killed
+            _acquire(self._descriptor, store, shared=False)
+            names_killed_writer = os.fstat(self._descriptor).st_size > 0
+            if names_killed_writer:
                 self.sign()
         except BaseException:
             os.close(self._descriptor)
@@ -44,65 +52,78 @@ class Lock:
 
     @property
     def is_held(self) -> bool:
-        """Whether the store may be written."""
+        """True if the store may be written."""
         return not self._refusal
 
     def sign(self) -> None:
-        """Tell others who is about to write. A run with nothing to do never writes even this."""
+        """Tell others who is about to write, or raise InputError if the store cannot be written.
+
+        A run with nothing to do never writes even this.
+        """
         if not self.is_held:
             raise InputError(f"cannot write a store at {self._store}: {self._refusal}")
-        if not self._signed:
+        if not self._is_signed:
             since = time.strftime("%Y-%m-%d %H:%M:%S")
-            name = f"process {os.getpid()} on {socket.gethostname()}, since {since}"
-            os.write(self._descriptor, name.ljust(320).encode())
-            self._signed = True
+            signature = f"process {os.getpid()} on {socket.gethostname()}, since {since}"
+            os.write(self._descriptor, signature.ljust(_SIGNATURE_LENGTH).encode())
+            self._is_signed = True
 
     def release(self) -> None:
-        """Give the lock up."""
-        with suppress(OSError):
-            if self._signed:
+        """Erase the signature, and give the lock up."""
+        if self._is_signed:
+            with suppress(OSError):
                 os.ftruncate(self._descriptor, 0)
         if self.is_held:
             os.close(self._descriptor)
 
 
+def lock_file(store: Path) -> Path:
+    """Return the path of the file that is locked and signed."""
+    return store / PRIVATE / "lock"
+
+
 @contextmanager
 def held_still(store: Path, patience: float = _PATIENCE) -> Iterator[None]:
-    """Keep writers out of a store while it is read, without changing it."""
+    """Keep writers out of a store while it is read, without changing the store.
+
+    Raise InputError if a writer still has the store after `patience` seconds.
+    """
     with ExitStack() as stack:
         with suppress(OSError):
-            file = stack.enter_context(_lock_file(store).open("rb"))
-            _take(file.fileno(), store, shared=True, patience=patience)
+            file = stack.enter_context(lock_file(store).open("rb"))
+            _acquire(file.fileno(), store, shared=True, patience=patience)
         yield
 
 
 def writer_of(store: Path) -> str | None:
-    """Who is writing to a store now, if anyone."""
+    """Return the process and host that are writing to a store now, or None if none is."""
     try:
         with held_still(store, patience=0):
             return None
     except InputError:
-        return _holder(store)
+        return _read_signature(store)
 
 
-def _holder(store: Path) -> str:
+def _read_signature(store: Path) -> str:
     with suppress(OSError):
-        if name := _lock_file(store).read_text(errors="replace").strip():
-            return name
+        if signature := lock_file(store).read_text(errors="replace").strip():
+            return signature
     return "another process"
 
 
-def _take(descriptor: int, store: Path, *, shared: bool, patience: float = _PATIENCE) -> None:
+def _acquire(descriptor: int, store: Path, *, shared: bool, patience: float = _PATIENCE) -> None:
+    """Lock an open file, or raise InputError if another has it for `patience` seconds."""
     deadline = time.monotonic() + patience
     while True:
         try:
-            return system.lock(descriptor, shared=shared)
+            system.lock(descriptor, shared=shared)
+            return
         except BlockingIOError:
             if time.monotonic() >= deadline:
                 raise InputError(
-                    f"{store} is in use by {_holder(store)}: wait for it to end, or use another "
-                    "store and join the two with `sweep merge`"
+                    f"{store} is in use by {_read_signature(store)}: wait for it to end, or use "
+                    "another store and join the two with `sweep merge`"
                 ) from None
         except OSError:  # a file system without locks
-            return None
-        time.sleep(0.05)
+            return
+        time.sleep(_POLL_SECONDS)

@@ -1,6 +1,10 @@
-"""What a store holds: its variables and coordinates, and how one chunk of them is encoded.
+"""What a store holds: its variables and coordinates, and how their files are encoded and checked.
 
-What the ledger notes of a file, and how a file is judged against that.
+The summary has a value for each cell, which is one combination of the values of all axes. The
+per-matrix arrays have a value for each cell and matrix. SP stands for success probability.
+
+A file's key is its path within the store. A sealed file ends in its own CRC-32C. A file's mark is
+a short text that identifies its content. The store's ledger has the mark of every file.
 """
 
 import json
@@ -18,33 +22,74 @@ from sweep.model.rates import MEASURES
 from sweep.numerics.arrays import Array
 from sweep.workflow.axes import AXES
 
+# The format of the stores that this version writes
 FORMAT_VERSION = 4
+# The Zarr group of the per-matrix arrays
 GROUP = "per_matrix"
-ATTRIBUTES = ("format_version", "seed", "workflow", "earlier_workflows", "layout", "versions")
+# The folder of the files that are no part of the Zarr hierarchy
+PRIVATE = ".sweep"
+# The folder of the sums that the summary is derived from
+TALLIES = f"{PRIVATE}/tallies"
+# How hard Zstandard compresses
 ZSTD_LEVEL = 1
+
+_CHECKSUM_BYTES = 4
+# The CRC-32C of any message that ends in its own CRC-32C
+_CRC_OF_SEALED = 0x48674BC7
+# The root attributes, and the fields of an array's metadata, that count towards a file's mark
+_MARKED_ATTRIBUTES = (
+    "format_version",
+    "seed",
+    "workflow",
+    "earlier_workflows",
+    "layout",
+    "versions",
+)
+_MARKED_FIELDS = (
+    "shape",
+    "data_type",
+    "chunk_grid",
+    "chunk_key_encoding",
+    "codecs",
+    "fill_value",
+    "dimension_names",
+)
 
 
 class Variable(NamedTuple):
-    """An array's description. `fill` is what it holds where nothing is computed."""
+    """The description of an array."""
 
-    long_name: str
-    dtype: str = "<f8"
-    fill: Any = math.nan
+    long_name: str  # what it is, in words
+    dtype: str = "<f8"  # as NumPy spells it, with "O" for text of any length
+    fill: Any = math.nan  # what it holds where nothing is computed
 
 
-# The arrays of a family are written together, and are trusted only together. The first of each
-# shows which values are computed.
+# The per-matrix arrays are of two families, THEORY and SIMULATION. The arrays of a family are
+# written together, and are trusted only together. The first of each shows which values are
+# computed.
 THEORY = {
     "log_min_r": Variable("natural logarithm of the smallest r_kk in this order", "<f4"),
     "log_sp": Variable("natural logarithm of the analytic success probability"),
     "change": Variable("sign of the analytic SP's change against strategy none", "<f4"),
     "weight": Variable("weight of the matrix in every mean"),
 }
-SIMULATION = {"trials": Variable("simulated trials", "<i8", 0)} | {
-    name: Variable(row.long_name) for name, row in COUNTS.items()
+SIMULATION = {
+    "trials": Variable("simulated trials", "<i8", 0),
+    **{name: Variable(count.long_name) for name, count in COUNTS.items()},
 }
 PER_MATRIX = THEORY | SIMULATION
 
+
+def _rates_with_limits() -> dict[str, Variable]:
+    variables = {}
+    for name, measure in MEASURES.items():
+        variables[name] = Variable(measure.long_name)
+        variables[f"{name}_low"] = Variable(f"lower 95 % limit of the {measure.long_name}")
+        variables[f"{name}_high"] = Variable(f"upper 95 % limit of the {measure.long_name}")
+    return variables
+
+
+# The arrays of the root group, in the order in which a dataset lists them
 SUMMARY = {
     "sp_theory": Variable("analytic success probability"),
     "sp_theory_se": Variable("standard error of the analytic success probability"),
@@ -59,112 +104,135 @@ SUMMARY = {
     "decreased": Variable("matrices whose analytic SP is below that of strategy none"),
     "unchanged": Variable("matrices whose analytic SP equals that of strategy none"),
     "cut_short": PER_MATRIX["cut_short"],
-    # Of fixed length: xarray's `where`, `reindex` and `concat` fail on NumPy's other strings.
+    # Its length is fixed, as xarray's `where`, `reindex` and `concat` fail on other NumPy strings.
     "stop_reason": Variable("why the cell stopped: se, relative_se, floor or cap", "<U11", ""),
+    **_rates_with_limits(),
+    "effective_matrices": Variable("matrices that the mean really rests on"),
+    "unreliable": Variable("whether the mean rests on too few matrices", "?", False),
+    **{name: Variable(long_name) for name, long_name in MEANS.items()},
 }
-for _name, _row in MEASURES.items():
-    SUMMARY[_name] = Variable(_row.long_name)
-    SUMMARY[f"{_name}_low"] = Variable(f"lower 95 % limit of the {_row.long_name}")
-    SUMMARY[f"{_name}_high"] = Variable(f"upper 95 % limit of the {_row.long_name}")
-SUMMARY["effective_matrices"] = Variable("matrices that the mean really rests on")
-SUMMARY["unreliable"] = Variable("whether the mean rests on too few matrices", "?", False)
 
-SUMMARY |= {name: Variable(long_name) for name, long_name in MEANS.items()}
-
-_BLANK = {"O": "", "<i8": 0, "<f8": math.nan}
-COORDINATES = {name: Variable(x.long_name, x.dtype, _BLANK[x.dtype]) for name, x in AXES.items()}
+# Every axis that a store may have
+_FILL_BY_DTYPE = {"O": "", "<i8": 0, "<f8": math.nan}
+COORDINATES = {
+    name: Variable(axis.long_name, axis.dtype, _FILL_BY_DTYPE[axis.dtype])
+    for name, axis in AXES.items()
+}
 COORDINATES["matrix"] = Variable("matrix number", "<i8", 0)
+
+# Regular expressions for the path of any of these arrays, and for the key of a chunk or a tally
+_ARRAY_PATH = f"({GROUP}/)?({'|'.join({*COORDINATES, *PER_MATRIX, *SUMMARY})})(_count)?"
+_CHUNK_KEY = rf"({_ARRAY_PATH}|{re.escape(TALLIES)})/(c([./]\d+)+|0)"
 
 
 def array_name(name: str, dims: Collection[str]) -> str:
-    """What a per-matrix variable is called in a store, where an axis may have its name."""
+    """Return the name of a per-matrix variable in a store with the axes `dims`.
+
+    >>> array_name("active", ["n", "p"]), array_name("active", ["tx", "active"])
+    ('active', 'active_count')
+    """
     return f"{name}_count" if name in dims else name
 
 
 def shares_folder(name: str) -> bool:
-    """Whether macOS and Windows would take this array's folder for another's, as that of m for M's.
+    """Return whether macOS and Windows would take an array's folder for another's, as m for M.
 
     Such an array has no metadata file of its own, and its chunk has a name of another form.
     """
     return name.islower() and name.upper() in COORDINATES
 
 
+def is_chunk(key: str) -> bool:
+    """Return whether a key is that of a store's chunk or tally, and so no file of the user's."""
+    return bool(re.fullmatch(_CHUNK_KEY, key))
+
+
 def seal(data: bytes) -> bytes:
-    """`data` and its CRC-32C, as Zarr's crc32c codec writes them."""
-    return data + int(google_crc32c.value(data)).to_bytes(4, "little")
+    """Return the data followed by its CRC-32C, as Zarr's crc32c codec writes them."""
+    return data + int(google_crc32c.value(data)).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def is_sealed(data: bytes) -> bool:
-    """Whether `data` ends in its own CRC-32C: the CRC of any such message is one constant."""
-    return len(data) > 4 and bool(google_crc32c.value(data) == 0x48674BC7)
+    """Return whether some data ends in its own CRC-32C."""
+    return len(data) > _CHECKSUM_BYTES and bool(google_crc32c.value(data) == _CRC_OF_SEALED)
+
+
+def unsealed(data: bytes) -> memoryview:
+    """Return a view of sealed data without its checksum, which is not checked."""
+    return memoryview(data)[:-_CHECKSUM_BYTES]
 
 
 def unseal_json(data: bytes | None) -> Any:
     """Return what a sealed file of JSON holds, or None if the file is missing or damaged."""
     if not data or not is_sealed(data):
         return None
-    return json.loads(data[:-4])
+    return json.loads(bytes(unsealed(data)))
 
 
 def encode(values: Array, variable: Variable) -> bytes:
-    """One whole chunk, as Zarr's codecs would write it, without their millisecond a call."""
+    """Return the file of one whole chunk.
+
+    Zarr's codecs would write the same bytes, but take a millisecond a call.
+    """
     values = np.ascontiguousarray(values, variable.dtype)
     raw = VLenUTF8().encode(values) if variable.dtype == "O" else values.view(np.uint8)
     return seal(Zstd(ZSTD_LEVEL).encode(raw))
 
 
 def decode(data: bytes, variable: Variable, shape: tuple[int, ...]) -> Array:
-    """The reverse of `encode`."""
-    body = memoryview(data)[:-4]
+    """Return the values in the file of one chunk, as a new array of the given shape."""
+    compressed = unsealed(data)
     if variable.dtype == "O":
-        return np.reshape(VLenUTF8().decode(Zstd().decode(body)), shape)
+        return np.reshape(VLenUTF8().decode(Zstd().decode(compressed)), shape)
     values = np.empty(shape, variable.dtype)
-    Zstd().decode(body, values.view(np.uint8))
+    Zstd().decode(compressed, values.view(np.uint8))
     return values
 
 
-PRIVATE = ".sweep"
-TALLIES = f"{PRIVATE}/tallies"
-
-_ARRAY = f"({GROUP}/)?({'|'.join({*COORDINATES, *PER_MATRIX, *SUMMARY})})(_count)?"
-_MEANING = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "fill_value")
-
-
-def is_chunk(key: str) -> bool:
-    """Whether a key is that of a chunk of ours, and so not a file of the user's."""
-    return bool(re.fullmatch(rf"({_ARRAY}|{re.escape(TALLIES)})/(c([./]\d+)+|0)", key))
-
-
 def mark(key: str, data: bytes) -> str:
-    """A file's length and checksum. Of Zarr's metadata only our part counts: users add to it."""
-    if not key.endswith("zarr.json"):
-        return f"{len(data)}:{data[-4:].hex()}"
+    """Return what the ledger notes of a file: "length:checksum".
+
+    Users may add to Zarr's metadata, so its mark is a checksum of only the store's own part.
+    """
+    if not _is_metadata(key):
+        return f"{len(data)}:{data[-_CHECKSUM_BYTES:].hex()}"
     try:
-        essence = json.dumps(_essence(json.loads(data)), sort_keys=True)
+        own_part = json.dumps(_own_metadata(json.loads(data)), sort_keys=True)
     except (ValueError, AttributeError, KeyError):
         return "unreadable"
-    return f"{google_crc32c.value(essence.encode()):08x}"
-
-
-def _essence(node: dict[str, Any]) -> Any:
-    if node["node_type"] == "array":
-        return [node[field] for field in (*_MEANING, "dimension_names")]
-    members = (node.get("consolidated_metadata") or {}).get("metadata", {})
-    ours = {path: _essence(x) for path, x in members.items() if re.fullmatch(_ARRAY, path)}
-    return ours, [node.get("attributes", {}).get(name) for name in ATTRIBUTES]
+    return f"{google_crc32c.value(own_part.encode()):08x}"
 
 
 def is_sound(key: str, data: bytes, expected: str) -> bool:
-    """Whether a file is whole, and is the one that was marked."""
-    return (key.endswith("zarr.json") or is_sealed(data)) and mark(key, data) == expected
+    """Return whether a file is whole, and has the `expected` mark."""
+    return (_is_metadata(key) or is_sealed(data)) and mark(key, data) == expected
 
 
 def fault(key: str, data: bytes | None, expected: str) -> str:
-    """What is wrong with a file that is not sound."""
+    """Say what is wrong with a file that is not sound, given its `expected` mark."""
     if data is None:
         return "missing"
-    if key.endswith("zarr.json"):
+    if _is_metadata(key):
         return "changed or unreadable metadata"
     if is_sealed(data):
         return "not the version that was recorded"
-    return "truncated" if len(data) < int(expected.partition(":")[0]) else "checksum mismatch"
+    expected_length = int(expected.partition(":")[0])
+    return "truncated" if len(data) < expected_length else "checksum mismatch"
+
+
+def _is_metadata(key: str) -> bool:
+    return key.endswith("zarr.json")
+
+
+def _own_metadata(node: dict[str, Any]) -> Any:
+    """Return the part of a Zarr array's or group's metadata that says what the chunks mean."""
+    if node["node_type"] == "array":
+        return [node[field] for field in _MARKED_FIELDS]
+    members = (node.get("consolidated_metadata") or {}).get("metadata", {})
+    own_arrays = {
+        path: _own_metadata(member)
+        for path, member in members.items()
+        if re.fullmatch(_ARRAY_PATH, path)
+    }
+    attributes = node.get("attributes", {})
+    return own_arrays, [attributes.get(name) for name in _MARKED_ATTRIBUTES]

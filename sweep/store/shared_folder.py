@@ -3,6 +3,7 @@
 A store with the axis `m` can live there, because no two files of those folders have one name: `m`
 has only the file `0`, which `M` never has. But a copy of that store to Linux has one of the two
 folders, with the files of both. This module says where such a misplaced file is, and belongs.
+A file's key is its path within the store.
 """
 
 import os
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from sweep.store.schema import GROUP
 
+# The key of a file in either folder, in the root or among the per-matrix arrays
 _KEY = re.compile(f"(?P<group>{GROUP}/|)(?P<folder>[mM])/(?P<file>.+)")
 
 
@@ -22,7 +24,9 @@ def twin_key(key: str) -> str | None:
     ('M/0', 'per_matrix/m/c.0', None)
     """
     match = _KEY.fullmatch(key)
-    return f"{match['group']}{match['folder'].swapcase()}/{match['file']}" if match else None
+    if not match:
+        return None
+    return f"{match['group']}{match['folder'].swapcase()}/{match['file']}"
 
 
 def proper_key(key: str) -> str:
@@ -31,7 +35,8 @@ def proper_key(key: str) -> str:
     >>> proper_key("M/0"), proper_key("m/c.0"), proper_key("M/c.0"), proper_key("n/c.0")
     ('m/0', 'M/c.0', 'M/c.0', 'n/c.0')
     """
-    if not (match := _KEY.fullmatch(key)):
+    match = _KEY.fullmatch(key)
+    if not match:
         return key
     folder = "m" if match["file"] == "0" else "M"
     return f"{match['group']}{folder}/{match['file']}"
