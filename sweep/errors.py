@@ -6,7 +6,7 @@ dimensions, variables or arguments, or it is a slip of the fingers.
 
 A word of the field may mean several names, such as `tx` in the complex model and `n` in the real
 one. A hint gives the first of them that is valid where the word was used. The field's words for
-labels, such as "ML" for the detector `map`, are in `workflow/labels.py`.
+labels, such as "ML" for the detector `map`, get their hints from `workflow/labels.py`.
 """
 
 import re
@@ -120,22 +120,8 @@ class SweepError(RuntimeError):
 def unknown(what: str, name: str, choices: Iterable[str]) -> str:
     """Return the message that a name is not among the choices, with a hint if there is one.
 
-    Parameters
-    ----------
-    what : str
-        The kind of thing that was to be named, such as "key".
-    name : str
-        The name that the user gave.
-    choices : iterable of str
-        The valid names.
+    `what` is the kind of thing that was to be named.
 
-    Returns
-    -------
-    str
-        The message, which lists the choices.
-
-    Examples
-    --------
     >>> unknown("key", "sigm", ["p", "sigma"])
     "unknown key 'sigm': did you mean 'sigma'? (choose from p, sigma)"
     """
@@ -150,22 +136,8 @@ def unknown(what: str, name: str, choices: Iterable[str]) -> str:
 def did_you_mean(name: str, choices: Iterable[str], place: str = "") -> str:
     """Return the question whether a name means one of the choices, or "" if none is likely.
 
-    Parameters
-    ----------
-    name : str
-        The name that the user gave.
-    choices : iterable of str
-        The valid names.
-    place : str, optional
-        The words that say where the choices belong.
+    `place` says where the choices belong. Any remarks on the suggested names follow the question.
 
-    Returns
-    -------
-    str
-        The question, followed by any remarks on the names that it suggests.
-
-    Examples
-    --------
     >>> did_you_mean("kfactor", ["k_db", "r"], "in the label")
     "did you mean 'k_db' in the label? It is in decibels."
     """
@@ -181,22 +153,9 @@ def did_you_mean(name: str, choices: Iterable[str], place: str = "") -> str:
 def likely_names(name: str, choices: Iterable[str]) -> dict[str, str]:
     """Return the choices that a name is a synonym or a misspelling of.
 
-    A word of the field is never taken for a misspelling of another word.
+    Each choice maps to a remark for the hint, or to "". A word of the field is never taken for a
+    misspelling of another word.
 
-    Parameters
-    ----------
-    name : str
-        The name that the user gave.
-    choices : iterable of str
-        The valid names.
-
-    Returns
-    -------
-    dict of str to str
-        The likely choices, each with a remark or "".
-
-    Examples
-    --------
     >>> likely_names("Nt", ["n", "tx"]), likely_names("ber", ["per_matrix", "beer"])
     ({'tx': ''}, {})
     """

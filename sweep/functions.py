@@ -5,7 +5,8 @@ real model, it is then one of +-1, ..., +-(2M-1), and a complex A stands for the
 [[Re A, -Im A], [Im A, Re A]]. In the complex model, it is a point of a constellation.
 
 A strategy orders the columns of A before a detector estimates x. Each is named by a label, such as
-"kbest(k=8)", or is a user's function. A `Method` holds the two with the prior and the noise.
+"kbest(k=8)", or is a user's function. A `Method` holds the two with the prior and the noise. The
+detectors `rb`, `bb` and `ob` are the regularized, the box-constrained and the ordinary Babai point.
 """
 
 import math
@@ -62,7 +63,7 @@ def sample_matrix(
     index : int
         The number of the matrix, from 0.
     sampling : {"plain", "rare"}, default "plain"
-        The sampling of the sweep.
+        The sampling of the sweep. "rare" favours nearly singular matrices, if the type allows it.
     rows : int, optional
         The number of rows, in the real model. By default, the matrix type decides.
     m : int, optional
@@ -145,12 +146,13 @@ def order(
     """Return the order of the columns that a strategy chooses.
 
     The strategies `gsp`, `msp`, `beam` and `optimal` need the prior (M and p, or a constellation)
-    and sigma. So do all strategies for `mmse-sic` and `kbest`, which order A with its ridge rows.
+    and sigma. So do all strategies for `mmse-sic` and `kbest`. These detectors order the columns
+    of [A; sqrt(a) I], where the MMSE ridge a depends on the prior and on sigma.
 
     Parameters
     ----------
     A : array_like, shape (m, n)
-        The matrix, real or complex. It must have full column rank, unless it gets ridge rows.
+        The matrix, real or complex. It needs full column rank, except for `mmse-sic` and `kbest`.
     strategy : str or callable
         A label such as "lsp", or a function of your own.
     M : int, optional
@@ -368,25 +370,7 @@ def detect(
 
 
 def detect_with(method: Method, A: ArrayLike, y: ArrayLike) -> Array:
-    """Do the work of `detect`, with a method whose labels and numbers have been read.
-
-    Parameters
-    ----------
-    method : Method
-        The strategy, the detector, the prior and the noise.
-    A, y : array_like
-        The matrix and the observations, as `detect` takes them.
-
-    Returns
-    -------
-    ndarray
-        The estimates, as `detect` returns them.
-
-    Raises
-    ------
-    InputError
-        If A or y is bad, or if the detector cannot take A.
-    """
+    """Do the work of `detect`, with a method whose labels and numbers have been read."""
     stack, R = method.check_matrix(A)
     is_complex = method.alphabet.is_complex or np.iscomplexobj(A)
     real_y = _real_observations(y, stack, is_complex, allows_frames=method.alphabet.is_complex)

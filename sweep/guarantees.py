@@ -4,9 +4,10 @@ The theorems are about the success probability (SP), which is the chance that a 
 of x in y = A x + v. Each entry of x is 0 with probability 1 - p, and otherwise one of +-1, ...,
 +-(2M-1). The noise v is Gaussian, with the standard deviation sigma.
 
-The detector is `rb`, the regularized Babai point, with the optimal weight lambda* of its penalty.
-Its SP is the product of rho(r_kk) over the diagonal of R in A = QR, where rho is the chance that
-one decision is right. `bb` is the Babai point in the same box, with no penalty.
+The detector is `rb`, the regularized Babai point, which pays the optimal penalty
+lambda* = sigma^2 ln(2M (1 - p) / p) for each non-zero symbol. Its SP is the product of rho(r_kk)
+over the diagonal of R in A = QR, where rho is the chance that one decision is right. `bb` is the
+Babai point over the same symbols, with no penalty.
 
 These functions check their input. The formulas are in `sweep.model.theory.bounds`.
 """

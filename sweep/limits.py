@@ -12,7 +12,8 @@ ROWS = 8192
 # The largest M, where the real symbols are 0, +-1, ..., +-(2M-1).
 M = 2**20
 
-# The most points of a constellation, and the most frames that a search tells apart at one level.
+# The most points of a constellation. It also limits the symbols that EP and AMP weigh for one user,
+# and the points^slots frames of one user that a tree search chooses from.
 POINTS = 4096
 
 # The most slots of a frame, in each of which a user sends one symbol.
@@ -57,7 +58,7 @@ MATRICES = 10**8
 # The largest number of cells times matrices, where per-matrix values are kept.
 VALUES = 10**10
 
-# The most trials. Counts of up to N times as many stay exact in float64.
+# The most trials on one matrix. Counts of up to N times as many stay exact in float64.
 TRIALS = 10**12
 
 # --- Files ---

@@ -70,17 +70,7 @@ def may_pass(error: OSError) -> bool:
 def lock(descriptor: int, *, shared: bool) -> None:
     """Lock an open file until it is closed, without waiting.
 
-    Parameters
-    ----------
-    descriptor : int
-        The file's descriptor.
-    shared : bool
-        Whether other shared locks may be held on the file at the same time.
-
-    Raises
-    ------
-    BlockingIOError
-        If another lock on the file stands in the way.
+    Several `shared` locks can be held at once. Raise BlockingIOError if another lock is in the way.
     """
     if sys.platform == "win32":
         flags = _LOCKFILE_FAIL_IMMEDIATELY
@@ -102,10 +92,7 @@ def lock(descriptor: int, *, shared: bool) -> None:
 def sync(paths: Iterable[Path]) -> None:
     """Write files and folders through to their drive, so that they outlast a power cut.
 
-    Parameters
-    ----------
-    paths : iterable of Path
-        Files and folders on one drive. Any that no longer exist are skipped.
+    The paths must all be on one drive. Any that no longer exist are skipped.
     """
     paths = list(paths)
     access = os.O_RDONLY
@@ -132,17 +119,8 @@ def sync(paths: Iterable[Path]) -> None:
 def allow_open_files(needed: int, ample: int) -> int | None:
     """Raise this process's limit on open files, as far as the system allows. Never lower it.
 
-    Parameters
-    ----------
-    needed : int
-        The limit to ask for if `ample` is refused.
-    ample : int
-        The limit to ask for first.
-
-    Returns
-    -------
-    int or None
-        The limit that now holds, which may be less than `needed`. It is None if there is no limit.
+    Ask for `ample`, and for `needed` if that is refused. Return the limit that then holds, which
+    may be less than `needed`, or None if there is no limit.
     """
     if sys.platform == "win32":
         return None
@@ -177,19 +155,12 @@ def children_ignore_ctrl_c() -> Iterator[None]:
 def deferred_signals() -> Iterator[list[int]]:
     """Hold back Ctrl-C, SIGTERM and a hang-up until a `with` block ends, where it is safe to stop.
 
-    The first signal that arrived then takes its usual effect. Signals that are ignored, or handled
-    outside Python, are left alone. So are all signals unless this is the main thread, which alone
-    can set handlers.
+    The block is given a list of the signals that have arrived so far, so that it can end early.
+    Afterwards the first of them takes its usual effect. If its handler returns, KeyboardInterrupt
+    is raised.
 
-    Yields
-    ------
-    list of int
-        The signals that have arrived so far. The block can watch this list, and end early.
-
-    Raises
-    ------
-    KeyboardInterrupt
-        At the end of the block, if a signal arrived and its usual handler returns.
+    Signals that are ignored, or handled outside Python, are left alone. So are all signals unless
+    this is the main thread, which alone can set handlers.
     """
     caught: list[int] = []
     usual_handlers = {}

@@ -20,7 +20,8 @@ BLOCK_VALUES = 2**19
 # A ledger of up to this many files is written whole with every commit.
 SMALL_LEDGER_FILES = 1000
 
-# From this size on, a store that grows is written only once.
+# A store that gains cells is rewritten on its new axes, and again as the new values arrive. Above
+# this size it is rewritten only once, unless it gains more values than it has.
 LARGE_STORE_BYTES = 2**22
 
 # The time between saves. A kill loses no more work than this and the tasks in flight.
@@ -28,7 +29,8 @@ SAVE_SECONDS = 2.0
 
 # --- Tasks ---
 
-# If this is set, every task is cut to this guessed time, and measured times change nothing.
+# If this is set, every task is sized to take this long by the planner's first guess at its cost.
+# The times that tasks really take then do not correct that guess.
 FIXED_TASK_SECONDS: float | None = None
 
 # --- Dask ---
@@ -62,7 +64,7 @@ BATCH_POLL_SECONDS = 1.0, 30.0
 # A run ends if all its jobs have been on hold for this long.
 JOBS_ON_HOLD_SECONDS = 600.0
 
-# A job counts as stuck once it has been barred for this long without a break.
+# A job counts as stuck once its account, QOS or partition has refused it for this long on end.
 JOB_BARRED_SECONDS = 300.0
 
 # --- Reports ---

@@ -20,8 +20,8 @@ from typing import Any, TypeAlias
 from sweep import limits
 from sweep.errors import InputError, unknown
 
-# The arguments of a label, in their canonical order. Each has a reader, and a default that is `...`
-# if the argument must be given.
+# The arguments of a label, in the order in which its standard form lists them. Each has a reader,
+# and a default that is `...` if the argument must be given.
 Arguments: TypeAlias = Mapping[str, tuple[Callable[[Any, str], Any], Any]]
 
 # The codes that `struct` has for NumPy's narrow floats.
@@ -32,7 +32,7 @@ _RANGE_KEYS = ("start", "stop", "step", "num", "log")
 
 
 def split_label(label: str) -> tuple[str, str]:
-    """Return the name of a label in its canonical spelling, and the text of its arguments.
+    """Return the name and the text of the arguments of a label that is already in standard form.
 
     Examples
     --------
@@ -44,7 +44,7 @@ def split_label(label: str) -> tuple[str, str]:
 
 
 def label_name(label: str) -> str:
-    """Return a label in its canonical spelling without its arguments."""
+    """Return the name alone of a label that is already in standard form."""
     return split_label(label)[0]
 
 
@@ -121,27 +121,8 @@ def _unwidened(value: float) -> float:
 
 
 def number(value: Any, what: str) -> float | int:
-    """Read a finite number, which may be given as text.
+    """Read a finite real number, which may be text. An integer stays one, and a bool is refused.
 
-    Parameters
-    ----------
-    value : object
-        What the user gave.
-    what : str
-        Its name, for messages.
-
-    Returns
-    -------
-    int or float
-        The number. An integer stays an integer.
-
-    Raises
-    ------
-    InputError
-        If the value is no finite real number. True and False are not numbers.
-
-    Examples
-    --------
     >>> number(" 12 ", "n"), number("1e-3", "sigma")
     (12, 0.001)
     """
@@ -165,15 +146,8 @@ def number(value: Any, what: str) -> float | int:
 
 @dataclass(frozen=True)
 class Whole:
-    """A reader of whole numbers within bounds.
+    """A reader of whole numbers from `low` to `high`, both included.
 
-    Parameters
-    ----------
-    low, high : int
-        The least and the greatest number that is allowed.
-
-    Examples
-    --------
     >>> Whole(1, 10**6)("1e3", "trials")
     1000
     """
@@ -196,17 +170,10 @@ class Whole:
 
 @dataclass(frozen=True)
 class Real:
-    """A reader of real numbers within an interval.
+    """A reader of real numbers in the interval from `low` to `high`.
 
-    Parameters
-    ----------
-    low, high : float
-        The ends of the interval.
-    ends : str, default "[]"
-        The interval's two brackets. A square one includes its end, and a round one does not.
+    `ends` holds the two brackets. A square one includes its end, and a round one does not.
 
-    Examples
-    --------
     >>> read = Real(0, 1, "(]")
     >>> read(0.1 + 0.2, "p"), read.exact(0.1 + 0.2, "p")
     (0.3, 0.30000000000000004)
@@ -265,25 +232,9 @@ def read_axes(value: Any, what: str) -> tuple[int, ...]:
 def listed(value: Any, what: str) -> list[Any]:
     """Return one value or several as a list.
 
-    Parameters
-    ----------
-    value : object
-        A single value, or any iterable of them. A text or a mapping counts as a single value.
-    what : str
-        Its name, for messages.
+    A text or a mapping counts as one value. The values are not checked, but InputError is raised if
+    there are none, or more than an axis may have.
 
-    Returns
-    -------
-    list
-        The values, which are not checked.
-
-    Raises
-    ------
-    InputError
-        If there are none, or more than an axis may have.
-
-    Examples
-    --------
     >>> listed("lsp", "strategy"), listed(range(3), "n")
     (['lsp'], [0, 1, 2])
     """
@@ -300,30 +251,12 @@ def listed(value: Any, what: str) -> list[Any]:
 
 
 def numeric_axis(value: Any, what: str, read: Callable[[Any, str], Any]) -> tuple[Any, ...]:
-    """Read the values of an axis of numbers.
+    """Read an axis of numbers, and return its distinct values in ascending order.
 
-    Parameters
-    ----------
-    value : object
-        A number, a range, or a list of either. A range is a mapping with `start`, `stop`, and
-        either `step` or `num`. With `num`, `log = true` spaces the values evenly in the logarithm.
-    what : str
-        The name of the axis, for messages.
-    read : callable
-        The reader of one number.
+    `value` is a number, a range, or a list of either, and `read` reads each number. A range is a
+    mapping with `start`, `stop`, and either `step` or `num`. With `num`, `log = true` spaces the
+    values evenly in the logarithm.
 
-    Returns
-    -------
-    tuple
-        The distinct values, in ascending order.
-
-    Raises
-    ------
-    InputError
-        If a number or a range is bad, or if there are no values or too many.
-
-    Examples
-    --------
     >>> numeric_axis([1, dict(start=0.1, stop=0.3, step=0.1)], "p", read_p)
     (0.1, 0.2, 0.3, 1.0)
     """

@@ -51,11 +51,8 @@ for _command in _COMMANDS:
 def main() -> None:
     """Run the subcommand that `sys.argv` names, and turn its errors into messages.
 
-    Raises
-    ------
-    SystemExit
-        Always. The exit code is 0 if the work is done, 1 if it failed or is incomplete, 2 for bad
-        input, and 130 after an interruption.
+    It always raises SystemExit. The exit code is 0 if the work is done, 1 if it failed or is
+    incomplete, 2 for bad input, and 130 after an interruption.
     """
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")

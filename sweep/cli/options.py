@@ -19,17 +19,7 @@ class CheckedCommand(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Parse as usual, and warn if an option that takes one value was given several.
 
-        Parameters
-        ----------
-        ctx : Context
-            Typer's context, which receives the values.
-        args : list of str
-            The words that follow the subcommand's name.
-
-        Returns
-        -------
-        list of str
-            The words that are left over.
+        `ctx` receives the values, and the words that are left over are returned.
         """
         try:
             left_over = super().parse_args(ctx, list(args))
@@ -66,7 +56,7 @@ class CheckedCommand(TyperCommand):
                 )
 
     def _correct_suggestions(self, error: Any) -> None:
-        """Replace typer's guesses at an unknown option with those of `likely_names`."""
+        """Replace typer's guesses at an unknown option with synonyms and near misspellings."""
         is_unknown_option = hasattr(error, "possibilities")
         if not is_unknown_option:
             return

@@ -135,6 +135,7 @@ def workflows(
 
 
 def _first_comment(path: Path) -> str:
+    """Return the first line of comment in a built-in file, which says what the file is for."""
     comments = (line for line in path.read_text().splitlines() if line.startswith("# "))
     return next(comments).removeprefix("# ")
 
@@ -144,24 +145,11 @@ def choose_cluster(
 ) -> tuple["Opener", int]:
     """Return a function that opens the cluster that the options name, and that cluster's size.
 
-    Parameters
-    ----------
-    workers, scheduler, cluster : int, str and str, or None
-        The values of --workers, --scheduler and --cluster. If none is given, the cluster is local,
-        with a worker for each core.
+    With no option, the cluster is local and has a worker for each core. Nothing starts until the
+    function is called. The size is a rough number of threads. For a scheduler, whose workers are
+    not known yet, it is the size of a local cluster.
 
-    Returns
-    -------
-    open_cluster : Opener
-        The function. Nothing is started until the engine calls it.
-    threads : int
-        About how many threads the cluster will have. For a scheduler, whose workers are not known
-        yet, this is the size of a local cluster.
-
-    Raises
-    ------
-    InputError
-        If several of the options are given, or if the number or the cluster file is bad.
+    Raise InputError if several options are given, or if the number or the cluster file is bad.
     """
     from sweep.engine.clusters.local import local_pool, read_workers
 
@@ -184,18 +172,8 @@ def choose_cluster(
 def interruption_message(arguments: list[str]) -> str:
     """Return what to say when a command is interrupted, with the way to resume it if it has one.
 
-    Parameters
-    ----------
-    arguments : list of str
-        The words that followed `sweep` on the command line.
+    `arguments` are the words that followed `sweep` on the command line.
 
-    Returns
-    -------
-    str
-        The message.
-
-    Examples
-    --------
     >>> print(interruption_message(["run", "my sweep.toml"]))
     Interrupted. What had arrived is saved. To resume:
       sweep run 'my sweep.toml'

@@ -2,7 +2,8 @@
 
 A score is the success probability (SP) of one strategy with one detector, and a finding holds the
 scores and the best order of one matrix. The guarantees are those of Chang and Xu's theorems on the
-detector `rb`: a bound on its SP, and the way in which the strategy LLL-P moves that SP.
+regularized Babai detector `rb`: a bound on its SP, and the way in which the strategy LLL-P moves
+that SP. A strategy is an ordering of the columns, and a stack is a file's several matrices.
 """
 
 from sweep.commands.analyze import Analysis, Finding, Score
@@ -31,18 +32,7 @@ _LLLP_GUARANTEES = {
 
 
 def analysis_lines(analysis: Analysis) -> list[str]:
-    """Return the lines of a heading, a table of strategies against detectors, and the best orders.
-
-    Parameters
-    ----------
-    analysis : Analysis
-        What was found out about the matrices of a file.
-
-    Returns
-    -------
-    list of str
-        The lines, without line ends.
-    """
+    """Return as lines a heading, a table of strategies against detectors, and the best orders."""
     count = len(analysis.matrices)
     lines = [_file_line(analysis), _setting_line(analysis), ""]
     lines += _score_table(analysis.results, "mean " if count > 1 else "")
@@ -122,7 +112,10 @@ def _stacked_table(scores: list[Score], prefix: str) -> list[str]:
 
 
 def _sp_and_error(score: Score) -> tuple[str, str]:
-    """Return a score's two entries in a table. A simulated one has the digits that it supports."""
+    """Return a score's SP and error as text. A simulated SP has the digits that its trials support.
+
+    If no trial failed, the two are given as their 95 % limits.
+    """
     if score.sp is None or score.error is None:
         return "-", "-"
     if score.error_low is None or score.error_high is None:

@@ -6,7 +6,8 @@ a detector. These cells make one box, which is the engine's word for a grid of c
 matrices. A job names some cells of a box and their trials, and a task computes a job.
 
 A cell's result is its success probability (SP), the chance that the detector finds all of x. It
-comes from a formula if the detector has one, and otherwise from simulated trials.
+comes from a formula if the detector has one, and otherwise from simulated trials. A detector's
+`row` is its entry in the table of detectors, which says what it needs and what it can do.
 
 The fields of the dataclasses here are the keys that `sweep analyze --json` prints.
 """
@@ -42,11 +43,13 @@ from sweep.workflow.preparation import ensemble_of
 from sweep.workflow.sources import Stack, stack_source
 
 # The detectors that are tried unless others are named, in the real model and in the complex one.
+# They are the regularized, the box-constrained and the ordinary Babai detector.
 _REAL_DETECTORS = ("rb", "bb", "ob")
 _COMPLEX_DETECTORS = ("rb", "bb")
 
 # The strategy `optimal` is tried unasked if it visits at most this many subsets of columns, over
-# the whole stack and for one detector. That takes some seconds.
+# the whole stack and for one detector. That takes some seconds. It is also tried on any number of
+# matrices that are so small that a beam search would be no quicker.
 _OPTIMAL_SUBSETS = 2**25
 
 # The trials over the whole stack, unless --trials is given.
@@ -102,9 +105,9 @@ class Finding:
     best_sp : float or None
         The SP in that order.
     bound : Bound or None
-        What `sweep.bound` returns. It is None where Chang and Xu's theorems do not apply.
+        Chang and Xu's bound on the SP of `rb`, or None where their theorems do not apply.
     lllp_guarantee : str or None
-        What `sweep.lllp_guarantee` returns, where the theorems apply.
+        "raises" or "lowers", if the theorems say how the strategy LLL-P moves the SP of `rb`.
     """
 
     results: list[Score]
@@ -136,7 +139,7 @@ class Analysis:
     ordered_for : str or None
         The first detector that ran and depends on the order. The best orders are for this one.
     has_guarantees : bool
-        Whether the detector that Chang and Xu's theorems are about was tried.
+        Whether `rb` was tried as Chang and Xu's theorems have it: real, with the optimal penalty.
     results : list of Score
         The scores over all the matrices: every detector with the first strategy, then every
         detector with the second, and so on.
@@ -175,32 +178,15 @@ def analyze_stack(
 ) -> Analysis:
     """Try strategies and detectors on each matrix of a stack.
 
-    Parameters
-    ----------
-    stack : ndarray, shape (count, m, n)
-        The matrices, real or complex.
-    file : Path
-        The file that they come from, for messages.
-    M, constellation, p : str or None
-        These options as they were typed, or None if they were left out.
-    noise : mapping of str to str or None
-        The options "sigma", "snr_db" and "ebn0_db" in the same way. Exactly one must be given.
-    strategy_labels, detector_labels : sequence of str
-        What to try. An item may list several labels. With no item, the usual ones are tried.
-    trials : str or None
-        The trials on each matrix, for the detectors that have no formula.
-    tell : callable
-        The function that is given each notice for the user.
+    The stack has the axes (matrix, row, column), is real or complex, and was read from `file`. The
+    options come as they were typed, or as None if they were left out. `noise` has the options
+    "sigma", "snr_db" and "ebn0_db", of which exactly one must be given. `trials` counts the trials
+    on each matrix, for the detectors that have no formula.
 
-    Returns
-    -------
-    Analysis
-        The scores over the stack, and the findings on each matrix.
+    An item of `strategy_labels` or `detector_labels` may list several labels. With no item, the
+    usual ones are tried. `tell` is given each notice for the user.
 
-    Raises
-    ------
-    InputError
-        If an option is bad or missing, or if none of the detectors can take the matrices.
+    Raise InputError if an option is bad or missing, or if no detector can take the matrices.
     """
     is_real_model = constellation is None
     parts = 1 if is_real_model else 2  # the real numbers in one symbol
@@ -250,6 +236,7 @@ def analyze_stack(
     if has_real_prior and source.full_rank:
         findings = _with_guarantees(findings, source.matrices, alphabet.M, activity, sigma)
     # The theorems are about `rb` with its default penalty, under whichever label it was tried.
+    # A rule holds the prior, the noise and the penalty, so equal rules mean the same detector.
     rule_of_rb = rule(alphabet, activity, sigma)
     formula_cells = np.flatnonzero(box.has_formula & box.is_possible)
     settings = box.settings(formula_cells, detectors.__getitem__)
@@ -298,7 +285,10 @@ def _distinct_labels(axis: str, texts: Sequence[str]) -> list[Label]:
 
 
 def _strongest_strategy(count: int, n: int) -> str:
-    """Return the label of the best search that is quick on `count` matrices of n columns."""
+    """Return the label of the best search for an order that is quick on `count` matrices.
+
+    Past n = 128 columns the beam narrows, so that its memory, which goes as width n^2, stays put.
+    """
     affordable_subsets = max(_OPTIMAL_SUBSETS, 64 * count * n * n)
     if n <= limits.OPTIMAL_N and count * 2**n <= affordable_subsets:
         return "optimal"
@@ -331,7 +321,10 @@ def _report_obstacles(box: BoxCells, source: Stack, tell: Callable[[str], None])
 
 
 def _jobs(box: BoxCells, count: int, trials: int) -> list[Job]:
-    """Return a job for the cells that have a formula, and one that simulates the other cells."""
+    """Return a job for the cells that have a formula, and one that simulates the other cells.
+
+    A job with `analyse` evaluates the formula. Cells whose detector cannot run are in neither job.
+    """
     jobs = []
     formula_cells = np.flatnonzero(box.has_formula & box.is_possible)
     if len(formula_cells):

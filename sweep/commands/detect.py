@@ -34,35 +34,14 @@ def read_method(
     detector_label: str,
     tell: Callable[[str], None],
 ) -> Method:
-    """Return the strategy and the setting that the options ask for, checked for one matrix.
+    """Return the ordering, the detector, the prior and the noise that the options ask for.
 
-    Parameters
-    ----------
-    stack : ndarray, shape (count, m, n)
-        The matrices of a file. With a constellation, their type must be complex. A level in
-        decibels is that of the whole stack.
-    index : int
-        The matrix that will be used, from 0.
-    file : Path
-        The file, for messages.
-    M, constellation, p : str or None
-        These options as they were typed, or None if they were left out.
-    noise : mapping of str to str or None
-        The options "sigma", "snr_db" and "ebn0_db" in the same way. Exactly one must be given.
-    strategy_label, detector_label : str
-        The ordering of the columns, and the detector.
-    tell : callable
-        The function that is given each notice for the user.
+    The matrix is stack[index], and the stack was read from `file`. With a constellation, the stack
+    must be complex. The options come as they were typed, or as None if they were left out. `noise`
+    has the options "sigma", "snr_db" and "ebn0_db", of which exactly one must be given. A level in
+    decibels is that of the whole stack. `tell` is given each notice for the user.
 
-    Returns
-    -------
-    Method
-        The strategy and the setting, ready for `sweep.functions.detect_with`.
-
-    Raises
-    ------
-    InputError
-        If an option is bad or missing, or if the detector cannot take the matrix.
+    Raise InputError if an option is bad or missing, or if the detector cannot take the matrix.
     """
     strategy = Strategy.load(parse_label("strategy", strategy_label), Path.cwd())
     detector = load_detector(parse_label("detector", detector_label), Path.cwd())
@@ -95,20 +74,6 @@ def read_method(
 def as_text(x: Array, delimiter: str = ",") -> str:
     r"""Return a table of symbols as text that NumPy and MATLAB both read.
 
-    Parameters
-    ----------
-    x : ndarray, shape (observations, n)
-        Whole numbers or complex numbers.
-    delimiter : str, default ","
-        What separates the numbers of a row.
-
-    Returns
-    -------
-    str
-        A line for each row.
-
-    Examples
-    --------
     >>> as_text(np.array([[1 - 3j, 0j]]))
     '1-3j,0+0j\n'
     """
@@ -117,19 +82,9 @@ def as_text(x: Array, delimiter: str = ",") -> str:
 
 
 def check_output(path: Path, inputs: list[Path]) -> None:
-    """Check, before any work is done, that `save` can write to a path without doing harm.
+    """Raise InputError unless `save` can write to a path without doing harm.
 
-    Parameters
-    ----------
-    path : Path
-        The file to write.
-    inputs : list of Path
-        The files that the command reads.
-
-    Raises
-    ------
-    InputError
-        If the suffix is of no known kind, if the file is an input, or if it has no folder.
+    The path needs a known suffix and a folder that exists, and must not be one of the `inputs`.
     """
     if path.suffix.lower() not in (*_DELIMITERS, ".npy", ".mat"):
         raise InputError(f"cannot write {path}: end its name in .csv, .tsv, .txt, .npy or .mat")
@@ -142,12 +97,7 @@ def check_output(path: Path, inputs: list[Path]) -> None:
 def save(x: Array, path: Path) -> None:
     """Write a table of symbols in the format that the path's suffix names.
 
-    Parameters
-    ----------
-    x : ndarray, shape (observations, n)
-        The symbols. A MAT-file holds them as the floating-point variable `x`.
-    path : Path
-        A file that has passed `check_output`.
+    The path must have passed `check_output`. A MAT-file gets the floating-point variable `x`.
     """
     buffer = io.BytesIO()
     suffix = path.suffix.lower()

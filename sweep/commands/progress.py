@@ -2,8 +2,9 @@
 
 The engine reports two things. A step is a phase of unknown length, such as "Planning". A round is a
 batch of work whose size is known: the engine keeps one Progress for each round, and updates it in
-place. A run has one round, unless its workflow has `[stop]`. Work is counted in values, each of
-which is the result of one cell of the grid on one matrix.
+place. A run has one round, unless its workflow has the table `[stop]`, which adds matrices until
+the results are precise enough. Each round then has a `stage`, such as "to 200 matrices". Work is
+counted in values, each of which is the result of one cell of the grid on one matrix.
 
 `Display` puts these reports into words, and hands the words to the view that suits the output.
 """
@@ -32,10 +33,7 @@ _REDRAW_SECONDS = 0.25
 class Display(Observer):
     """The progress display of one run. Use it as a context manager, which clears it at the end.
 
-    Parameters
-    ----------
-    keep : bool, default False
-        Whether the last state of the progress stays in view afterwards.
+    With `keep`, the last state of the progress stays in view afterwards.
     """
 
     def __init__(self, keep: bool = False) -> None:
@@ -91,6 +89,7 @@ def _describe(progress: Progress, elapsed: float) -> str:
 
 
 def _lacks_workers(progress: Progress) -> bool:
+    """Return whether the cluster has no workers yet, or says that it is waiting for more."""
     return bool(progress.waiting) or not progress.workers
 
 

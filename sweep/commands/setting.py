@@ -4,8 +4,8 @@ The prior of x is an alphabet, from --M or --constellation, and the chance p tha
 zero. The noise comes from one of --sigma, --snr-db and --ebn0-db. With a detector, these values
 make a `Setting`.
 
-The detector `ob` needs no prior, so M and p may be left out. M = 1 and p = 1 then stand in for
-them wherever a number is needed, and no result depends on that.
+The ordinary Babai detector `ob` has no box: it may answer any integer. So it needs no prior, and M
+and p may be left out. M = 1 and p = 1 then stand in for them, and no result depends on that.
 """
 
 import math
@@ -39,37 +39,15 @@ def read_prior_and_noise(
     noise: Mapping[str, str | None],
     tell: Callable[[str], None],
 ) -> tuple[Alphabet, float, dict[str, float]]:
-    """Read the options, and check that they suit the strategies and detectors that will run.
+    """Return the alphabet, p and the noise levels, checked against the strategies and detectors.
 
-    Parameters
-    ----------
-    A : ndarray, shape (count, m, n)
-        A stack of real matrices. A level in decibels is that of the whole stack, as in a sweep.
-    strategies, detectors : sequence of Strategy, and of LoadedDetector
-        The strategies and the detectors that will run.
-    M, constellation, p : str or None
-        These options as they were typed, or None if they were left out.
-    noise : mapping of str to str or None
-        The options "sigma", "snr_db" and "ebn0_db" in the same way. Exactly one must be given.
-    tell : callable
-        The function that is given each notice for the user.
+    The options come as they were typed, or as None if they were left out. `noise` has the options
+    "sigma", "snr_db" and "ebn0_db", of which exactly one must be given. The levels come back under
+    the same keys, wherever they are defined. A level in decibels is that of the whole real stack A,
+    whose axes are (matrix, row, column). `tell` is given each notice for the user.
 
-    Returns
-    -------
-    alphabet : Alphabet
-        The symbols that are not zero.
-    p : float
-        The chance that a symbol is not zero.
-    levels : dict of str to float
-        The noise as "sigma", and also as "snr_db" and "ebn0_db" where those are defined.
+    Raise InputError if an option is bad, or if one is missing that a strategy or a detector needs.
 
-    Raises
-    ------
-    InputError
-        If an option is bad, or if one is missing that a strategy or a detector needs.
-
-    Examples
-    --------
     >>> options = dict(M="1", constellation=None, p="1", noise={"snr_db": "20"}, tell=print)
     >>> alphabet, p, levels = read_prior_and_noise(np.eye(2)[None], [], [], **options)
     >>> alphabet.M, p, round(levels["sigma"], 6)
@@ -92,7 +70,7 @@ def read_prior_and_noise(
         _refuse_if_needed(missing, noise_key, strategies, detectors)
 
     for detector in detectors:
-        detector.check(alphabet, 1)
+        detector.check(alphabet, 1)  # with one slot, that is, without frames
     if "p" not in missing:
         for caveat in dict.fromkeys(detector.row.notice(activity) for detector in detectors):
             if caveat:
@@ -138,7 +116,7 @@ def _refuse_if_needed(
 def _noise_levels(
     key: str, level: float, A: Floats, alphabet: Alphabet, p: float
 ) -> dict[str, float]:
-    """Return each of NOISE_KEYS that is finite on the stack A, from the level of one of them."""
+    """Convert the `level` under one of NOISE_KEYS to all of them that are finite on the stack A."""
     count, m, n = A.shape
     gain = float(np.square(A).mean()) * n  # the mean energy of a row
     if gain == 0:

@@ -49,7 +49,8 @@ from sweep.workflow.sources import LoadedAlphabet, file_constellation
 
 T = TypeVar("T")
 
-# The origin of a matrix that belongs to no sweep. Messages about plug-ins call it "A".
+# The origin of a matrix that belongs to no sweep. Messages about plug-ins (users' functions)
+# call it "A".
 _NO_SWEEP = Origin()
 
 # For each cell, the number of the order that it uses: there is one cell, and one order.
@@ -65,24 +66,12 @@ _ENERGY_TOLERANCE = 1e-3
 class Method:
     """One cell, with all that can be worked out before its matrix is known.
 
-    Parameters
-    ----------
-    strategy : Strategy
-        The ordering of the columns.
-    setting : Setting
-        The detector, the prior and the noise. The detector has been checked against the alphabet.
-    missing : sequence of str, optional
-        Those of "M", "p" and "sigma" that the caller left out. The setting has 1 for each.
-    cautions : sequence of str, optional
-        The warnings about the constellation that every call is to give.
+    The detector must have been checked against the alphabet. `missing` names those of "M", "p" and
+    "sigma" that the caller left out, for each of which the setting has 1. `cautions` are the
+    warnings about the constellation that every call is to give.
 
-    Raises
-    ------
-    InputError
-        If the detector needs a lattice, and the prior is not one.
+    Raise InputError if the detector needs a lattice (PAM or square QAM at p = 1) and has none.
 
-    Examples
-    --------
     >>> method = Method.of("lsp", "rb", M=None, p=None, sigma=0.5, constellation=None)
     >>> method.missing
     ['M', 'p']
@@ -119,27 +108,11 @@ class Method:
     ) -> "Method":
         """Return the method for the arguments of a public function, from memory if possible.
 
-        Parameters
-        ----------
-        strategy, detector : str or callable
-            Labels, or a user's functions.
-        M, p, sigma, constellation : object
-            The caller's values, not yet checked. Any of them may be None.
+        The arguments are not yet checked, and the last four may be None. Raise InputError if one is
+        bad, or if the detector does not suit the prior. Each caution becomes a RuntimeWarning that
+        points at the public function's caller.
 
-        Returns
-        -------
-        Method
-            The method. Other calls may share it, so it must not be changed.
-
-        Raises
-        ------
-        InputError
-            If an argument is bad, or if the detector does not suit the prior.
-
-        Warns
-        -----
-        RuntimeWarning
-            For each caution about the constellation. It points at the public function's caller.
+        Other calls may share the method, so it must not be changed.
         """
         try:
             method = _remembered_method(strategy, detector, M, p, sigma, constellation)
@@ -163,24 +136,9 @@ class Method:
     def check_matrix(self, A: ArrayLike, full_rank: bool = False) -> tuple[Floats, Floats | None]:
         """Check that the detector can take a caller's matrix, and return it as the kernels need it.
 
-        Parameters
-        ----------
-        A : array_like
-            One matrix, real or complex.
-        full_rank : bool, default False
-            Whether to demand full column rank even if the detector does not.
-
-        Returns
-        -------
-        stack : ndarray, shape (1, m, n)
-            The matrix, or its real model.
-        R : ndarray or None
-            The R of its QR factorisation, as `triangles` gives it, if the rank was checked.
-
-        Raises
-        ------
-        InputError
-            If A is no finite matrix within the limits, or if it lacks a rank that is demanded.
+        The result is A or its real model, with the shape (1, m, n), and the R of its QR. R is None
+        unless full column rank is demanded, by the detector or by `full_rank`. Raise InputError if
+        A is no finite matrix within the limits, or if it lacks that rank.
         """
         if self.alphabet.is_complex:
             A = numbers(A, "A") + 0j
@@ -197,24 +155,13 @@ class Method:
         return stack, triangles(stack)
 
     def order(self, A: ArrayLike) -> Ints:
-        """Return the order in which the detector takes the columns of a matrix.
+        """Return the order of a matrix's columns that the strategy chooses for the detector.
 
-        Parameters
-        ----------
-        A : array_like
-            The caller's matrix.
-
-        Returns
-        -------
-        ndarray of int
-            The order. For a detector that follows none, it is the order that `rb` would follow.
-
-        Raises
-        ------
-        InputError
-            If A is bad, or if the order depends on a number that the caller left out.
+        A[:, order] is the permuted matrix, whose last column is detected first. A detector that
+        follows no order gets the one that the regularized Babai detector `rb` would follow. Raise
+        InputError if A is bad, or if the order depends on a number that the caller left out.
         """
-        # Such a detector orders A with its ridge rows, which depend on the prior and the noise.
+        # Such a detector orders [A; sqrt(a) I], whose ridge a depends on the prior and the noise.
         has_ridge = self.row.depends_on_order and not self.row.has_formula
         lacking = [name for name in self.missing if has_ridge or name in self.strategy.needs]
         if lacking and has_ridge:
@@ -231,22 +178,9 @@ class Method:
         return self._real_orders(stack, R).ravel()
 
     def log_sp(self, A: ArrayLike) -> float:
-        """Return the logarithm of the success probability. The detector must have a formula.
+        """Return ln of the success probability, for the columns of A in the strategy's order.
 
-        Parameters
-        ----------
-        A : array_like
-            The caller's matrix.
-
-        Returns
-        -------
-        float
-            The natural logarithm, for the columns in the strategy's order.
-
-        Raises
-        ------
-        InputError
-            If A is bad.
+        The detector must have a formula. Raise InputError if A is bad.
         """
         stack, R = self.check_matrix(A)
         self._check_size(stack)
@@ -260,24 +194,12 @@ class Method:
     def detect(self, A: Floats, R: Floats | None, y: Floats) -> tuple[Floats, int]:
         """Estimate x from each observation. Ctrl-C can end a long detection.
 
-        Parameters
-        ----------
-        A, R : ndarray
-            The stack of shape (1, m, n) and its factor, as `check_matrix` returns them.
-        y : ndarray, shape (trials, slots, m)
-            Real observations. A trial has several slots if it is a frame.
+        Raise InputError if A is too large for the strategy, or a frame too long for the detector.
 
-        Returns
-        -------
-        x : ndarray, shape (trials, slots, n)
-            The estimates, as real numbers.
-        cut_short : int
-            The number of trials in which a search ran out of nodes.
-
-        Raises
-        ------
-        InputError
-            If A is too large for the strategy, or a frame is too long for the detector.
+        A, R: as `check_matrix` returns them.
+        y: (trial, slot, m), real. A trial has several slots if it is a frame.
+        Returns: x, real with the axes (trial, slot, n), and the number of trials in which a search
+            ran out of nodes.
         """
         _, m, n = A.shape
         trials, slots, _ = y.shape
@@ -365,7 +287,7 @@ def _read_method(
     loaded_strategy = Strategy.load(parse_label("strategy", strategy), Path.cwd())
     loaded_detector = load_detector(parse_label("detector", detector), Path.cwd())
     alphabet, _, cautions = read_alphabet(M, constellation)
-    loaded_detector.check(alphabet, 1)
+    loaded_detector.check(alphabet, 1)  # with one slot, that is, without frames
     setting = Setting(
         alphabet,
         values.read_p.exact(1 if p is None else p, "p"),
@@ -380,25 +302,9 @@ def _read_method(
 def read_alphabet(M: Any, label_or_points: Any) -> LoadedAlphabet:
     """Return the alphabet that a caller gave, with anything that the caller should be told of it.
 
-    Parameters
-    ----------
-    M : int, str or None
-        The size of the real model's alphabet. If neither argument is given, it is 1.
-    label_or_points : str, array_like or None
-        In place of M, a constellation: its label, or its points, whose mean energy must be 1.
+    It is either the real model's M, or a constellation: a label, or points of mean energy 1. With
+    neither, M is 1. Raise InputError if both are given, or if one is bad.
 
-    Returns
-    -------
-    LoadedAlphabet
-        The alphabet and the notices.
-
-    Raises
-    ------
-    InputError
-        If both arguments are given, or if one is bad.
-
-    Examples
-    --------
     >>> read_alphabet(2, None).alphabet.size, read_alphabet(None, "16qam").alphabet.size
     (4, 16)
     """
@@ -436,21 +342,8 @@ def _read_points(given: ArrayLike) -> LoadedAlphabet:
 def rank_refusal(fault: str, who: str, A: Floats, how_to_transpose: str) -> str:
     """Return the message that a matrix lacks full column rank, with what the user can do.
 
-    Parameters
-    ----------
-    fault : str
-        What `rank_fault` says of the matrix.
-    who : str
-        The detector, or whatever else needs the rank.
-    A : ndarray, shape (count, m, n)
-        The stack that holds the matrix.
-    how_to_transpose : str
-        The advice for a wide matrix, such as "give --transpose".
-
-    Returns
-    -------
-    str
-        The message.
+    `fault` says what is wrong with a matrix of the stack A, and `who` needs the rank.
+    `how_to_transpose` is the advice for a wide matrix, such as "give --transpose".
     """
     _, m, n = A.shape
     if m < n:
@@ -463,22 +356,10 @@ def rank_refusal(fault: str, who: str, A: Floats, how_to_transpose: str) -> str:
 def interruptibly(work: Callable[[Ints], T]) -> T:
     """Call a function so that Ctrl-C can end the wait, even while a kernel runs.
 
-    Python cannot interrupt a kernel from within. So the function runs in another thread, and this
-    thread waits for it.
+    Python cannot interrupt a kernel from within. So `work` runs in another thread, and this thread
+    waits for its result or its exception. `work` is given `stop`, an array of one integer that
+    becomes 1 if the wait is broken off. A kernel that watches `stop` can then end early.
 
-    Parameters
-    ----------
-    work : callable
-        The function. It is given `stop`, an array of one integer, which becomes 1 if the wait is
-        broken off. A kernel that watches `stop` can then end early.
-
-    Returns
-    -------
-    object
-        The function's result. If the function raises an exception, that is raised here.
-
-    Examples
-    --------
     >>> interruptibly(lambda stop: stop.tolist())
     [0]
     """

@@ -5,6 +5,9 @@ an array by entry of x and lane. A bundle is LANES channels, one in each lane.
 
 In the real model, the 2M non-zero symbols in rising order carry the words of the reflected Gray
 code, and zeros carry no bits. Columns j and j + n/2 of A are the two parts of one complex symbol.
+
+A cell is one point of a sweep. Rare sampling may *aim* a cell's trials: it draws them where errors
+are likely, and gives each a weight that keeps the sums unbiased. A plain trial has the weight 1.
 """
 
 import math
@@ -47,7 +50,7 @@ class Count:
     """A number that is added up over the trials on one matrix."""
 
     long_name: str
-    # True if comparing an answer with x gives it. Both scoring kernels below must then fill it in.
+    # True if it is a field of TrialCounts, which `lane_counts` and `_score_users` must both fill in
     is_scored: bool = True
     # True if it is 0 in a trial that succeeds, and so scales with the weight of a failing trial
     counts_errors: bool = False
@@ -67,6 +70,7 @@ COUNTS = {
         defined=lambda cells: cells.able("can_be_cut_short"),
         is_optional=True,
     ),
+    # This, the false alarms and the misses count a user once in a trial, however many slots it has.
     "active": Count("non-zero symbols sent"),
     "bit_errors": Count(
         "wrong bits of the non-zero symbols",
@@ -112,7 +116,8 @@ TALLIED = (*SCORED, *(name for name in COUNTS if name not in SCORED))
 # The scored counts of one trial, with a Vec for each. Kernels fill it in by name.
 TrialCounts = cast(Any, namedtuple)("TrialCounts", SCORED)
 
-# Kernels cannot look a name up, so they get these lengths and places as constants.
+# Kernels cannot look a name up, so they get these as constants: the numbers of scored counts and of
+# all counts, and the indices of three counts.
 TALLY, _ALL_COUNTS = len(SCORED), len(TALLIED)
 SUCCESSES, ACTIVE, _FAILURES = map(TALLIED.index, ("successes", "active", "failures"))
 
@@ -122,8 +127,8 @@ def tally(prior: Prior, answer: Answer, sent: Floats, wanted: Floats, weights: F
 
     answer.x, sent: (bundle, vector, part, entry, lane).
     wanted: (bundle, trial, lane), 1 for the trials that count and else 0.
-    weights: like `wanted`, the weight of each trial in the scored counts.
-    Returns: (bundle, count of TALLIED, lane).
+    weights: like `wanted`, the weight of each trial in all counts but "cut_short" and "nodes".
+    Returns: (bundle, count of TALLIED, lane). The count "exposure" is left at 0 for the caller.
     """
     by_user = *sent.shape[:2], prior.parts, -1, LANES
     score_trials = _score_users if prior.parts == 2 else _score_symbols
@@ -148,7 +153,7 @@ def _add_trial(tallies: Floats, counts: Any, weight: Vec) -> None:
 
 @inline
 def set_levels(order: Ints, levels: Ints) -> None:
-    """Set levels[j] to the place that column j has in `order`."""
+    """Set levels[j] to the place that column j has in `order`. This inverts the permutation."""
     for k in range(len(order)):
         levels[order[k]] = k
 
@@ -157,7 +162,8 @@ def set_levels(order: Ints, levels: Ints) -> None:
 def _compare_symbols(x: Floats, sent: Floats, M: float, in_alphabet: bool) -> tuple[Vec, ...]:
     """Return the non-zero symbols sent, the false alarms, the misses and the wrong bits.
 
-    x, sent: (entry, lane).
+    x, sent: (entry, lane), the answers and the true symbols.
+    in_alphabet: whether every answer is known to be 0 or one of the 2M symbols.
 
     To compare many symbols at once, they are packed into words, as many as fit in the 52 bits of a
     float. A field holds the symbol plus 2M: its lowest bit says that the symbol is not zero, and

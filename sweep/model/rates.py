@@ -1,7 +1,8 @@
 """The table of error rates.
 
-A rate is one count of `counts.COUNTS` over its chances, each summed over trials and matrices. The
-sums, the intervals, the arrays in the store, the tables and the plots all follow from these rows.
+A rate is a count of errors from `counts.COUNTS`, divided by its *chances*: the number of errors
+that could have been made. Both are summed over trials and matrices, in each cell (point) of a
+sweep. The sums, the intervals, the store's arrays, the tables and the plots follow from these rows.
 `sweep --help` reads this table, so this file does not import NumPy when it runs.
 """
 
@@ -40,20 +41,21 @@ class CellFacts(Protocol):
 
     @property
     def only_failing(self) -> Mask:
-        """The cells whose trials are drawn given that they fail."""
+        """The cells in which rare sampling draws only trials that fail."""
 
     @property
     def is_aimed(self) -> Mask:
         """The cells whose trials are drawn where errors are likely, and carry weights."""
 
     def each(self, dim: str) -> Array:
-        """Return each cell's value on the axis `dim`."""
+        """Return each cell's value on the axis `dim`, such as the "slots" of a frame."""
 
     def able(self, column: str) -> Mask:
         """Return the cells whose detector has this flag set in the table of detectors."""
 
 
-# What errors can be counted over. Each takes a matrix's counts with its `trials`, and the users.
+# What errors can be counted over. Each function takes a matrix's counts by name, with "trials"
+# among them, and the number of users.
 CHANCES: dict[str, Callable[[Mapping[str, Floats], int], Floats]] = {
     "trials": lambda counts, users: counts["trials"],
     "active": lambda counts, users: counts["active"],

@@ -179,7 +179,8 @@ def rician_gain(
 ) -> float | None:
     """Return the mean gain of Rician fading, which is that of Rayleigh fading.
 
-    Each entry has the mean power 1 here too, and singular matrices are still within reach.
+    Each entry has the mean power 1 here too. The scattering can still make a matrix nearly
+    singular, so the gain under "min_r" is infinite in the same cases.
     """
     return rayleigh_gain(m, n, unit, **correlation)
 

@@ -1,7 +1,8 @@
-"""Triangular factors of channels with a ridge, which the detectors on the general path work on.
+"""Triangular factors of channels with a ridge, on which the linear and tree-search detectors work.
 
-The *ridge* problem has the answers of the original problem, and has full rank for any A. For a
-ridge a > 0, whose *root* is sqrt(a), and with B = [A; sqrt(a) I],
+The *ridge* problem has the answers of the original problem, and has full rank for any A. Let
+lambda be the penalty on a non-zero symbol. For a ridge a > 0, whose *root* is sqrt(a), and with
+B = [A; sqrt(a) I],
 
     ||y - A x||^2 / 2 + lambda ||x||_0
         = ||[y; 0] - B x||^2 / 2 + sum over k of (lambda [x_k != 0] - a |x_k|^2 / 2).

@@ -27,7 +27,8 @@ from sweep.numerics.streams import FADING, uniforms
 # The most matrices that are ever drawn to estimate a mean gain.
 MOST = 2**22
 
-# The stream of the users' powers. It is the last of a matrix's draws, which no type reaches.
+# The stream of the users' powers. A type's draws count up from the stream MATRIX, and never get
+# this far. The streams from FADING on belong to rare sampling.
 _POWERS = FADING - 1
 
 # The relative standard error at which 0.1 dB is four standard errors.
@@ -72,7 +73,8 @@ def normalise(A: Floats, unit: str) -> Floats:
 def has_infinite_gain(m: int, n: int, unit: str) -> bool:
     """Return whether real Gaussian matrices with n > 1 have an infinite mean gain under a unit.
 
-    E 1 / r^2 is infinite if r has fewer than three degrees of freedom.
+    E 1 / r^2 is infinite if r^2 is chi-squared with fewer than three degrees of freedom. The last
+    r_kk has m - n + 1 of them. The largest r_kk has so few only if there is a single row.
     """
     return m - n + 1 < 3 if unit == "min_r" else m == 1
 

@@ -8,7 +8,7 @@ further rows of the same streams.
 Kernels solve LANES problems at once, one in each *lane* of a SIMD vector, and the lanes of one
 vector are a *bundle*. `Channels` gives each channel `copies` lanes, which take its trials in turn.
 Vectors have the axes (bundle, vector, part, entry, lane). The vectors of a lane are its trials one
-after another, slot by slot, and the parts are the real and the imaginary one.
+after another, slot by slot, and a complex number has a real and an imaginary part.
 """
 
 from collections.abc import Iterator

@@ -50,7 +50,7 @@ _RANK = 4  # that loss, plus the guess at the loss of the open users
 def optimal(R: Floats, parts: int, rules: Array) -> Ints:
     """Return the order with the highest SP, by dynamic programming over the sets of users.
 
-    Rule: the least loss of a set is the least, over the choices of its last user, of that user's
+    Method: the least loss of a set is the least, over the choices of its last user, of that user's
     loss plus the least loss of the rest of the set.
     Cost: n 2^(n-1) levels for each matrix and rule. A matrix's volumes serve all the rules.
 
@@ -184,7 +184,7 @@ def _set_least_losses(
 def beams(R: Floats, parts: int, rules: Array, width: int) -> list[Ints]:
     """Return the orders of two beam searches: one from the last place back, one from the first on.
 
-    Rule: a *state* is a set of *open* users, which have no place yet. Each step places one more
+    Method: a *state* is a set of *open* users, which have no place yet. Each step places one more
     user in every possible way, and keeps the `width` best of these *children*. A state is ranked
     by its loss so far plus a guess at the rest: that the open r_kk all equal their geometric mean,
     which no order changes. Of the ways to reach one set, only the best stays. The guess errs in
@@ -203,9 +203,9 @@ def beams(R: Floats, parts: int, rules: Array, width: int) -> list[Ints]:
 def _beam(R: Floats, parts: int, rules: Array, width: int, backwards: bool, tags: Ints) -> Ints:
     """Return the orders of the search of `beams` in one direction, by matrix, rule and place.
 
-    Going `backwards`, a state holds the dual basis of its open users, as LSP does. Going forwards,
-    it holds their residuals, as SQRD does. Either way a state's order is filled from its end, so
-    a forward order is reversed when it is complete.
+    Going `backwards`, a state holds the dual basis R^-T of its open users, as V-BLAST does. Going
+    forwards, it holds their columns with the placed users projected out, as SQRD does. Either way
+    a state's order is filled from its end, so a forward order is reversed when it is complete.
 
     tags: a random 64-bit number for each user. A state's hash is the xor of its placed users' tags.
     """

@@ -47,7 +47,7 @@ def no_permutation(R: Floats, parts: int) -> Ints:
 def lllp(R: Floats, parts: int, delta: float) -> Ints:
     """Return the orders of LLL-P, which does the LLL reduction's swaps and nothing else.
 
-    Rule: swap neighbours while delta r_(k-1,k-1)^2 > |r_(k-1,k)|^2 + r_kk^2. A tie is no reason
+    Method: swap neighbours while delta r_(k-1,k-1)^2 > |r_(k-1,k)|^2 + r_kk^2. A tie is no reason
     to swap, so that delta = 1 ends too.
     Cost: O(n) a swap.
     Source: Chang, Wen and Xie, IEEE Trans. Inf. Theory 59(8), 2013.
@@ -88,7 +88,7 @@ def _swap_neighbours(W: Floats, k: int) -> None:
 def sqrd(R: Floats, parts: int) -> Ints:
     """Return the orders of SQRD, the sorted QR decomposition.
 
-    Rule: from the first place on, take the open user that gives the smallest r_kk.
+    Method: from the first place on, take the open user that gives the smallest r_kk.
     Cost: O(n^3).
     Source: Wübben, Böhnke, Rinas, Kühn and Kammeyer, Electronics Letters 37(22), 2001.
 
@@ -115,7 +115,7 @@ def sqrd(R: Floats, parts: int) -> Ints:
 def lsp(R: Floats, parts: int) -> Ints:
     """Return the orders of LSP, the local success probability strategy, which are V-BLAST's.
 
-    Rule: from the last place back, take the open user that gives the largest r_kk. Column j would
+    Method: from the last place back, take the open user that gives the largest r_kk. Column j would
     give 1 / ||f_j||, where F = R^-T is the dual basis. So this is SQRD on F, and R is not updated.
     Cost: O(n^3).
     Source: Chang and Xu's paper on the L0-regularized Babai point. V-BLAST is from Foschini,

@@ -48,11 +48,11 @@ _UNDERFLOW = 1e-300
 def greedy(R0: Floats, parts: int, rules: Array, mixed: bool) -> Ints:
     """Return the orders of GSP, the global SP strategy; or, if `mixed`, those of MSP.
 
-    Rule of GSP: from the last place back, make the swap that gives the highest SP, or none if no
+    GSP: from the last place back, make the swap that gives the highest SP, or none if no
     swap raises the SP.
-    Rule of MSP: make LSP's swap, which gives the largest r_kk, unless that lowers the SP. Else
+    MSP: make LSP's swap, which gives the largest r_kk, unless that lowers the SP. Else
     make GSP's swap.
-    Cost: O(n^3) for each matrix and rule, where the listings in the source take O(n^4).
+    Cost: O(n^3) for each matrix and rule, where the paper's listings take O(n^4).
     Source: Chang and Xu's paper on the L0-regularized Babai point, Algorithms GSP and MSP.
 
     R0: (matrix, row, column), the triangles before any swap. It is not changed.

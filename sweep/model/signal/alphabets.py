@@ -40,7 +40,7 @@ _NEGLIGIBLE_MEAN = 1e-3
 # An edge this short, relative to the distance to the nearest point, is a corner that was rounded.
 _SLIVER = 1e-6
 
-# So many of a point's nearest neighbours rule out nearly all other points as its rivals.
+# The nearest neighbours that first cut a point's polygon. They rule out nearly all other rivals.
 _NEIGHBOURS = 12
 
 # A penalty moves the line between 0 and a point no further than this, so distances stay finite.
@@ -85,7 +85,7 @@ class Alphabet:
 
     @cached_property
     def key(self) -> int:
-        """The number that stands for the points in a kernel's record, the same in every process."""
+        """A number by which compiled code refers to these points, the same in every process."""
         return hash((self.parts, self.M, self.listed))
 
     @property
@@ -278,8 +278,8 @@ def zero_line(size: float, penalty: float) -> tuple[float, float]:
     """Return the distances from 0 and from a point s to the line on which the two tie.
 
     The line is normal to s. `size` is |s|, in the unit in which the noise has E|v|^2 = 1, and
-    `penalty` is lambda / sigma^2. The distance from 0, or from s, is negative if that value
-    loses even without noise.
+    `penalty` is lambda / sigma^2, where lambda is what the detector pays for a non-zero symbol.
+    The distance from 0, or from s, is negative if that value loses even without noise.
     """
     shift = max(min(0.5 * penalty / size, _LARGEST_SHIFT), -_LARGEST_SHIFT)
     return 0.5 * size + shift, 0.5 * size - shift

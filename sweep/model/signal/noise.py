@@ -74,7 +74,7 @@ class Link(NamedTuple):
 
     power: float  # the mean square of an entry of the real model of A
     sigma: float  # the standard deviation of each real part of the noise
-    pilot_energy: float  # the energy of a pilot symbol, which is complex if the channel is
+    pilot_energy: float  # the mean |s|^2 of a pilot s, which has two parts if the channel has
 
 
 class CsiModel(NamedTuple):

@@ -3,7 +3,8 @@
 A *user* is one entry of x: a real symbol in the real model, and a complex one in the complex
 model. So a symbol has one or two *parts*. A user is *active* if it sends a non-zero symbol. A
 *trial* is `slots` vectors in a row, and a user is active in all of them or in none. A *centre* is
-a detector's estimate of a symbol before the decision: the symbol plus Gaussian noise.
+a detector's estimate of a symbol before the decision: the symbol plus Gaussian noise. Hard
+decisions follow the cost ||y - A x||^2 / 2 + lambda (the number of active users).
 
 An alphabet is either a *grid* (PAM or square QAM) or a list of points. Symbols and sigma are
 divided by the alphabet's `unit`, so that the parts of a grid's symbols are odd whole numbers.
@@ -40,7 +41,7 @@ from sweep.numerics.simd import (
 )
 from sweep.numerics.special import exp, log
 
-# No centre is further from 0 than this, even where an iteration has diverged.
+# The iterative detectors clip their centres to this size, so that they stay finite if they diverge.
 _LARGEST_CENTRE = 1e30
 
 # Likelihoods stop falling at e to this power, which is far enough from 0 to be squared.
@@ -94,6 +95,7 @@ def prior_of(
 
 @lru_cache(maxsize=256)
 def _listed_points(alphabet: Alphabet) -> Floats:
+    """Return a list's points with the axes (bit word, part). A grid gives an empty array."""
     return np.array(alphabet.listed, complex).view(float).reshape(-1, 2)
 
 
@@ -105,8 +107,8 @@ def draw_symbols(prior: Prior, uniforms: Floats, lots: Floats) -> Floats:
     """Return signals that are drawn from the prior, given uniform random numbers in [0, 1).
 
     For a real user, one uniform decides both whether the user is active and what it sends. Complex
-    users draw separate lots for being active. So dense square QAM has the very symbols of the
-    real model.
+    users draw a further uniform, their *lot*, for being active. So square QAM at p = 1 has the very
+    symbols of the real model.
 
     uniforms: (bundle, vector, part, user, lane). A list's symbols use only the first part.
     lots: (bundle, trial, user, lane). Empty if the users are real, or are all active.
