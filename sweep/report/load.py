@@ -1,4 +1,9 @@
-"""A summary made ready to report: every axis a dimension, and each cell's state known."""
+"""Prepare a store's summary for tables and figures, which all start from the result of `load`.
+
+A cell is one combination of a sweep's parameters, and a summary is a dataset with each cell's means
+over the matrices. A request is what one workflow asked a store to compute. A store that has been
+extended or merged has several, and may then hold cells that no request asked for.
+"""
 
 import os
 import re
@@ -21,18 +26,20 @@ from sweep.workflow.axes import LABEL_DIMS, dims_of, with_role
 from sweep.workflow.grid import CellGrid, Grids
 from sweep.workflow.request import Ensemble, Request
 
+# A summary, or the path of a store.
 Results: TypeAlias = xr.Dataset | str | os.PathLike[str]
 
-_NEEDED = ("sp_theory", "error_theory", "sp_empirical", "sp_low", "sp_high", "matrices_done")
+# The variables that every summary has, whichever version wrote its store.
+_REQUIRED = ("sp_theory", "error_theory", "sp_empirical", "sp_low", "sp_high", "matrices_done")
 
 
-class _Facts(NamedTuple):
-    """Of a matrix type at one size. 0 stands for a number that is not known."""
+class _MatrixFacts(NamedTuple):
+    """What is known of the matrices of one type and size. 0 stands for an unknown number."""
 
-    columns: int
-    height: int = 0  # the rows, whose own name is that of an axis
-    is_complex: bool = False
-    population: int = 0  # how many different matrices there are, in a file or a fixed type
+    columns: int  # in the real model, which has two for each complex column
+    height: int  # the rows in the real model; the name `rows` belongs to an axis
+    is_complex: bool  # whether the matrices are the real model of complex channels
+    population: int  # how many different matrices there are, in a file or a fixed type
 
 
 def load(
@@ -40,47 +47,72 @@ def load(
     selection: Mapping[str, Any] | None = None,
     names: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """The chosen cells of a store or a summary, with the user's `names` as an attribute.
+    """Return the selected cells of a store or a summary, with every axis as a dimension.
 
-    Each cell gets the coordinates `asked` (by a workflow), `unfinished`, `flagged` (as unreliable),
-    `inapplicable` (because of its `obstacle`), `has_formula`, and those of `_Facts`.
+    The user's `names` for labels, dimensions and variables become the attribute `names`. The result
+    has a coordinate for each field of `_MatrixFacts`, and these for each cell:
+
+    - `asked`: some workflow asked for the cell.
+    - `unfinished`: it has some samples, but fewer than a workflow wanted.
+    - `flagged`: it is unreliable, as its means rest on too few matrices or errors.
+    - `obstacle`: the reason why it cannot be computed, or "".
+    - `inapplicable`: it has an obstacle.
+    - `has_formula`: its success probability is known analytically.
     """
     if isinstance(results, str | os.PathLike):
         results = open_for_report(results)
-    whole = _whole(results)
-    cells = select(whole, selection or {}).assign_attrs(names=read_names(whole, names or {}))
-    dims, (grids, requests) = dims_of(cells), grids_of(cells)
-    asked, unfinished = _progress(cells, grids, requests)
-    obstacle = grids.gather(_obstacle) if requests else np.full(grids.shape, "")
-    cells = cells.assign_coords(_facts(grids))
+    summary = _with_all_dims(results)
+    cells = select(summary, selection or {}).assign_attrs(names=read_names(summary, names or {}))
+    dims = dims_of(cells)
+    grids, requests = grids_of(cells)
+    asked, unfinished = _asked_and_unfinished(cells, grids, requests)
+    obstacle = grids.gather(_first_obstacles) if requests else np.full(grids.shape, "")
+    cells = cells.assign_coords(_fact_coordinates(grids))
     return cells.assign_coords(
         asked=(dims, asked),
         unfinished=(dims, unfinished),
         flagged=(dims, unreliable_cells(cells, is_exact(cells)).transpose(*dims).values),
         obstacle=(dims, obstacle),
         inapplicable=(dims, obstacle != ""),
-        has_formula=(dims, grids.gather(lambda one: one.has_formula)),
+        has_formula=(dims, grids.gather(lambda grid: grid.has_formula)),
     )
 
 
-def _obstacle(cells: CellGrid) -> Array:
-    reasons = [np.array(reason, object) for reason in cells.obstacles]
-    return np.select(list(cells.obstacles.values()), reasons, np.array("", object))
-
-
 def grid_dims(cells: xr.Dataset) -> tuple[str, ...]:
-    """The dimensions of loaded cells, or of what has been made from them, in their order."""
+    """Return the dimensions of loaded cells, or of a dataset made from them, in their order."""
     return tuple(map(str, cells["asked"].dims))
 
 
-def _whole(results: object) -> xr.Dataset:
-    """A summary with all its dimensions, in their order."""
+def is_exact(cells: xr.Dataset) -> xr.DataArray:
+    """Return the cells whose means are over all matrices that there are, so theory has no noise."""
+    return (cells["matrices_done"] >= cells["population"]) & (cells["population"] > 0)
+
+
+def detector_property(cells: xr.Dataset, field: str) -> xr.DataArray:
+    """Return a field of the table of detectors, such as `has_formula`, along `detector`."""
+    rows = map(detector_of, cells.detector.values)
+    return xr.DataArray([getattr(row, field) for row in rows], dims="detector")
+
+
+def detectors_in(mask: xr.DataArray) -> list[str]:
+    """Return the labels of the detectors for which the mask holds in any cell."""
+    has_any = mask.any([dim for dim in mask.dims if dim != "detector"])
+    return [str(label) for label in mask.detector.values[has_any.values]]
+
+
+def _with_all_dims(results: object) -> xr.Dataset:
+    """Return a summary in memory, with any dimension restored that the user's `.sel` has removed.
+
+    Raises InputError unless `results` is a summary, or a part of one that is still a whole grid.
+    """
     if not isinstance(results, xr.Dataset):
         raise InputError(f"give a store's path or its dataset, not a {type(results).__name__}")
     dims = dims_of(results)
-    model = ("tx", "constellation") if {"tx", "constellation"} & {*dims} else ("n", "M", "p")
-    needed = dict.fromkeys(["matrix_type", *model, *dims, "strategy", "detector", *_NEEDED])
-    if missing := [name for name in needed if name not in results.variables]:
+    is_complex_model = "tx" in dims or "constellation" in dims
+    model_dims = ("tx", "constellation") if is_complex_model else ("n", "M", "p")
+    needed = dict.fromkeys(["matrix_type", *model_dims, *dims, "strategy", "detector", *_REQUIRED])
+    missing = [name for name in needed if name not in results.variables]
+    if missing:
         raise InputError(
             f"the dataset lacks {', '.join(missing)}: give what sweep.open_results(store) "
             "returns, or a .sel() of it without drop=True"
@@ -92,56 +124,55 @@ def _whole(results: object) -> xr.Dataset:
     return with_error_probability(cells.transpose(*dims).assign_coords(labels).compute())
 
 
-def _facts(grids: Grids) -> dict[str, xr.Variable]:
-    """What is known of the matrices of each type and size."""
+def _asked_and_unfinished(
+    cells: xr.Dataset, grids: Grids, requests: Sequence[Request]
+) -> tuple[Mask, Mask]:
+    """Return which cells a workflow asked for, and which have samples but fewer than it wanted."""
+    done = cells.matrices_done.values
+    if not requests or requests[0].noise not in grids.dims:
+        # Nothing tells what was wanted of these cells, so each counts as asked for and finished.
+        return np.ones(done.shape, bool), np.zeros(done.shape, bool)
+    # A cell that a [stop] table has ended needs no more matrices than it has.
+    is_stopped = cells.stop_reason.values != "" if "stop_reason" in cells else np.False_
+    asked = done > 0
+    is_short = np.zeros(done.shape, bool)
+    for request in requests:
+        wanted = grids.asked(request)  # matrices in each cell
+        asked |= wanted > 0
+        wanted = np.where(is_stopped, np.minimum(done, wanted), wanted)
+        is_short |= done < wanted
+        if "trials_done" in cells:
+            is_short |= cells.trials_done.values < wanted * float(request.trials)
+    return asked, is_short & (done > 0)
+
+
+def _first_obstacles(grid: CellGrid) -> Array:
+    """Return, for each cell of a grid, the first reason why it cannot be computed, or ""."""
+    reasons = [np.array(reason, object) for reason in grid.obstacles]
+    return np.select(list(grid.obstacles.values()), reasons, np.array("", object))
+
+
+def _fact_coordinates(grids: Grids) -> dict[str, xr.Variable]:
+    """Return each field of `_MatrixFacts` along the dimensions that choose the matrices."""
     dims = with_role(grids.dims, "matrices")
     shape = grids.shape[: len(dims)]
-    found = [_facts_of(grids.ensemble(place)) for place in np.ndindex(shape)]
+    facts = [_matrix_facts(grids.ensemble(indices)) for indices in np.ndindex(shape)]
     return {
-        name: xr.Variable(dims, np.reshape(column, shape))
-        for name, column in zip(_Facts._fields, zip(*found, strict=True), strict=True)
+        field: xr.Variable(dims, np.reshape([getattr(row, field) for row in facts], shape))
+        for field in _MatrixFacts._fields
     }
 
 
-def _facts_of(one: Ensemble) -> _Facts:
-    facts = _Facts(one.n, one.rows or 0, one.is_complex, one.population or 0)
-    if not one.matrices and (row := ENSEMBLES.get(label_name(one.matrix_type))):
-        own = re.search(r"\bm=(\d+)", one.matrix_type)  # no workflow says more of it
-        rows = one.rows or (int(own[1]) if own else one.n)
-        is_complex = one.is_complex or (row.is_complex and rows % 2 == one.n % 2 == 0)
-        return facts._replace(height=rows, is_complex=is_complex)
-    return facts
-
-
-def is_exact(cells: xr.Dataset) -> xr.DataArray:
-    """Where a mean is over all the matrices that there are, so that theory has no noise."""
-    return (cells["matrices_done"] >= cells["population"]) & (cells["population"] > 0)
-
-
-def _progress(cells: xr.Dataset, grids: Grids, requests: Sequence[Request]) -> tuple[Mask, Mask]:
-    """Which cells a workflow asked for, and which have some samples but fewer than it wanted."""
-    done = cells.matrices_done.values
-    asked, short = done > 0, np.zeros(done.shape, bool)
-    if not requests or requests[0].noise not in grids.dims:
-        return ~short, short
-    stopped = cells.stop_reason.values != "" if "stop_reason" in cells else np.False_
-    for request in requests:
-        wanted = grids.asked(request)
-        asked |= wanted > 0
-        wanted = np.where(stopped, np.minimum(done, wanted), wanted)
-        short |= done < wanted
-        if "trials_done" in cells:
-            short |= cells.trials_done.values < wanted * float(request.trials)
-    return asked, short & (done > 0)
-
-
-def ability(cells: xr.Dataset, field: str) -> xr.DataArray:
-    """One column of the table of detectors, such as `has_formula`, along `detector`."""
-    rows = map(detector_of, cells.detector.values)
-    return xr.DataArray([getattr(row, field) for row in rows], dims="detector")
-
-
-def detectors_in(where: xr.DataArray) -> list[str]:
-    """The detectors that have any of these cells."""
-    found = where.any([dim for dim in where.dims if dim != "detector"])
-    return [str(label) for label in where.detector.values[found.values]]
+def _matrix_facts(ensemble: Ensemble) -> _MatrixFacts:
+    """Return what is known of an ensemble, which is a matrix type at one size."""
+    rows = ensemble.rows or 0
+    is_complex = ensemble.is_complex
+    built_in = ENSEMBLES.get(label_name(ensemble.matrix_type))
+    if built_in and not ensemble.matrices:
+        # No workflow describes this ensemble, so its label and its built-in type have to tell.
+        if not rows:
+            rows_argument = re.search(r"\bm=(\d+)", ensemble.matrix_type)
+            rows = int(rows_argument[1]) if rows_argument else ensemble.n
+        has_even_sides = rows % 2 == 0 and ensemble.n % 2 == 0
+        is_complex = is_complex or (built_in.is_complex and has_even_sides)
+    return _MatrixFacts(ensemble.n, rows, is_complex, ensemble.population or 0)

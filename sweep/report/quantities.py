@@ -1,4 +1,10 @@
-"""What `--var` may name: its values, its interval, and what kind of number it is."""
+"""The variables that `--var` may name: their values, their intervals, and how far to trust them.
+
+`cells` is a dataset from `report.load.load`, with a cell for each combination of a sweep's
+parameters. SP is the success probability, the chance that a detector finds all of x, and `error` is
+1 - SP. Each is stored as NAME_theory, which is analytic and exists only where there is a formula,
+and as NAME_empirical, which is simulated. The other error rates, such as the BER, are simulated.
+"""
 
 import numpy as np
 import xarray as xr
@@ -9,43 +15,46 @@ from sweep.model.rates import MEASURES
 from sweep.model.signal.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Floats
-from sweep.report.load import ability, detectors_in, is_exact
-from sweep.report.selection import names
+from sweep.report.load import detector_property, detectors_in, is_exact
+from sweep.report.selection import format_values
 from sweep.store.advice import unreliable_advice
 from sweep.store.legacy.summaries import is_of_older_format, lacks_later_counts
 from sweep.values import label_name
 
+# The names of the 95 % limits of each variable that has any. A noise key has them under --at.
 _LIMITS = {name: (f"{name}_low", f"{name}_high") for name in (*MEASURES, *NOISE_KEYS)}
 _LIMITS["sp_empirical"] = "sp_low", "sp_high"
 
-PROBABILITIES = tuple(f"{x}{y}" for x in ("sp", "error") for y in ("", "_theory", "_empirical"))
+# The probabilities of finding all of x and of failing to.
+PROBABILITIES = ("sp", "sp_theory", "sp_empirical", "error", "error_theory", "error_empirical")
+# The variables that say how often something goes wrong.
 ERROR_RATES = ("error", "error_theory", *MEASURES)
-RATES = (*ERROR_RATES, *(end for name in MEASURES for end in _LIMITS[name]))
+# The error rates and their limits, which tables print with an exponent.
+RATES = (*ERROR_RATES, *(limit for name in MEASURES for limit in _LIMITS[name]))
+# The variables that figures draw on a log axis.
 LOGARITHMIC = (*RATES, "nodes")
-ESTIMATES = (*PROBABILITIES, *RATES, "sp_low", "sp_high", "sp_theory_se")  # can be unreliable
+# The variables that are estimated from the sample, and so can be unreliable.
+ESTIMATES = (*PROBABILITIES, *RATES, "sp_low", "sp_high", "sp_theory_se")
+# The variables that are whole numbers. CHANGES count the matrices by how a strategy moved the SP.
 COUNTS = ("matrices_done", "trials_done", "cut_short", *CHANGES)
 
+# The variables that only some stores have, each with what a workflow needs to make it.
 _ONLY_WITH = dict.fromkeys(CHANGES, "the strategy none") | {
     "cut_short": "the detector map",
     "nodes": "the detector kbest or map, run by version 1.2 or later",
     "stop_reason": "a [stop] table",
 }
-_FALSE_ALARMS = "The BER leaves out false alarms: compare by the SER."
+# The note that goes with a BER of sparse signals.
+_BER_CAVEAT = "The BER leaves out false alarms: compare by the SER."
 
 
 def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
-    """A stored variable; or `sp` or `error`, which are analytic where they can be."""
+    """Return a stored variable, or `sp` or `error`, which are analytic where they can be.
+
+    Raises InputError, with the reason, if the cells have no such variable.
+    """
     if name in ("sp", "error"):
-        theory, simulated = (variable(cells, f"{name}_{kind}") for kind in ("theory", "empirical"))
-        formula = analytic(cells, name)
-        if formula.all() or not (formula & theory.notnull()).any():
-            return theory if formula.all() else simulated
-        others = dict.fromkeys(label_name(label) for label in detectors_in(~formula))
-        where = f"for {', '.join(names(others))}"
-        if set(detectors_in(formula)) & set(detectors_in(~formula)):
-            where = "where there is no formula"
-        title = f"{long_name(theory)} (simulated {where})"
-        return theory.where(formula, simulated).assign_attrs(long_name=title)
+        return _analytic_or_simulated(cells, name)
     if name in MEASURES and name in cells.data_vars:
         return cells[name].assign_attrs(long_name=MEASURES[name].long_name)
     if name in cells.data_vars:
@@ -65,94 +74,37 @@ def variable(cells: xr.Dataset, name: str) -> xr.DataArray:
     raise InputError(unknown("variable", str(name), ["sp", "error", *map(str, cells.data_vars)]))
 
 
-def limits(cells: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """The 95 % interval of a simulated variable, if it has one."""
-    if name not in _LIMITS or not all(end in cells for end in _LIMITS[name]):
-        return None
-    low, high = _LIMITS[name]
-    return cells[low], cells[high]
+def _analytic_or_simulated(cells: xr.Dataset, name: str) -> xr.DataArray:
+    """Return `sp` or `error` by the formula where there is one, and by simulation elsewhere.
 
-
-def half_widths(cells: xr.Dataset, rate: str) -> tuple[Floats, Floats]:
-    """How far the 95 % interval of each error rate reaches below and above it; NaN if unknown."""
-    values, formula = variable(cells, rate), analytic(cells, rate)
-    student = stdtrit(cells.matrices_done - 1, 0.975)
-    theory = (student * cells.get("sp_theory_se", np.nan)).where(~is_exact(cells), 0)
-    low, high = limits(cells, "error_empirical" if rate in PROBABILITIES else rate) or (np.nan,) * 2
-    below, above = theory.where(formula, values - low), theory.where(formula, high - values)
-    return below.transpose(*values.dims).values, above.transpose(*values.dims).values
-
-
-def analytic(cells: xr.Dataset, name: str) -> xr.DataArray:
-    """The cells in which a variable comes from the formula."""
-    return cells["has_formula"] & (name in ("sp", "error") or name.endswith("_theory"))
+    If the result mixes both, its long name says which values are simulated.
+    """
+    theory = variable(cells, f"{name}_theory")
+    simulated = variable(cells, f"{name}_empirical")
+    by_formula = is_analytic(cells, name)
+    if by_formula.all():
+        return theory
+    if not (by_formula & theory.notnull()).any():
+        return simulated
+    simulated_detectors = detectors_in(~by_formula)
+    if set(detectors_in(by_formula)) & set(simulated_detectors):
+        where = "where there is no formula"
+    else:
+        detector_names = dict.fromkeys(map(label_name, simulated_detectors))
+        where = f"for {', '.join(format_values(detector_names))}"
+    title = f"{long_name(theory)} (simulated {where})"
+    return theory.where(by_formula, simulated).assign_attrs(long_name=title)
 
 
 def long_name(values: xr.DataArray) -> str:
-    """What a variable is, in words."""
+    """Return what a variable is, in words."""
     return str(values.attrs.get("long_name", values.name))
 
 
-def absent(cells: xr.Dataset, name: str) -> xr.DataArray:
-    """The cells that lack a value of a variable."""
-    values = variable(cells, name)
-    return values.isnull() if values.dtype.kind in "fib" else xr.DataArray(values == "")
-
-
-def why_absent(cells: xr.Dataset, name: str, among: xr.DataArray | bool = True) -> list[str]:
-    """The reasons for which cells lack a value of a variable."""
-    left = absent(cells, name) & among
-    if "why_absent" in (about := variable(cells, name).attrs):
-        return list(about["why_absent"]) if left.any() else []
-    name = next((rate for rate, ends in _LIMITS.items() if name in ends), name)
-    simulated = name in ESTIMATES and "theory" not in name
-    by_formula = "theory" in name or name in CHANGES
-    formula, rare = cells["has_formula"], cells.attrs.get("sampling") == "rare"
-    row = MEASURES.get(name)
-    no_symbol, older = _sent_only_zeros(cells), lacks_later_counts(cells)
-    causes = {
-        **{why: cells.obstacle == why for why in obstacles(cells)},
-        "not computed": cells.matrices_done == 0,
-        "not defined for a detector with no formula": by_formula and ~ability(cells, "has_formula"),
-        "the formula needs one slot, `p` and perfect csi": by_formula and ~formula,
-        "the detector searches no tree": name == "nodes" and ~ability(cells, "searches"),
-        "nodes are not counted in trials that have weights, or are older than that count": name
-        == "nodes",
-        "not defined for a detector with no limit on its nodes": name == "cut_short"
-        and ~ability(cells, "can_be_cut_short"),
-        "not simulated (trials = 0)": simulated and cells.sp_empirical.isnull() & _untried(cells),
-        "left to the formula under rare sampling": rare and "_empirical" in name and formula,
-        "not counted by the version that ran these trials: run their workflow again": simulated
-        and older,
-        "no non-zero symbol was sent": bool(row and row.over == "active") and no_symbol,
-        f"not defined, as {name} needs {row.needs}" if row and row.needs else "not defined": True,
-    }
-    reasons = []
-    for reason, where in causes.items():
-        if (left & where).any():
-            reasons.append(reason)
-            left = left & np.logical_not(where)
-    return reasons
-
-
-def obstacles(cells: xr.Dataset) -> list[str]:
-    """The reasons for which some of the cells cannot be computed."""
-    return sorted(set(cells.obstacle.values[cells.inapplicable.values]))
-
-
-def _sent_only_zeros(cells: xr.Dataset) -> xr.DataArray | bool:
-    """Return the cells that have a rate of false alarms, but none of misses."""
-    if "missed" not in cells or "false_alarm" not in cells:
-        return False
-    return cells["missed"].isnull() & cells["false_alarm"].notnull()
-
-
-def advice(cells: xr.Dataset, name: str | None) -> str | None:
-    """What to do about the unreliable values of a variable, or of all of them."""
-    asked = (cells.asked & ~cells.inapplicable).variable
-    if name is None or name in ("unreliable", "effective_matrices"):
-        return unreliable_advice(cells, asked)
-    return unreliable_advice(cells.assign(unreliable=doubtful(cells, name)), asked)
+def is_analytic(cells: xr.Dataset, name: str) -> xr.DataArray:
+    """Return the cells in which a variable comes from the formula."""
+    uses_formula = name in ("sp", "error") or name.endswith("_theory")
+    return cells["has_formula"] & uses_formula
 
 
 def is_sparse(cells: xr.Dataset) -> xr.DataArray:
@@ -160,6 +112,67 @@ def is_sparse(cells: xr.Dataset) -> xr.DataArray:
     if "active" in cells.coords:
         return cells["active"] < cells["tx"]
     return xr.DataArray(cells.coords.get("p", 1) < 1)
+
+
+def zero_is_underflow(cells: xr.Dataset, name: str) -> xr.DataArray:
+    """Return the cells in which a 0 is a rate too small for a float, and not a count of no errors.
+
+    That holds for analytic values. It also holds for the error rates of rare sampling where the
+    analytic error probability underflows, because that probability scales their counts.
+    """
+    by_formula = is_analytic(cells, name)
+    if cells.attrs.get("sampling") == "rare" and name in RATES:
+        return by_formula | (cells["has_formula"] & (cells["error_theory"] == 0))
+    return by_formula
+
+
+def limits(cells: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Return the lower and the upper 95 % limit of a variable, or None if the cells have none."""
+    if name not in _LIMITS or not all(limit in cells for limit in _LIMITS[name]):
+        return None
+    low, high = _LIMITS[name]
+    return cells[low], cells[high]
+
+
+def half_widths(cells: xr.Dataset, rate: str) -> tuple[Floats, Floats]:
+    """Return how far each cell's 95 % interval reaches below and above its error rate, or NaN.
+
+    An analytic rate is a mean over a sample of matrices, and has Student's interval.
+    """
+    values = variable(cells, rate)
+    by_formula = is_analytic(cells, rate)
+    student = stdtrit(cells.matrices_done - 1, 0.975)
+    analytic_width = (student * cells.get("sp_theory_se", np.nan)).where(~is_exact(cells), 0)
+    simulated_rate = "error_empirical" if rate in PROBABILITIES else rate
+    low, high = limits(cells, simulated_rate) or (np.nan, np.nan)
+    below = analytic_width.where(by_formula, values - low)
+    above = analytic_width.where(by_formula, high - values)
+    return below.transpose(*values.dims).values, above.transpose(*values.dims).values
+
+
+def is_unreliable(cells: xr.Dataset, name: str) -> xr.DataArray:
+    """Return the cells whose value of a variable rests on too small a sample.
+
+    A cell with a small SP may be flagged for want of successes, which harms no error rate.
+    """
+    flagged = cells["flagged"]
+    if name not in ESTIMATES:
+        return xr.zeros_like(flagged)
+    if name in RATES:
+        has_small_sp = cells["sp_theory"] < 0.5  # and not so where there is no formula
+        flagged = flagged & ~has_small_sp
+    return flagged & variable(cells, name).notnull()
+
+
+def sampling_advice(cells: xr.Dataset, name: str | None) -> str | None:
+    """Say what to do about the unreliable values of a variable, or of all if `name` is None.
+
+    Returns None if no value is unreliable.
+    """
+    asked = (cells.asked & ~cells.inapplicable).variable
+    if name is None or name in ("unreliable", "effective_matrices"):
+        return unreliable_advice(cells, asked)
+    return unreliable_advice(cells.assign(unreliable=is_unreliable(cells, name)), asked)
 
 
 def caveats(cells: xr.Dataset, *shown: str | None) -> list[str]:
@@ -171,33 +184,97 @@ def caveats(cells: xr.Dataset, *shown: str | None) -> list[str]:
     for name in shown:
         if name not in cells.data_vars:
             continue
-        rate = cells[name].attrs.get("goal", [name])[0]
-        is_shown = cells[name].notnull() if rate == name else cells.matrices_done > 0
+        if "goal" in cells[name].attrs:  # the variable is the SNR for a given rate
+            rate, _ = cells[name].attrs["goal"]
+            is_shown = cells.matrices_done > 0
+        else:
+            rate = name
+            is_shown = cells[name].notnull()
         if rate in ("ber", *_LIMITS["ber"]) and (is_shown & is_sparse(cells)).any():
-            return [_FALSE_ALARMS]
+            return [_BER_CAVEAT]
     return []
 
 
-def doubtful(cells: xr.Dataset, name: str) -> xr.DataArray:
-    """Where a variable's value is unreliable. No error rate is, for want of successes."""
-    if name not in ESTIMATES:
-        return cells["flagged"] & False
-    flagged = cells["flagged"] & ~((cells["sp_theory"] < 0.5) & (name in RATES))
-    return flagged & variable(cells, name).notnull()
-
-
-def underflows(cells: xr.Dataset, name: str) -> xr.DataArray:
-    """Where a 0 is a rate too small for a float, and not a count of no errors."""
-    rare = cells.attrs.get("sampling") == "rare" and name in RATES
-    given_failure = rare and cells["has_formula"] & (cells.error_theory == 0)
-    return analytic(cells, name) | given_failure
-
-
-def _untried(cells: xr.Dataset) -> xr.DataArray | bool:
-    return cells.trials_done == 0 if "trials_done" in cells else True
-
-
-def cut_short(counts: xr.DataArray | None) -> str | None:
-    """A warning, if any search ran out of nodes."""
+def cut_short_warning(counts: xr.DataArray | None) -> str | None:
+    """Return a warning if any search ran out of nodes, given each cell's count of such searches."""
     count = 0 if counts is None else int(np.nansum(counts.values))
     return f"Searches cut short, which may be inexact: {count:,}" if count else None
+
+
+def obstacles(cells: xr.Dataset) -> list[str]:
+    """Return the reasons for which some of the cells cannot be computed."""
+    return sorted(set(cells.obstacle.values[cells.inapplicable.values]))
+
+
+def is_absent(cells: xr.Dataset, name: str) -> xr.DataArray:
+    """Return the cells that lack a value of a variable: a number is NaN there, and text empty."""
+    values = variable(cells, name)
+    return values.isnull() if values.dtype.kind in "fib" else xr.DataArray(values == "")
+
+
+def why_absent(cells: xr.Dataset, name: str, among: xr.DataArray | bool = True) -> list[str]:
+    """Return the reasons for which cells lack a value of a variable, each reason once.
+
+    Only the cells in `among` count, and each is explained by the first reason that fits.
+    """
+    unexplained = is_absent(cells, name) & among
+    attrs = variable(cells, name).attrs
+    if "why_absent" in attrs:  # the SNR for a given rate brings its own reasons
+        return list(attrs["why_absent"]) if unexplained.any() else []
+    reasons = []
+    for reason, applies in _causes_of_absence(cells, name).items():
+        if (unexplained & applies).any():
+            reasons.append(reason)
+            unexplained = unexplained & np.logical_not(applies)
+    return reasons
+
+
+def _causes_of_absence(cells: xr.Dataset, name: str) -> dict[str, xr.DataArray | bool]:
+    """Return each reason for which a variable can be absent, with the cells to which it applies.
+
+    The reasons are in order of precedence, and the last one applies to all cells.
+    """
+    # A limit is absent for the same reasons as its variable.
+    name = next((owner for owner, pair in _LIMITS.items() if name in pair), name)
+    measure = MEASURES.get(name)
+    is_simulated = name in ESTIMATES and "theory" not in name
+
+    causes: dict[str, xr.DataArray | bool] = {}
+    for obstacle in obstacles(cells):
+        causes[obstacle] = cells.obstacle == obstacle
+    causes["not computed"] = cells.matrices_done == 0
+    if "theory" in name or name in CHANGES:
+        detector_has_formula = detector_property(cells, "has_formula")
+        causes["not defined for a detector with no formula"] = ~detector_has_formula
+        causes["the formula needs one slot, `p` and perfect csi"] = ~cells["has_formula"]
+    if name == "nodes":
+        causes["the detector searches no tree"] = ~detector_property(cells, "searches")
+        uncounted = (
+            "nodes are not counted in trials that have weights, or are older than that count"
+        )
+        causes[uncounted] = True
+    if name == "cut_short":
+        has_node_limit = detector_property(cells, "can_be_cut_short")
+        causes["not defined for a detector with no limit on its nodes"] = ~has_node_limit
+    if is_simulated:
+        has_no_trials = cells.trials_done == 0 if "trials_done" in cells else True
+        causes["not simulated (trials = 0)"] = cells.sp_empirical.isnull() & has_no_trials
+    if cells.attrs.get("sampling") == "rare" and "_empirical" in name:
+        causes["left to the formula under rare sampling"] = cells["has_formula"]
+    if is_simulated:
+        too_old = "not counted by the version that ran these trials: run their workflow again"
+        causes[too_old] = lacks_later_counts(cells)
+    if measure and measure.over == "active":
+        causes["no non-zero symbol was sent"] = _sent_only_zeros(cells)
+    if measure and measure.needs:
+        causes[f"not defined, as {name} needs {measure.needs}"] = True
+    else:
+        causes["not defined"] = True
+    return causes
+
+
+def _sent_only_zeros(cells: xr.Dataset) -> xr.DataArray | bool:
+    """Return the cells that have a rate of false alarms, but none of misses."""
+    if "missed" not in cells or "false_alarm" not in cells:
+        return False
+    return cells["missed"].isnull() & cells["false_alarm"].notnull()

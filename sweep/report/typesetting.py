@@ -1,4 +1,8 @@
-"""Write a table for the terminal, Markdown or LaTeX. Whatever a cell holds stays text."""
+"""Write a table for the terminal, Markdown or LaTeX. Whatever a cell holds stays text.
+
+A stub is a column at the left of a table that says which row it is. Stubs are aligned to the left,
+and the columns of values to the right.
+"""
 
 import re
 import unicodedata
@@ -9,8 +13,17 @@ from rich.cells import cell_len
 
 from sweep.report.selection import code_point
 
-_LATEX_ROWS = 40  # that fit on a page
-_LATEX = {char: f"\\{char}" for char in "#$%&_{}"} | {
+# What Markdown could take for markup.
+_MARKDOWN_SPECIAL = re.compile(
+    r"[\\`*\[\]<>|$~&]"
+    r"|(?<![^\W_])_|_(?![^\W_])"  # an underscore, unless it is inside a word
+    r"|^-(?= )"  # a dash that would start a list
+)
+
+# So many rows of a LaTeX table fit on a page.
+_LATEX_ROWS = 40
+# How to write each character that LaTeX would not print as itself.
+_LATEX_ESCAPES = {char: f"\\{char}" for char in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -22,98 +35,129 @@ _LATEX = {char: f"\\{char}" for char in "#$%&_{}"} | {
     "[": "{[}",  # after \\, these two would be read as its options
     "*": "{*}",
 }
+# The whole cells that LaTeX sets as a paper would.
+_LATEX_SYMBOLS = {
+    "sigma": r"$\sigma$",
+    "n": "$n$",
+    "M": "$M$",
+    "p": "$p$",
+    "-": "--",
+    "snr_db": "SNR (dB)",
+    "ebn0_db": "$E_b/N_0$ (dB)",
+}
+# A Latin letter and one of the combining accents that pdfLaTeX can set with no package.
 _ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
-_LATEX_SYMBOLS = {"sigma": r"$\sigma$", "n": "$n$", "M": "$M$", "p": "$p$", "-": "--"}
-_LATEX_SYMBOLS |= {"snr_db": "SNR (dB)", "ebn0_db": "$E_b/N_0$ (dB)"}
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """Text in rows. The first `stubs` columns say which row it is, and the rest hold values."""
+    """A table whose cells are text already, in no particular markup."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
-    stubs: int
-    title: Sequence[str] = ()
-    notes: Sequence[str] = ()
-    together: int = 1  # rows that belong on one page
+    stubs: int  # how many of the first columns say which row it is; the rest hold values
+    title: Sequence[str] = ()  # the lines above the table
+    notes: Sequence[str] = ()  # the lines below the table
+    together: int = 1  # the rows come in groups of this size, each of which stays on one page
+
+
+def terminal(table: TextTable) -> str:
+    """Return the title, the table and the notes as plain text."""
+    return "\n".join([*table.title, *aligned(table), *table.notes])
 
 
 def aligned(table: TextTable) -> list[str]:
-    """The header and the rows, padded into columns."""
+    """Return a line for the header and for each row, padded so that the columns line up."""
     return ["  ".join(line).rstrip() for line in _padded([table.header, *table.rows], table.stubs)]
 
 
 def _padded(lines: Sequence[Sequence[str]], stubs: int) -> list[list[str]]:
+    """Pad each cell to the width of its column, as a terminal shows it. 信 is two spaces wide."""
     columns = []
-    for place, column in enumerate(zip(*lines, strict=True)):
-        sizes = list(map(cell_len, column))
-        width = max(sizes)
-        pairs = ((text, " " * (width - size)) for text, size in zip(column, sizes, strict=True))
-        columns.append([text + gap if place < stubs else gap + text for text, gap in pairs])
+    for number, column in enumerate(zip(*lines, strict=True)):
+        widths = [cell_len(text) for text in column]
+        column_width = max(widths)
+        padded = []
+        for text, width in zip(column, widths, strict=True):
+            length = len(text) + column_width - width
+            padded.append(text.ljust(length) if number < stubs else text.rjust(length))
+        columns.append(padded)
     return [list(line) for line in zip(*columns, strict=True)]
 
 
-def terminal(table: TextTable) -> str:
-    """Plain text."""
-    return "\n".join([*table.title, *aligned(table), *table.notes])
+def _as_sentences(lines: Sequence[str]) -> str:
+    return " ".join(line.removesuffix(".") + "." for line in lines)
 
 
 def markdown(table: TextTable) -> str:
-    """A pipe table between its title and its notes."""
-    lines = [[_markdown(text) for text in line] for line in (table.header, *table.rows)]
-    rule = [":--" if place < table.stubs else "--:" for place in range(len(table.header))]
-    body = (
-        f"| {' | '.join(line)} |" for line in _padded([lines[0], rule, *lines[1:]], table.stubs)
-    )
-    parts = _markdown(_sentences(table.title)), "\n".join(body), _markdown(_sentences(table.notes))
-    return "\n\n".join(filter(None, parts))
+    """Return a Markdown pipe table, between a paragraph for its title and one for its notes."""
+    header = [_escape_markdown(text) for text in table.header]
+    alignments = [":--" if number < table.stubs else "--:" for number in range(len(header))]
+    rows = [[_escape_markdown(text) for text in row] for row in table.rows]
+    lines = _padded([header, alignments, *rows], table.stubs)
+    body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    title = _escape_markdown(_as_sentences(table.title))
+    notes = _escape_markdown(_as_sentences(table.notes))
+    return "\n\n".join(filter(None, [title, body, notes]))
 
 
-def _markdown(text: str) -> str:
-    return re.sub(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])|^-(?= )", r"\\\g<0>", text)
+def _escape_markdown(text: str) -> str:
+    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text)
 
 
 def latex(table: TextTable) -> str:
-    """`table` environments of at most a page each, which need no package."""
-    columns = "l" * table.stubs + "r" * (len(table.header) - table.stubs)
-    caption = _latex(_sentences([*table.title, *table.notes]))
-    lines, page = [], _LATEX_ROWS - _LATEX_ROWS % table.together
-    for first in range(0, len(table.rows), page):
-        lines += [r"\begin{table}[htbp]", r"\centering"]
-        lines += [rf"\caption{{{'Continued.' if first else caption}}}"]
-        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline", _row(table.header), r"\hline"]
-        lines += map(_row, table.rows[first : first + page])
-        lines += [r"\hline", r"\end{tabular}", r"\end{table}"]
+    """Return LaTeX `table` environments of at most a page each, which need no package."""
+    alignments = "".join(
+        "l" if number < table.stubs else "r" for number in range(len(table.header))
+    )
+    caption = _escape_latex(_as_sentences([*table.title, *table.notes]))
+    rows_per_page = _LATEX_ROWS - _LATEX_ROWS % table.together
+    lines = []
+    for first in range(0, len(table.rows), rows_per_page):
+        page_caption = caption if first == 0 else "Continued."
+        lines += [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            rf"\caption{{{page_caption}}}",
+            rf"\begin{{tabular}}{{{alignments}}}",
+            r"\hline",
+            _latex_row(table.header),
+            r"\hline",
+            *map(_latex_row, table.rows[first : first + rows_per_page]),
+            r"\hline",
+            r"\end{tabular}",
+            r"\end{table}",
+        ]
     return "\n".join(lines)
 
 
-def _row(line: Sequence[str]) -> str:
-    return " & ".join(map(_latex_cell, line)) + r" \\"
+def _latex_row(row: Sequence[str]) -> str:
+    return " & ".join(map(_latex_cell, row)) + r" \\"
 
 
 def _latex_cell(text: str) -> str:
-    if number := re.fullmatch(r"(<?[\d.]+)e([-+]\d+)([?*]*) *", text):
-        return rf"${number[1]} \times 10^{{{int(number[2])}}}${number[3]}"
+    """Return a cell in LaTeX, with powers of ten, minus signs and known symbols as mathematics."""
+    if scientific := re.fullmatch(r"(<?[\d.]+)e([-+]\d+)([?*]*) *", text):
+        digits, exponent, marks = scientific.groups()
+        return rf"${digits} \times 10^{{{int(exponent)}}}${marks}"
     if re.fullmatch(r"-[\d.]+", text):
         return f"${text}$"
-    return _LATEX_SYMBOLS.get(text.strip()) or _latex(text.strip())
+    return _LATEX_SYMBOLS.get(text.strip()) or _escape_latex(text.strip())
 
 
-def _latex(text: str) -> str:
-    known = (
-        char
-        if char.isascii() or char in "ßæÆøØłŁ" or _is_accented(char)
-        else code_point(char)  # pdfLaTeX stops at a character that it has no font for
+def _escape_latex(text: str) -> str:
+    """Return LaTeX that prints the text as it is, except that "sigma = " gets the Greek letter."""
+    # pdfLaTeX stops at a character that it has no font for.
+    printable = "".join(
+        char if _has_latex_glyph(char) else code_point(char)
         for char in unicodedata.normalize("NFC", text)
     )
-    escaped = "".join(_LATEX.get(char, char) for char in "".join(known))
-    return re.sub(r"([-'])(?=\1)", r"\1{}", escaped).replace("sigma = ", r"$\sigma$ = ")
+    escaped = "".join(_LATEX_ESCAPES.get(char, char) for char in printable)
+    without_ligatures = re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # those of -- and ''
+    return without_ligatures.replace("sigma = ", r"$\sigma$ = ")
 
 
-def _is_accented(char: str) -> bool:
+def _has_latex_glyph(char: str) -> bool:
+    if char.isascii() or char in "ßæÆøØłŁ":
+        return True
     return char < "\u0180" and bool(_ACCENTED.fullmatch(unicodedata.normalize("NFD", char)))
-
-
-def _sentences(lines: Sequence[str]) -> str:
-    return " ".join(line.removesuffix(".") + "." for line in lines)

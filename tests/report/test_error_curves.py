@@ -7,7 +7,7 @@ import xarray as xr
 import sweep
 from sweep import InputError
 from sweep.model.rates import MEASURES
-from sweep.report.figures.captions import joined, phrases
+from sweep.report.figures.captions import phrases, title_text
 from sweep.report.figures.curves import layers
 from sweep.report.load import load
 from tests.report.conftest import assert_text_fits, legend, marks, trusted
@@ -104,7 +104,7 @@ def test_at_one_snr_the_detectors_take_the_x_axis(mimo):
 )
 def test_titles_say_what_the_system_is(results, label, M, p, title):
     cells = load(results.isel(p=[0]).assign_coords(matrix_type=[label], M=[M], p=[p]))
-    assert joined(phrases(cells, dict.fromkeys(("matrix_type", "n", "M", "p"), 0)), 99) == title
+    assert title_text(phrases(cells, dict.fromkeys(("matrix_type", "n", "M", "p"), 0)), 99) == title
 
 
 @pytest.mark.parametrize("var", ["error", "error_theory"])

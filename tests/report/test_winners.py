@@ -70,7 +70,7 @@ def test_equal_methods_seldom_get_a_clear_lead(errors):
     counts = np.random.default_rng(0).poisson(errors / matrices, (contests, 2, matrices)) * 1e-200
     rate = counts.mean(-1)
     pieces = iter([(counts - rate[..., None], np.ones(counts.shape))])
-    margin = best.joined_margins(pieces, rate, rate.argmin(1)[:, None], 1).max(1)
+    margin = best.margins_from_terms(pieces, rate, rate.argmin(1)[:, None], 1).max(1)
     clear = np.ptp(rate, axis=1) > margin
     assert clear.sum() <= stats.binom.isf(1e-4, contests, 0.05)
     assert errors < 1000 or clear.mean() > 0.03

@@ -1,13 +1,19 @@
-"""Make a dimension of a number inside labels, such as the k of `kbest(k=4)`.
+"""The words of a figure, in the field's terms. Whatever a user's text holds stays text.
 
-The words of a figure, in the field's terms. Whatever a user's text holds stays text.
+`cells` is a dataset from `report.load.load`, with a cell for each combination of a sweep's
+parameters, or a dataset made from that. A label is a value that is text, such as `kbest(k=4)`. A
+phrase describes one value, as "p = 0.3" or "16-QAM" do, and titles and legends are put together
+from phrases. Signals are dense if none of their symbols can be 0. The real model of a complex
+channel has two rows or columns for each antenna, but figures count antennas.
+
+The last functions read the numeric arguments of labels, so that one of them, such as the k of
+`kbest(k=4)`, can run along an axis.
 """
 
 import re
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,70 +27,21 @@ from sweep.model.detectors.table import DETECTORS
 from sweep.model.orderings.table import ORDERINGS
 from sweep.report.load import grid_dims
 from sweep.report.quantities import PROBABILITIES, long_name, variable
-from sweep.report.selection import code_point, names, own_name, without_modules
+from sweep.report.selection import (
+    capitalised,
+    code_point,
+    format_values,
+    user_name,
+    without_modules,
+)
 from sweep.values import label_name
 from sweep.workflow.axes import AXES, LABEL_DIMS, METHODS
 from sweep.workflow.labels import parse_label
 
-ARGUMENT = "argument"  # the name of that dimension
+# The name of the dimension that `split_by_argument` adds.
+ARGUMENT = "argument"
 
-
-def numbers_in(dim: str, label: str) -> dict[str, float]:
-    """A label's numeric arguments, with those that it leaves at their defaults."""
-    with suppress(InputError):  # a function that was passed as itself has only a name
-        options = parse_label(dim, label).options
-        return {name: x for name, x in options.items() if type(x) in (int, float)}
-    return {}
-
-
-def varying_arguments(cells: xr.Dataset) -> dict[str, list[str]]:
-    """The arguments that have several values, each with the dimensions in whose labels it has."""
-    found = defaultdict(list)
-    for dim in (dim for dim in grid_dims(cells) if dim in LABEL_DIMS):
-        values = defaultdict(set)
-        for label in cells[dim].values:
-            for name, value in numbers_in(dim, label).items():
-                values[name].add(value)
-        for name in (name for name in values if len(values[name]) > 1):
-            found[name].append(dim)
-    return dict(found)
-
-
-def split(drawn: xr.Dataset, dim: str, name: str) -> xr.Dataset:
-    """Labels that differ only in one argument become one label, along the dimension ARGUMENT.
-
-    A label without that argument is `level`: it stands at both ends with the same values.
-    """
-    labels = drawn[dim].values.tolist()
-    values = [numbers_in(dim, label).get(name) for label in labels]
-    axis = sorted({value for value in values if value is not None})
-    level = {label for label, value in zip(labels, values, strict=True) if value is None}
-    sources: dict[str, list[int]] = defaultdict(lambda: [-1] * len(axis))
-    for source, (label, value) in enumerate(zip(labels, values, strict=True)):
-        if value is None:
-            sources[label][0] = sources[label][-1] = source
-        else:
-            sources[_family(label, name, level)][axis.index(value)] = source
-    index = xr.DataArray(np.array(list(sources.values())), dims=(dim, ARGUMENT))
-    taken, exists = drawn.drop_vars(dim).isel({dim: index}), index >= 0
-    layers = {k: x & exists if x.dtype == bool else x.where(exists) for k, x in taken.items()}
-    coords = {dim: np.array(list(sources), object), ARGUMENT: axis, "asked": taken.asked & exists}
-    is_level = dim, [label in level for label in sources]
-    return taken.assign(layers).assign_coords(coords | {"level": is_level})
-
-
-def _family(label: str, name: str, taken: set[str]) -> str:
-    """The label less one argument, of which it keeps the name if it would else be `taken`.
-
-    >>> _family("kbest(k=4)", "k", set()), _family("map(lam=2, nodes=9)", "lam", {"map(nodes=9)"})
-    ('kbest', 'map(lam, nodes=9)')
-    """
-    given = rf"{re.escape(name)}=[^,)]+"
-    family = re.sub(rf"\({given}\)|(?<=\(){given}, |, {given}", "", label)
-    return re.sub(rf"\b{given}", name, label) if family in taken else family
-
-
-# Of a dimension or a label's argument: the title of its axis, and the phrase for one value.
+# For a dimension or a label's argument: the title of its axis, and the phrase for one value.
 _WORDS = {
     **{name: (axis.title, axis.phrase) for name, axis in AXES.items() if axis.title},
     "k": ("Survivors $k$", "$k$ = {}"),
@@ -97,75 +54,103 @@ _WORDS = {
     "db": ("Relative CSI error (dB)", "CSI error {} dB"),
     "length": ("Pilot length", "{} pilots"),
 }
+# The side of the matrix that each name of a size counts.
 _SIDES = {"n": "columns", "tx": "columns", "rows": "rows", "m": "rows", "rx": "rows"}
-_TABLES: dict[str, Mapping[str, Any]] = {
+# The tables that have the titles of each dimension's built-in labels.
+_BUILT_IN: dict[str, Mapping[str, Any]] = {
     "matrix_type": ENSEMBLES,
     "strategy": ORDERINGS,
     "detector": DETECTORS,
 }
-_FIELD_ORDERS = {"none": "Unsorted", "lsp": "V-BLAST"}
-_LINE, _LONGEST = 40, 100  # characters of a label
+# What the literature on MIMO detection calls these strategies.
+_MIMO_STRATEGY_TITLES = {"none": "Unsorted", "lsp": "V-BLAST"}
+# The short names of rates, for titles such as "SNR (dB) for BER = 0.1".
+_SHORT_RATE_NAMES = {
+    "ber": "BER",
+    "ser": "SER",
+    "qam_ser": "SER",
+    "missed": "miss rate",
+    "false_alarm": "false-alarm rate",
+    **dict.fromkeys(PROBABILITIES, "error probability"),
+}
+# A label is wrapped after so many characters.
+_LABEL_LINE = 40
+# A label with more characters than this loses its middle.
+_LONGEST_LABEL = 100
 
 
 class Phrase(NamedTuple):
-    """Some words of a title or a legend, and what they are about."""
+    """Some words of a title or a legend."""
 
+    # A dimension or an argument; "size" for both sides of the matrix, "side" for one of them; or
+    # "source" for the word "simulated"
     about: str
-    text: str
+    text: str  # for Matplotlib, so it may hold mathematics
+
+
+def literal(text: str, width: int | None = _LABEL_LINE) -> str:
+    """Return text that Matplotlib shows as it is, wrapped after `width` characters if given.
+
+    A character that the fonts lack becomes its code point. A dollar sign starts no mathematics,
+    and a leading underscore does not hide an entry of a legend.
+    """
+    fonts = [get_font(findfont(FontProperties(family=[name]))) for name in rcParams["font.family"]]
+
+    def has_glyph(char: str) -> bool:
+        return any(font.get_char_index(ord(char)) for font in fonts)
+
+    drawable = "".join(char if has_glyph(char) else code_point(char) for char in text)
+    wrapped = textwrap.fill(drawable, width or 10**6, break_on_hyphens=False)
+    return re.sub("^_", " _", wrapped.replace("$", r"\$"))
 
 
 def axis_title(cells: xr.Dataset, name: str) -> str:
-    """Of a dimension, a noise key or an argument. Labels speak for themselves."""
-    if own := own_name(cells, name):
-        return literal(own)
+    """Return the title of an axis that shows a dimension, a noise key or an argument."""
+    if renamed := user_name(cells, name):
+        return literal(renamed)
     if _is_size(cells, name):
-        return capitalised(_counted(cells, _SIDES[name]))
-    if name in _WORDS or name in LABEL_DIMS:
-        return _WORDS[name][0] if name in _WORDS else ""
+        return capitalised(_side_noun(cells, _SIDES[name]))
+    if name in _WORDS:
+        return _WORDS[name][0]
+    if name in LABEL_DIMS:
+        return ""  # labels speak for themselves
     return literal(name)
 
 
 def variable_title(cells: xr.Dataset, var: str) -> str:
-    """A variable in words. A probability's curves may be both analytic and simulated."""
+    """Return the title of an axis that shows a variable.
+
+    A probability's title says neither "analytic" nor "simulated", as its curves may be both.
+    """
     values = variable(cells, var)
-    if own := own_name(cells, var):
-        return literal(own)
-    if "goal" in values.attrs:
+    if renamed := user_name(cells, var):
+        return literal(renamed)
+    if "goal" in values.attrs:  # the variable is the noise level for a given rate
         rate, level = values.attrs["goal"]
-        what = literal(own_name(cells, rate) or "") or _ABBREVIATIONS.get(rate, rate)
-        return f"{_WORDS[var][0]} for {what} = {_power(level)}"
+        rate_name = literal(user_name(cells, rate) or "") or _SHORT_RATE_NAMES.get(rate, rate)
+        return f"{_WORDS[var][0]} for {rate_name} = {_format_rate(level)}"
     if var in PROBABILITIES:
         return "Success probability" if var.startswith("sp") else "Error probability"
     return literal(capitalised(long_name(values)), None)
 
 
-_ABBREVIATIONS = {"ber": "BER", "ser": "SER", "qam_ser": "SER", "missed": "miss rate"}
-_ABBREVIATIONS |= {"false_alarm": "false-alarm rate"}
-_ABBREVIATIONS |= dict.fromkeys(PROBABILITIES, "error probability")
+def _format_rate(rate: float) -> str:
+    r"""Return a rate as Matplotlib text, with a power of ten if it is small.
 
-
-def _power(rate: float) -> str:
-    r"""
-    >>> _power(1e-3), _power(2.5e-4), _power(0.1)
+    >>> _format_rate(1e-3), _format_rate(2.5e-4), _format_rate(0.1)
     ('$10^{-3}$', '$2.5 \\times 10^{-4}$', '0.1')
     """
+    if rate > 0.01:
+        return f"{rate:g}"
     digits, exponent = f"{rate:.5e}".split("e")
-    factor = rf"{float(digits):g} \times " * (float(digits) != 1)
-    return f"{rate:g}" if rate > 0.01 else f"${factor}10^{{{int(exponent)}}}$"
+    power = f"10^{{{int(exponent)}}}"
+    if float(digits) == 1:
+        return f"${power}$"
+    return rf"${float(digits):g} \times {power}$"
 
 
-def _counted(cells: xr.Dataset, side: str) -> str:
-    """What the columns or the rows of these matrices are."""
-    if "M" in cells.coords and cells.is_complex.any() and not cells.is_complex.all():
-        return f"real {side}"
-    is_spread = all(label.startswith("cdma") for label in np.ravel(cells.matrix_type))
-    if side == "rows":
-        return "chips" if is_spread else "receive antennas"
-    return "transmit antennas" if _is_dense(cells) and not is_spread else "users"
-
-
-def parts(cells: xr.Dataset, name: str) -> int:
-    """How many of an axis's units make an antenna: two, in the real model of complex channels."""
+def units_per_antenna(cells: xr.Dataset, name: str) -> int:
+    """Return 2 if `name` counts the real rows or columns of complex channels, and otherwise 1."""
     is_real_size = _is_size(cells, name) and name not in ("tx", "rx")
     return 2 if is_real_size and cells.is_complex.all() else 1
 
@@ -179,154 +164,272 @@ def _is_dense(cells: xr.Dataset) -> bool:
     return "active" not in cells.coords and bool(np.all(cells.coords.get("p", 1) == 1))
 
 
-def ticks(cells: xr.Dataset, dim: str) -> list[str]:
-    """A dimension's values as Matplotlib text."""
+def _side_noun(cells: xr.Dataset, side: str) -> str:
+    """Return what the "rows" or the "columns" of these matrices stand for, such as "users"."""
+    mixes_real_and_complex = cells.is_complex.any() and not cells.is_complex.all()
+    if "M" in cells.coords and mixes_real_and_complex:
+        return f"real {side}"
+    is_cdma = all(label.startswith("cdma") for label in np.ravel(cells.matrix_type))
+    if side == "rows":
+        return "chips" if is_cdma else "receive antennas"
+    return "transmit antennas" if _is_dense(cells) and not is_cdma else "users"
+
+
+def tick_labels(cells: xr.Dataset, dim: str) -> list[str]:
+    """Return a dimension's values as Matplotlib text.
+
+    Very long labels lose their middles, unless two of them would then be the same.
+    """
     values = cells[dim].values.tolist()
     if dim not in LABEL_DIMS:
-        return _numbers(x / 2 if parts(cells, dim) == 2 else x for x in values)
-    bare = names(without_modules(values))
-    labels = [
-        own_name(cells, label) or _titled(cells, dim, label, short)
-        for label, short in zip(values, bare, strict=True)
+        if units_per_antenna(cells, dim) == 2:
+            values = [value / 2 for value in values]
+        return _format_numbers(values)
+    plain_texts = format_values(without_modules(values))
+    titles = [
+        user_name(cells, label) or _label_title(cells, dim, label, plain)
+        for label, plain in zip(values, plain_texts, strict=True)
     ]
-    short = [
-        x if len(x) <= _LONGEST else f"{x[: _LONGEST // 3]}...{x[-_LONGEST // 2 :]}" for x in labels
-    ]
-    return list(map(literal, short if len(set(short)) == len(short) else labels))
+    shortened = [_shortened(title) for title in titles]
+    if len(set(shortened)) == len(shortened):
+        titles = shortened
+    return [literal(title) for title in titles]
 
 
-def _numbers(values: Iterable[float]) -> list[str]:
-    return [text.replace("-", "\N{MINUS SIGN}") for text in names(values)]
+def _shortened(text: str) -> str:
+    if len(text) <= _LONGEST_LABEL:
+        return text
+    return f"{text[: _LONGEST_LABEL // 3]}...{text[-_LONGEST_LABEL // 2 :]}"
 
 
-def _titled(cells: xr.Dataset, dim: str, label: str, short: str) -> str:
-    """A label with the title from its table, or with the better-known name that it has here."""
-    name, bracket, rest = label.partition("(")
-    if dim == "constellation" and not bracket:
-        return re.sub(r"(?<=\d)(?=\D)", "-", label.upper())
+def _format_numbers(values: Iterable[float]) -> list[str]:
+    return [text.replace("-", "\N{MINUS SIGN}") for text in format_values(values)]
+
+
+def _label_title(cells: xr.Dataset, dim: str, label: str, plain: str) -> str:
+    """Return a label under the title from its table, or a better-known name that it has here.
+
+    A label that is not built in is shown as `plain`, which is its text without a module.
+    """
+    name = label_name(label)
+    arguments = label.removeprefix(name)  # with their parentheses
+    if dim == "constellation" and not arguments:
+        return re.sub(r"(?<=\d)(?=\D)", "-", label.upper())  # 16qam becomes 16-QAM
     if dim == "csi":
-        given = [_value(cells, *argument) for argument in numbers_in(dim, label).items()]
-        return ", ".join(given) or ("perfect CSI" if name == "perfect" else f"CSI with {name}")
-    if name not in _TABLES.get(dim, ()):
-        return short.replace("(", " (", 1)
-    title = _TABLES[dim][name].title
-    if dim == "detector" and _is_dense(cells) and not re.search("scale|lam", rest):
+        texts = [
+            _value_phrase(cells, argument, _format_numbers([value])[0])
+            for argument, value in _numeric_arguments(dim, label).items()
+        ]
+        return ", ".join(texts) or ("perfect CSI" if name == "perfect" else f"CSI with {name}")
+    if name not in _BUILT_IN.get(dim, ()):
+        return plain.replace("(", " (", 1)
+
+    title = _BUILT_IN[dim][name].title
+    # On dense signals some detectors are classical ones, unless an argument changes their penalty.
+    if dim == "detector" and _is_dense(cells) and not re.search("scale|lam", arguments):
         title = DETECTORS[name].dense_title or title
     if dim == "strategy" and (_is_dense(cells) or "constellation" in cells.coords):
-        title = _FIELD_ORDERS.get(name, title)
+        title = _MIMO_STRATEGY_TITLES.get(name, title)
     if dim == "matrix_type" and ENSEMBLES[name].is_complex:
-        rest = re.sub(r"\bm=(\d*[02468])\b", lambda rows: f"rx={int(rows[1]) // 2}", rest)
-    return f"{title} {bracket}{rest}".strip()
-
-
-def literal(text: str, width: int | None = _LINE) -> str:
-    """Text that the fonts have, and that is taken neither for mathematics nor as hidden."""
-    fonts = [get_font(findfont(FontProperties(family=[name]))) for name in rcParams["font.family"]]
-    known = (c if any(f.get_char_index(ord(c)) for f in fonts) else code_point(c) for c in text)
-    lines = textwrap.fill("".join(known), width or 10**6, break_on_hyphens=False)
-    return re.sub("^_", " _", lines.replace("$", r"\$"))
+        # An even number m of real rows is shown as receive antennas.
+        arguments = re.sub(r"\bm=(\d*[02468])\b", lambda m: f"rx={int(m[1]) // 2}", arguments)
+    return f"{title} {arguments}".strip()
 
 
 def phrases(cells: xr.Dataset, place: Mapping[str, int]) -> list[Phrase]:
-    """What holds for the cells at one value of each dimension in `place`."""
-    here, said = cells.isel(place), list[Phrase]()
-    dims = [dim for dim in grid_dims(cells) if dim in place]
-    is_named = not any(own_name(cells, dim) for dim in _SIDES)
-    if is_named and here.height.all():
-        said += _size(cells, here)
+    """Return the phrases that describe the cells at `place`, an index on each of some dimensions.
+
+    The size of the matrices comes first, and the detector and the strategy come last.
+    """
+    here = cells.isel(place)
+    dims = [dim for dim in grid_dims(cells) if dim in place and dim not in METHODS]
+    rows_are_known = bool(here.height.all())
+    a_side_is_renamed = any(user_name(cells, side) for side in _SIDES)
+    words = []
+    if rows_are_known and not a_side_is_renamed:
+        words += _size_phrases(cells, here)
         dims = [dim for dim in dims if dim not in _SIDES]
-    if "constellation" in here.coords and _is_dense(cells):
-        dims = [dim for dim in dims if dim != "p"]
-    for dim in (dim for dim in dims if dim not in METHODS):
-        text = ticks(cells, dim)[place[dim]]
+    # A name such as 16-QAM stands for M and p = 1 together.
+    has_named_alphabet = "M" in dims and _is_dense(here) and rows_are_known
+    p_goes_without_saying = "constellation" in here.coords and _is_dense(cells)
+
+    for dim in dims:
+        if dim == "p" and (has_named_alphabet or p_goes_without_saying):
+            continue
+        if dim == "slots" and cells.slots.max() == 1:
+            continue
+        text = tick_labels(cells, dim)[place[dim]]
         if dim == "matrix_type":
-            said += _channel(cells, here, text)
-        elif dim in ("M", "p") and "M" in dims and _is_dense(here) and here.height.all():
-            said += [Phrase(dim, _alphabet(here))] * (dim == "M")
-        elif not (dim == "slots" and cells.slots.max() == 1):
-            said.append(Phrase(dim, text if dim in LABEL_DIMS else _phrase(cells, dim, text)))
-    methods = (dim for dim in ("detector", "strategy") if dim in place)
-    return said + [Phrase(dim, ticks(cells, dim)[place[dim]]) for dim in methods]
+            words += _matrix_type_phrases(cells, here.matrix_type.item(), text)
+        elif dim == "M" and has_named_alphabet:
+            words.append(Phrase(dim, _alphabet_name(here)))
+        elif dim in LABEL_DIMS:
+            words.append(Phrase(dim, text))
+        else:
+            words.append(Phrase(dim, _value_phrase(cells, dim, text)))
+    for dim in ("detector", "strategy"):
+        if dim in place:
+            words.append(Phrase(dim, tick_labels(cells, dim)[place[dim]]))
+    return words
 
 
-def _phrase(cells: xr.Dataset, name: str, value: str) -> str:
-    if name in _WORDS and not own_name(cells, name):
-        return _WORDS[name][1].format(value).replace("1 slots", "1 slot", value == "1")
-    return f"{literal(own_name(cells, name) or name)} = {value}"
+def _value_phrase(cells: xr.Dataset, name: str, value: str) -> str:
+    """Return the words for one value of a dimension or an argument, such as "SNR = 10 dB"."""
+    renamed = user_name(cells, name)
+    if renamed or name not in _WORDS:
+        return f"{literal(renamed or name)} = {value}"
+    if name == "slots" and value == "1":
+        return "1 slot"
+    return _WORDS[name][1].format(value)
 
 
-def _value(cells: xr.Dataset, name: str, value: float) -> str:
-    return _phrase(cells, name, _numbers([value])[0])
-
-
-def _size(cells: xr.Dataset, here: xr.Dataset) -> list[Phrase]:
-    """Rows by columns, or whichever of the two is fixed. Complex entries count once."""
-    each = 2 if here.is_complex.all() else 1
-    sides = {"rows": here.height, "columns": here.columns}
-    counts = {side: np.unique(values) // each for side, values in sides.items()}
-    fixed = {side: values[0] for side, values in counts.items() if len(values) == 1}
+def _size_phrases(cells: xr.Dataset, here: xr.Dataset) -> list[Phrase]:
+    """Describe the matrices of the cells `here` as rows by columns, or by whichever is fixed."""
+    real_per_entry = 2 if here.is_complex.all() else 1
+    fixed = {}
+    for side, lengths in (("rows", here.height), ("columns", here.columns)):
+        distinct = np.unique(lengths)
+        if len(distinct) == 1:
+            fixed[side] = distinct[0] // real_per_entry
     if len(fixed) == 2:
-        return [Phrase("size", "{rows} \N{MULTIPLICATION SIGN} {columns}".format(**fixed))]
-    if (sides["rows"] == sides["columns"]).all():
+        return [Phrase("size", f"{fixed['rows']} \N{MULTIPLICATION SIGN} {fixed['columns']}")]
+    if (here.height == here.columns).all():
         return [Phrase("size", "Square")]
-    return [Phrase("side", f"{count} {_counted(cells, side)}") for side, count in fixed.items()]
+    return [Phrase("side", f"{count} {_side_noun(cells, side)}") for side, count in fixed.items()]
 
 
-def _channel(cells: xr.Dataset, here: xr.Dataset, text: str) -> Iterator[Phrase]:
-    """A built-in type and its arguments apart, so that a legend need say only those that vary."""
-    label = here.matrix_type.item()
+def _matrix_type_phrases(cells: xr.Dataset, label: str, whole_text: str) -> list[Phrase]:
+    """Return a phrase for a built-in matrix type, and one for each of its arguments.
+
+    They are apart so that a legend need name only the arguments that vary. A label that is not
+    built in, or that the user has renamed, is the single phrase `whole_text`.
+    """
     name = label_name(label)
     if name not in ENSEMBLES or label in cells.attrs.get("names", {}):
-        yield Phrase("matrix_type", text)
-        return
-    yield Phrase("matrix_type", literal(own_name(cells, name) or ENSEMBLES[name].title))
-    kin = [other for other in cells.matrix_type.values if label_name(other) == name]
-    values, written = numbers_in("matrix_type", label), dict(re.findall(r"(\w+)=([^,)]+)", label))
-    for argument in dict.fromkeys(re.findall(r"(\w+)=", "".join(kin))):
-        if argument != "m" and argument in values | written:
-            value = _numbers([values[argument]])[0] if argument in values else written[argument]
-            yield Phrase(argument, _phrase(cells, argument, value))
+        return [Phrase("matrix_type", whole_text)]
+    words = [Phrase("matrix_type", literal(user_name(cells, name) or ENSEMBLES[name].title))]
+    values = dict(re.findall(r"(\w+)=([^,)]+)", label))
+    for argument, value in _numeric_arguments("matrix_type", label).items():
+        values[argument] = _format_numbers([value])[0]
+    # An argument at its default is named too, if another label of this type gives it.
+    variants = [other for other in cells.matrix_type.values if label_name(other) == name]
+    for argument in dict.fromkeys(re.findall(r"(\w+)=", "".join(variants))):
+        if argument in values and argument != "m":  # the size already tells the rows
+            words.append(Phrase(argument, _value_phrase(cells, argument, values[argument])))
+    return words
 
 
-def _alphabet(here: xr.Dataset) -> str:
-    """The usual name of the real model's dense symbols."""
+def _alphabet_name(here: xr.Dataset) -> str:
+    """Return the usual name of the real model's dense symbols, in cells that have a single M."""
     M = here.M.item()
     if here.is_complex.all():
         return "QPSK" if M == 1 else f"{4 * M * M}-QAM"
     return "BPSK" if M == 1 else f"{2 * M}-PAM"
 
 
-def capitalised(text: str) -> str:
-    """With a capital first letter, and the rest as it is."""
-    return text[:1].upper() + text[1:]
+def legend_text(words: Iterable[Phrase]) -> str:
+    """Join phrases for a legend, which names the detector and the strategy first."""
+    return ", ".join(_phrase_texts(sorted(words, key=lambda word: word.about not in METHODS)))
 
 
-def _texts(words: Iterable[Phrase]) -> list[str]:
-    """A size and its matrix type make one phrase, and a lone side follows the type."""
+def title_text(words: Sequence[Phrase], width: int) -> str:
+    """Join phrases for a title: between commas, on lines of about `width` characters."""
+    lines: list[str] = []
+    for text in _phrase_texts(words):
+        if lines and _printed_length(f"{lines[-1]}, {text}") <= width:
+            lines[-1] += f", {text}"
+        else:
+            lines.append(text)
+    return ",\n".join(lines)
+
+
+def _printed_length(text: str) -> int:
+    """Estimate the letters that Matplotlib prints: none for a dollar sign, and one for a sigma."""
+    return len(re.sub(r"\$|\\sigm", "", text))
+
+
+def _phrase_texts(words: Iterable[Phrase]) -> list[str]:
+    """Return the phrases' texts. A size is joined to its matrix type, and a side follows it."""
     texts: list[str] = []
-    before = ""
+    previous = ""
     for about, text in words:
-        if about == "matrix_type" and before == "size":
+        if about == "matrix_type" and previous == "size":
             texts[-1] += f" {text}"
-        elif about == "matrix_type" and before == "side":
+        elif about == "matrix_type" and previous == "side":
             texts.insert(-1, text)
         else:
             texts.append(text)
-        before = about
+        previous = about
     return texts
 
 
-def listed(words: Iterable[Phrase]) -> str:
-    """For a legend, which names the detector first."""
-    return ", ".join(_texts(sorted(words, key=lambda word: word.about not in METHODS)))
+def varying_arguments(cells: xr.Dataset) -> dict[str, list[str]]:
+    """Return each numeric argument of labels that varies, with the dimensions in which it does."""
+    dims_by_argument = defaultdict(list)
+    for dim in grid_dims(cells):
+        if dim not in LABEL_DIMS:
+            continue
+        values_by_argument = defaultdict(set)
+        for label in cells[dim].values:
+            for argument, value in _numeric_arguments(dim, label).items():
+                values_by_argument[argument].add(value)
+        for argument, values in values_by_argument.items():
+            if len(values) > 1:
+                dims_by_argument[argument].append(dim)
+    return dict(dims_by_argument)
 
 
-def joined(words: Sequence[Phrase], width: int) -> str:
-    """For a title: between commas, on lines of about `width` characters."""
-    lines: list[str] = []
-    for part in _texts(words):
-        if lines and len(re.sub(r"\$|\\sigm", "", f"{lines[-1]}, {part}")) <= width:
-            lines[-1] += f", {part}"
+def split_by_argument(drawn: xr.Dataset, dim: str, argument: str) -> xr.Dataset:
+    """Join the labels of `dim` that differ only in one argument, along a new dimension ARGUMENT.
+
+    So `kbest(k=2)` and `kbest(k=4)` become the family `kbest`, at 2 and 4. Where a family lacks a
+    value, numbers are NaN and flags are false. A label without the argument has its values at both
+    ends of ARGUMENT, which draws a level line.
+    """
+    labels = drawn[dim].values.tolist()
+    values = [_numeric_arguments(dim, label).get(argument) for label in labels]
+    axis = sorted({value for value in values if value is not None})
+    level_labels = {label for label, value in zip(labels, values, strict=True) if value is None}
+    # For each family and each value of the argument: the index of the old label, or -1.
+    sources: dict[str, list[int]] = defaultdict(lambda: [-1] * len(axis))
+    for index, (label, value) in enumerate(zip(labels, values, strict=True)):
+        if value is None:
+            sources[label][0] = index
+            sources[label][-1] = index
         else:
-            lines.append(part)
-    return ",\n".join(lines)
+            sources[_family(label, argument, level_labels)][axis.index(value)] = index
+
+    indexer = xr.DataArray(np.array(list(sources.values())), dims=(dim, ARGUMENT))
+    exists = indexer >= 0
+    gathered = drawn.drop_vars(dim).isel({dim: indexer})
+    layers = {
+        name: layer & exists if layer.dtype == bool else layer.where(exists)
+        for name, layer in gathered.items()
+    }
+    coords = {
+        dim: np.array(list(sources), object),
+        ARGUMENT: axis,
+        "asked": gathered.asked & exists,
+    }
+    return gathered.assign(layers).assign_coords(coords)
+
+
+def _numeric_arguments(dim: str, label: str) -> dict[str, float]:
+    """Return a label's numeric arguments, including any that it leaves at their defaults."""
+    try:
+        options = parse_label(dim, label).options
+    except InputError:  # a function that was passed as itself has only a name
+        return {}
+    return {name: value for name, value in options.items() if type(value) in (int, float)}
+
+
+def _family(label: str, argument: str, taken: set[str]) -> str:
+    """Return a label without one argument, or with only its name if that label is `taken`.
+
+    >>> _family("kbest(k=4)", "k", set()), _family("map(lam=2, nodes=9)", "lam", {"map(nodes=9)"})
+    ('kbest', 'map(lam, nodes=9)')
+    """
+    given = rf"{re.escape(argument)}=[^,)]+"
+    # The argument is the only one, or the first, or a later one.
+    family = re.sub(rf"\({given}\)|(?<=\(){given}, |, {given}", "", label)
+    return re.sub(rf"\b{given}", argument, label) if family in taken else family

@@ -1,16 +1,23 @@
-"""How one curve is drawn, and how the legend explains its marks.
+"""Arrange a figure's curves in panels, tell them apart, draw them, and explain them in the legend.
 
-Which curves a figure has, which of them share a panel, and how they are told apart.
+`drawn` is a dataset from `curves.layers`, with what the figure shows of each cell of a sweep:
+theory as `line`, simulation as `point` with the interval `low` to `high`, an unreliable value as
+`doubt`, and the flags `zero` (no error was seen), `partial` (unfinished) and `shown` (anything).
+A curve runs along the dimension `along`. A place gives an index on each of some dimensions, as
+`Dataset.isel` takes it, and a panel is one pair of axes.
 
-Of the dimensions that share a panel, one gets the colours and markers, and the others together get
-the kinds of line. Where those are too few, every curve has a colour and a marker of its own.
+A look is a colour with a marker, and a stroke is a kind of line. Of the `shared` dimensions, whose
+values share a panel, one gets the looks, and the others together get the strokes. Where the strokes
+are too few for that, every curve has a look of its own.
 
-Share a figure's words between the titles of its panels and its legend.
+A detector that takes no order, such as `zf`, has the same results under every strategy, so it has
+one curve in place of one for each. If each detector has a panel that compares the strategies, such
+a detector joins the panels of the other detectors as a guest.
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,267 +25,360 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from sweep.errors import InputError
-from sweep.numerics.arrays import Floats
+from sweep.numerics.arrays import Floats, Mask
 from sweep.report.figures import captions, page, styles
 from sweep.report.figures.captions import Phrase
 from sweep.report.figures.page import Entries, Place
 from sweep.report.figures.styles import Style
-from sweep.report.load import ability, grid_dims
+from sweep.report.load import detector_property, grid_dims
 from sweep.workflow.axes import LABEL_DIMS
 
+# Changes to a curve's style.
 _GREY: Style = {"color": "0.35", "markerfacecolor": "0.35"}
 _NO_LINE: Style = {"linestyle": "none"}
 _NO_MARKER: Style = {"marker": "none"}
+# The legend's symbols for a simulated point and for an interval.
 _DOT: Style = _NO_LINE | {"marker": "o", "markersize": 3.5}
 _BAR: Style = _NO_LINE | {"marker": "|", "markersize": 7, "markeredgewidth": 0.7}
+# The mark for a value of theory that has no neighbour to make a line with.
 _DASH: Style = _NO_LINE | {"marker": "_", "markersize": 11, "markeredgewidth": 1.0}
-_ZERO: Style = _NO_LINE | {"marker": r"$\downarrow$", "markersize": 6, "markeredgewidth": 0.5}
-_ZERO |= {"fillstyle": "full"}
-DOUBT: Style = _NO_LINE | {"marker": r"$\mathbf{?}$", "markersize": 6, "markeredgewidth": 0}
+# The mark for a simulation that saw no error.
+_ZERO: Style = _NO_LINE | {
+    "marker": r"$\downarrow$",
+    "markersize": 6,
+    "markeredgewidth": 0.5,
+    "fillstyle": "full",
+}
+# The marks for an unreliable and for an unfinished cell, which maps of winners use too.
+UNRELIABLE: Style = _NO_LINE | {"marker": r"$\mathbf{?}$", "markersize": 6, "markeredgewidth": 0}
 UNFINISHED: Style = _NO_LINE | _GREY | {"marker": "x", "markersize": 8, "markeredgewidth": 0.7}
-_EDGE = 0.03  # how far inside a panel the marks are for what is off its scale
-_MOST_MARKERS = 16  # on a line of theory
-
-
-def draw(axes: Axes, x: Floats, curve: xr.Dataset, style: Style) -> None:
-    """One curve along x, on axes whose range of y is settled."""
-    line, point, low, high, doubt, zero, partial = (
-        curve[name].values.ravel()
-        for name in ("line", "point", "low", "high", "doubt", "zero", "partial")
-    )
-    gaps = np.isnan(np.pad(line, 1, constant_values=np.nan))
-    alone = ~gaps[1:-1] & gaps[:-2] & gaps[2:]
-    if not gaps.all():
-        marks = {"markevery": -(-len(x) // _MOST_MARKERS)}
-        look = style | (marks if curve.attrs["theory_only"] else _NO_MARKER)
-        axes.plot(x, line, **look, gid="theory")
-    if alone.any():  # a line through one value cannot be seen
-        look = style | (_NO_LINE if curve.attrs["theory_only"] else _DASH)
-        axes.plot(x[alone], line[alone], **look, gid="lone theory")
-    if not np.isnan(high).all():
-        low, high = (np.where(np.isinf(x), np.clip(x, *axes.get_ylim()), x) for x in (low, high))
-        axes.vlines(x, low, high, color=style["color"], linewidth=0.7, gid="interval")
-    if np.isfinite(point).any():
-        look = style if gaps.all() else style | _NO_LINE
-        axes.plot(x, point, **look, zorder=3, gid="points")
-
-    def mark(where: Any, y: Floats, look: Style, gid: str) -> None:
-        if where.any():
-            axes.plot(x[where], y[where], **look, zorder=4, gid=gid)
-
-    to_data = axes.transAxes + axes.transData.inverted()
-    bottom, top = to_data.transform([(0, _EDGE), (0, 1 - _EDGE)])[:, 1]
-    doubt = np.clip(doubt, bottom, top)
-    height = np.nan_to_num(np.where(np.isnan(line), np.fmax(point, doubt), line), nan=bottom)
-    mark(zero, np.full(len(x), bottom), style | _ZERO, "zero")
-    faint = {"color": style["color"], "alpha": 0.75}
-    mark(np.isfinite(doubt), doubt, faint | DOUBT, "unreliable")
-    mark(partial, height, UNFINISHED, "unfinished")
-
-
-def sample(curve: xr.Dataset, style: Style, *, joined: bool) -> Line2D:
-    """A curve as the legend shows it."""
-    if not joined:
-        style = style | _NO_LINE
-    elif curve.point.isnull().all() and curve.line.notnull().any():
-        style = style if curve.attrs["theory_only"] else style | _NO_MARKER
-    return Line2D([], [], **style)
-
-
-def key(drawn: xr.Dataset, *, joined: bool) -> Entries:
-    """Legend entries for the kinds of mark that a figure has."""
-    both = bool(drawn.line.notnull().any()) and not drawn.attrs["theory_only"]
-    simulation = (_DOT, "Simulation, 95 % interval") if both else (_BAR, "95 % interval")
-    marks: list[tuple[xr.DataArray, Style, str]] = [
-        (drawn.line.notnull() & both, {"linewidth": 1.0} if joined else _DASH, "Theory"),
-        (drawn.high.notnull(), *simulation),
-        (drawn.zero, _ZERO, "No error seen"),
-        (drawn.doubt.notnull(), DOUBT, "Unreliable"),
-        (drawn.partial, UNFINISHED, "Unfinished"),
-    ]
-    return [(Line2D([], [], **_GREY | style), text) for where, style, text in marks if where.any()]
+# The marks for values that are off the scale stand this share of a panel's height inside it.
+_EDGE = 0.03
+# A line of theory has at most so many markers.
+_MOST_MARKERS = 16
 
 
 class Curve(NamedTuple):
-    """The cells at one `place` on every dimension but a number that they run along."""
+    """One curve in one panel. Over an x axis of labels, a curve is a single cell."""
 
-    place: Place
-    words: list[captions.Phrase]
-    takes_order: bool
-    is_guest: bool  # a detector that takes no order, in the panel of one that does
+    place: Place  # its index on every dimension, except a numeric one that it runs along
+    phrases: list[Phrase]  # the words that describe it
+    takes_order: bool  # whether its detector depends on the strategy
+    is_guest: bool  # whether its detector takes no order, and the panel is another detector's
     look: styles.Look
-    stroke: int | None  # its kind of line, if those stand for anything
+    stroke: int | None  # its kind of line, or None if the kinds of line stand for nothing
 
     @property
-    def style(self) -> styles.Style:
-        """For Matplotlib."""
-        return styles.pen(self.look, self.stroke)
+    def style(self) -> Style:
+        """The arguments with which Matplotlib draws this curve."""
+        return styles.line_style(self.look, self.stroke)
 
 
 class Panel(NamedTuple):
     """One pair of axes."""
 
-    place: Place
+    place: Place  # its index on each dimension that is the same for its curves, guests apart
     curves: list[Curve]
 
 
-def arrange(drawn: xr.Dataset, along: str, shared: Sequence[str] | None) -> list[Panel]:
-    """The panels that have anything to show. A detector that takes no order is in each once."""
-    ordered = ability(drawn, "depends_on_order")
-    shared = _usual(drawn, along) if shared is None else shared
-    shared = [dim for dim in dict.fromkeys(shared) if dim != along and drawn.sizes[dim] > 1]
-    inner = [*shared, along]
-    outer = [dim for dim in grid_dims(drawn) if dim not in inner]
-    shown = drawn.shown if along in LABEL_DIMS else drawn.shown.any(along)
-    if "strategy" in inner or "detector" in outer:
-        shown = shown & (ordered | (drawn.strategy == drawn.strategy[0]))
-    guests = ~ordered & ordered.any() & ("detector" in outer and shared == ["strategy"])
-    places = page.places(shown & ~guests, outer)
-    hosted = [{dim: i for dim, i in place.items() if dim != "detector"} for place in places]
-    unhosted = page.places(shown & guests, outer)
-    places += [p for p in unhosted if {d: i for d, i in p.items() if d != "detector"} not in hosted]
+def arrange_panels(drawn: xr.Dataset, along: str, shared: Sequence[str] | None) -> list[Panel]:
+    """Return the panels that have anything to show, each with its curves.
 
-    members = []
-    for place in places:
-        own = _places(shown, place)
-        if not guests[place.get("detector", 0)]:
-            visits = (place | {"detector": int(d)} for d in np.flatnonzero(guests))
-            own += [curve for visit in visits for curve in _places(shown, visit)]
-        members.append(own)
-    pens = _Pens(drawn, along, shared, members)
+    A detector that takes no order has at most one curve in a panel for all strategies.
+    """
+    takes_order = detector_property(drawn, "depends_on_order")
+    if shared is None:
+        shared = _default_shared(drawn, along)
+    shared = [dim for dim in dict.fromkeys(shared) if dim != along and drawn.sizes[dim] > 1]
+    inner_dims = [*shared, along]
+    panel_dims = [dim for dim in grid_dims(drawn) if dim not in inner_dims]
+    has_curve = drawn.shown if along in LABEL_DIMS else drawn.shown.any(along)
+    if "strategy" in inner_dims or "detector" in panel_dims:
+        has_curve = has_curve & (takes_order | (drawn.strategy == drawn.strategy[0]))
+
+    panels_compare_strategies = "detector" in panel_dims and shared == ["strategy"]
+    is_guest = ~takes_order & takes_order.any() & panels_compare_strategies  # by detector
+    panel_places = page.panel_places(has_curve & ~is_guest, panel_dims)
+    # A guest keeps a panel of its own where no other detector has one for it to join.
+    hosted = [_without(place, "detector") for place in panel_places]
+    for place in page.panel_places(has_curve & is_guest, panel_dims):
+        if _without(place, "detector") not in hosted:
+            panel_places.append(place)
+
+    curves_by_panel = []
+    for panel in panel_places:
+        curve_places = _curve_places(has_curve, panel)
+        if not is_guest[panel.get("detector", 0)]:
+            for guest in np.flatnonzero(is_guest):
+                curve_places += _curve_places(has_curve, panel | {"detector": int(guest)})
+        curves_by_panel.append(curve_places)
+    all_curve_places = [place for curve_places in curves_by_panel for place in curve_places]
+    curve_styles = _CurveStyles(drawn, along, shared, all_curve_places)
     return [
-        Panel(place, [pens.curve(one, place) for one in own])
-        for place, own in zip(places, members, strict=True)
+        Panel(panel, [curve_styles.curve(place, panel) for place in curve_places])
+        for panel, curve_places in zip(panel_places, curves_by_panel, strict=True)
     ]
 
 
-def _usual(drawn: xr.Dataset, along: str) -> list[str]:
-    """Detectors and strategies share a panel, unless that makes too many curves."""
-    strategies, ordered = drawn.sizes["strategy"], ability(drawn, "depends_on_order").values
-    count = np.where(ordered, strategies, 1).sum()
-    fit = count <= styles.DISTINCT or (strategies <= 2 and len(ordered) <= styles.MOST_LOOKS)
-    return ["detector", "strategy"] if fit or along in LABEL_DIMS else ["strategy"]
+def _default_shared(drawn: xr.Dataset, along: str) -> list[str]:
+    """Return the detector and the strategy, or only the strategy if both make too many curves."""
+    strategies = drawn.sizes["strategy"]
+    takes_order = detector_property(drawn, "depends_on_order").values
+    curve_count = np.where(takes_order, strategies, 1).sum()
+    strokes_suffice = strategies <= 2 and len(takes_order) <= styles.MOST_LOOKS
+    if curve_count <= styles.DISTINCT_LOOKS or strokes_suffice or along in LABEL_DIMS:
+        return ["detector", "strategy"]
+    return ["strategy"]
 
 
-def _lone_owner(drawn: xr.Dataset, along: str) -> str:
-    """The dimension that gives the colours where no curves share a panel."""
-    if along in LABEL_DIMS and drawn.sizes[along] <= styles.MOST_LOOKS:
-        return along
-    return "strategy" if drawn.sizes["detector"] == 1 else "detector"
+def _without(place: Place, dropped: str) -> Place:
+    return {dim: index for dim, index in place.items() if dim != dropped}
 
 
-def _places(shown: xr.DataArray, panel: Place) -> list[Place]:
-    """Those of a panel's curves, detector by detector."""
-    filled = shown.isel(panel)
-    filled = filled.transpose("detector", ..., missing_dims="ignore")
-    if filled.sum() > styles.MOST_LOOKS * styles.STROKES:
-        sizes = " x ".join(f"{size} {dim}" for dim, size in filled.sizes.items() if size > 1)
-        raise InputError(f"{int(filled.sum()):,} curves are too many ({sizes}): --sel fewer")
-    dims = list(map(str, filled.dims))
-    return [panel | dict(zip(dims, i, strict=True)) for i in np.argwhere(filled.values).tolist()]
+def _curve_places(has_curve: xr.DataArray, panel: Place) -> list[Place]:
+    """Return the places of a panel's curves, detector by detector."""
+    in_panel = has_curve.isel(panel).transpose("detector", ..., missing_dims="ignore")
+    if in_panel.sum() > styles.MOST_LOOKS * styles.MOST_STROKES:
+        sizes = " x ".join(f"{size} {dim}" for dim, size in in_panel.sizes.items() if size > 1)
+        raise InputError(f"{int(in_panel.sum()):,} curves are too many ({sizes}): --sel fewer")
+    dims = list(map(str, in_panel.dims))
+    indices = np.argwhere(in_panel.values).tolist()
+    return [panel | dict(zip(dims, index, strict=True)) for index in indices]
 
 
-class _Pens:
-    """The look and the stroke of every curve in a figure."""
+def _look_and_stroke_dims(
+    drawn: xr.Dataset, along: str, shared: list[str]
+) -> tuple[list[str], list[str]]:
+    """Return the dimensions that choose a curve's look, and the ones that choose its stroke."""
+    if not shared:  # no curves need to be told apart, but they still get a colour
+        if along in LABEL_DIMS and drawn.sizes[along] <= styles.MOST_LOOKS:
+            return [along], []
+        return ["strategy" if drawn.sizes["detector"] == 1 else "detector"], []
+    for dim in shared:
+        others = [other for other in shared if other != dim]
+        if math.prod(drawn.sizes[other] for other in others) <= styles.MOST_STROKES:
+            return [dim], others
+    return shared, []
+
+
+class _CurveStyles:
+    """The look, the stroke and the phrases of each curve, given the places of all in the figure."""
 
     def __init__(
-        self, drawn: xr.Dataset, along: str, shared: list[str], members: list[list[Place]]
+        self, drawn: xr.Dataset, along: str, shared: list[str], places: list[Place]
     ) -> None:
-        self._drawn, self._along = drawn, along
-        self._ordered = ability(drawn, "depends_on_order").values.tolist()
-        self._coloured, self._stroked = shared or [_lone_owner(drawn, along)], list[str]()
-        for dim in shared:
-            rest = [other for other in shared if other != dim]
-            if math.prod(drawn.sizes[other] for other in rest) <= styles.STROKES:
-                self._coloured, self._stroked = [dim], rest
-                break
-        places = [place for own in members for place in own]
-        self._looks = styles.looks(list(filter(None, dict.fromkeys(map(self._owner, places)))))
-        self._strokes = sorted(set(map(self._stroke_key, places)))
+        self._drawn = drawn
+        self._along = along
+        self._takes_order = detector_property(drawn, "depends_on_order").values.tolist()
+        self._look_dims, self._stroke_dims = _look_and_stroke_dims(drawn, along, shared)
+        owners = dict.fromkeys(map(self._look_owner, places))
+        self._looks = styles.assign_looks([owner for owner in owners if owner is not None])
+        self._stroke_keys = sorted(set(map(self._stroke_key, places)))
 
     def curve(self, place: Place, panel: Place) -> Curve:
-        """The curve at a place, as it is drawn in one panel."""
-        stroke = self._strokes.index(self._stroke_key(place)) if self._stroked else None
-        is_guest = place["detector"] != panel.get("detector", place["detector"])
-        if is_guest and stroke is None:
-            stroke = 1
-        owner, takes_order = self._owner(place), self._ordered[place["detector"]]
-        look = self._looks[owner] if owner else styles.NEUTRAL
-        return Curve(place, self._words(place, panel), takes_order, is_guest, look, stroke)
+        """Return the curve at a place, as it is drawn in the given panel."""
+        takes_order = self._takes_order[place["detector"]]
+        is_guest = "detector" in panel and place["detector"] != panel["detector"]
+        owner = self._look_owner(place)
+        look = styles.NEUTRAL if owner is None else self._looks[owner]
+        if self._stroke_dims:
+            stroke = self._stroke_keys.index(self._stroke_key(place))
+        elif is_guest:
+            stroke = 1  # dashed
+        else:
+            stroke = None
+        return Curve(place, self._phrases(place, panel), takes_order, is_guest, look, stroke)
 
-    def _words(self, place: Place, panel: Place) -> list[captions.Phrase]:
-        """A detector that takes no order has no strategy, but for that of its panel."""
-        by_panel = "strategy" in panel and "detector" not in panel and len(self._drawn.strategy) > 1
-        is_said = self._ordered[place["detector"]] or by_panel
-        unsaid = [self._along] if is_said else [self._along, "strategy"]
-        return captions.phrases(self._drawn, {d: i for d, i in place.items() if d not in unsaid})
+    def _phrases(self, place: Place, panel: Place) -> list[Phrase]:
+        """Return the words for a curve.
 
-    def _owner(self, place: Place) -> styles.Owner | None:
-        """What a curve has its colour and marker from, if it needs any."""
-        dims = self._coloured
-        if "strategy" in dims and not self._ordered[place["detector"]]:
+        A detector that takes no order is named without a strategy, unless its panel compares
+        detectors under one of several strategies.
+        """
+        described = _without(place, self._along)
+        has_several_strategies = self._drawn.sizes["strategy"] > 1
+        is_strategy_panel = "strategy" in panel and "detector" not in panel
+        takes_order = self._takes_order[place["detector"]]
+        if not (takes_order or (is_strategy_panel and has_several_strategies)):
+            described = _without(described, "strategy")
+        return captions.phrases(self._drawn, described)
+
+    def _look_owner(self, place: Place) -> styles.Owner | None:
+        """Return the value that a curve has its look from, or None if it needs no look.
+
+        Where the looks stand for strategies, a detector that takes no order has its own look.
+        """
+        dims = self._look_dims
+        if "strategy" in dims and not self._takes_order[place["detector"]]:
             if self._along == "detector" and dims == ["strategy"]:
-                return None
+                return None  # the x axis names the detector
             dims = list(dict.fromkeys("detector" if dim == "strategy" else dim for dim in dims))
         labels = (str(self._drawn[dim].values[place[dim]]) for dim in dims)
         return styles.Owner(",".join(dims), ",".join(labels))
 
     def _stroke_key(self, place: Place) -> tuple[int, ...]:
-        """The least key has the solid line: that of the last strategy, as of no order at all."""
+        """Return a key that curves with the same stroke share. The least key has the solid line.
+
+        Strategies count from the last one, so that it is solid, like a detector with no order.
+        """
         last = self._drawn.sizes["strategy"] - 1
-        from_last = last - place["strategy"] if self._ordered[place["detector"]] else 0
-        return tuple(from_last if dim == "strategy" else place[dim] for dim in self._stroked)
+        from_last = last - place["strategy"] if self._takes_order[place["detector"]] else 0
+        return tuple(from_last if dim == "strategy" else place[dim] for dim in self._stroke_dims)
 
 
-def shared_words(drawn: xr.Dataset, panel: Panel, along: str) -> list[Phrase]:
-    """What a panel's title says in place of the legend."""
+def draw_curve(axes: Axes, x: Floats, curve: xr.Dataset, style: Style) -> None:
+    """Draw one curve, on axes whose range of y is settled.
+
+    `curve` is the part of `drawn` that has a cell for each value of `x`. Simulated points are
+    joined by a line only if the curve has no theory.
+    """
+    line, point, low, high = (
+        curve[name].values.ravel() for name in ("line", "point", "low", "high")
+    )
+    has_theory = not np.isnan(line).all()
+    if has_theory:
+        _draw_theory(axes, x, line, style, with_markers=curve.attrs["theory_only"])
+    if not np.isnan(high).all():
+        # An interval without an end reaches to the edge of the panel.
+        low = np.where(np.isinf(low), np.clip(low, *axes.get_ylim()), low)
+        high = np.where(np.isinf(high), np.clip(high, *axes.get_ylim()), high)
+        axes.vlines(x, low, high, color=style["color"], linewidth=0.7, gid="interval")
+    if np.isfinite(point).any():
+        point_style = style | _NO_LINE if has_theory else style
+        axes.plot(x, point, **point_style, zorder=3, gid="points")
+    _draw_flags(axes, x, curve, style)
+
+
+def _draw_theory(axes: Axes, x: Floats, line: Floats, style: Style, *, with_markers: bool) -> None:
+    """Draw a line of theory. It has markers only in a figure where they cannot mean simulation."""
+    if with_markers:
+        line_style: Style = style | {"markevery": math.ceil(len(x) / _MOST_MARKERS)}
+        lone_style = style | _NO_LINE
+    else:
+        line_style = style | _NO_MARKER
+        lone_style = style | _DASH
+    axes.plot(x, line, **line_style, gid="theory")
+    is_gap = np.isnan(np.pad(line, 1, constant_values=np.nan))
+    is_alone = ~is_gap[1:-1] & is_gap[:-2] & is_gap[2:]
+    if is_alone.any():  # a line through one value cannot be seen
+        axes.plot(x[is_alone], line[is_alone], **lone_style, gid="lone theory")
+
+
+def _draw_flags(axes: Axes, x: Floats, curve: xr.Dataset, style: Style) -> None:
+    """Mark the cells of a curve that saw no error, that are unreliable, and that are unfinished."""
+    line, point, doubt, zero, partial = (
+        curve[name].values.ravel() for name in ("line", "point", "doubt", "zero", "partial")
+    )
+
+    def mark(where: Mask, y: Floats, mark_style: Style, gid: str) -> None:
+        if where.any():
+            axes.plot(x[where], y[where], **mark_style, zorder=4, gid=gid)
+
+    panel_to_data = axes.transAxes + axes.transData.inverted()
+    bottom, top = panel_to_data.transform([(0, _EDGE), (0, 1 - _EDGE)])[:, 1]
+    mark(zero, np.full(len(x), bottom), style | _ZERO, "zero")
+    doubt = np.clip(doubt, bottom, top)
+    faint = {"color": style["color"], "alpha": 0.75}
+    mark(np.isfinite(doubt), doubt, faint | UNRELIABLE, "unreliable")
+    # The cross for an unfinished cell lies on whatever else shows the cell.
+    height = np.where(np.isnan(line), np.fmax(point, doubt), line)
+    mark(partial, np.nan_to_num(height, nan=bottom), UNFINISHED, "unfinished")
+
+
+def panel_phrases(drawn: xr.Dataset, panel: Panel, along: str) -> list[Phrase]:
+    """Return the words that hold for all curves of a panel but its guests.
+
+    They go into a title, so the legend leaves them out.
+    """
     hosts = [curve for curve in panel.curves if not curve.is_guest]
-    words = _common(hosts)
-    one_detector = len({curve.place["detector"] for curve in hosts}) == 1
-    if one_detector and _passes_for_theory(drawn, hosts[0], along):
-        words.append(Phrase("source", "simulated"))
-    return words
+    phrases = _common_phrases(hosts)
+    has_one_detector = len({curve.place["detector"] for curve in hosts}) == 1
+    if has_one_detector and _passes_for_theory(drawn, hosts[0], along):
+        phrases.append(Phrase("source", "simulated"))
+    return phrases
 
 
-def _common(curves: Sequence[Curve]) -> list[Phrase]:
-    return [word for word in curves[0].words if all(word in curve.words for curve in curves)]
+def _common_phrases(curves: Sequence[Curve]) -> list[Phrase]:
+    return [
+        phrase for phrase in curves[0].phrases if all(phrase in curve.phrases for curve in curves)
+    ]
 
 
 def _passes_for_theory(drawn: xr.Dataset, curve: Curve, along: str) -> bool:
-    """Whether its line joins simulated points, in a figure whose other lines are theory."""
+    """Return whether a curve's line joins simulated points, while other lines are theory."""
     has_formula = drawn.has_formula.isel(curve.place).all()
-    return _is_joined(drawn, along) and not (has_formula or drawn.line.isnull().all())
+    figure_has_theory = bool(drawn.line.notnull().any())
+    return _has_lines(drawn, along) and figure_has_theory and not has_formula
 
 
-def _is_joined(drawn: xr.Dataset, along: str) -> bool:
+def _has_lines(drawn: xr.Dataset, along: str) -> bool:
+    """Return whether the values of a curve are joined, which takes several numbers on x."""
     return along not in LABEL_DIMS and drawn.sizes[along] > 1
 
 
-def legend(drawn: xr.Dataset, panels: list[Panel], along: str) -> Entries:
-    """An entry for each curve that no axis or title names, and one for each kind of mark.
+def legend_entries(drawn: xr.Dataset, panels: list[Panel], along: str) -> Entries:
+    """Return an entry for each curve that no axis or title names, and one for each kind of mark.
 
-    Where the curves are many, the colours and the kinds of line get entries of their own.
+    Where a panel has many curves, each look and each stroke gets an entry in place of each curve.
     """
-    joined = _is_joined(drawn, along)
-    entries: dict[str, Line2D] = {}
-    lines: dict[str, Line2D] = {}
+    has_lines = _has_lines(drawn, along)
+    curve_handles: dict[str, Line2D] = {}  # by their text, so that panels share an entry
+    stroke_handles: dict[str, Line2D] = {}
     for panel in panels:
-        titled, curves = shared_words(drawn, panel, along), panel.curves
-        is_crowded = len({(curve.look, curve.stroke) for curve in curves}) > styles.DISTINCT
-        for curve in curves:
-            words: Iterable[Phrase] = curve.words
+        in_title = panel_phrases(drawn, panel, along)
+        title_says_simulated = any(phrase.about == "source" for phrase in in_title)
+        different_styles = {(curve.look, curve.stroke) for curve in panel.curves}
+        is_crowded = len(different_styles) > styles.DISTINCT_LOOKS
+        for curve in panel.curves:
+            phrases = curve.phrases
             style = curve.style
             if is_crowded and not curve.is_guest:
-                words = _common([other for other in curves if other.look == curve.look])
-                style = styles.pen(curve.look, None if curve.stroke is None else 0)
-                if text := captions.listed(x for x in curve.words if x not in words):
-                    grey = styles.pen(styles.NEUTRAL, curve.stroke)
-                    lines[text] = sample(drawn, grey, joined=joined)
-            text = captions.listed(word for word in words if word not in titled)
-            is_said = any(word.about == "source" for word in titled)
-            if text and not is_said and _passes_for_theory(drawn, curve, along):
+                same_look = [other for other in panel.curves if other.look == curve.look]
+                phrases = _common_phrases(same_look)
+                style = styles.line_style(curve.look, None if curve.stroke is None else 0)
+                stroke_text = _legend_text_without(curve.phrases, phrases)
+                if stroke_text:
+                    grey = styles.line_style(styles.NEUTRAL, curve.stroke)
+                    stroke_handles[stroke_text] = _handle(drawn, grey, has_lines=has_lines)
+            text = _legend_text_without(phrases, in_title)
+            if not text:
+                continue
+            if not title_says_simulated and _passes_for_theory(drawn, curve, along):
                 text += ", simulated" if text.endswith(")") else " (simulated)"
-            if text:
-                entries[text] = sample(drawn.isel(curve.place), style, joined=joined)
-    named = [(line, text) for text, line in (entries | lines).items()]
-    return named + key(drawn, joined=joined)
+            curve_handles[text] = _handle(drawn.isel(curve.place), style, has_lines=has_lines)
+    entries = [(handle, text) for text, handle in (curve_handles | stroke_handles).items()]
+    return entries + _mark_entries(drawn, has_lines=has_lines)
+
+
+def _legend_text_without(phrases: Sequence[Phrase], left_out: Sequence[Phrase]) -> str:
+    return captions.legend_text(phrase for phrase in phrases if phrase not in left_out)
+
+
+def _handle(curve: xr.Dataset, style: Style, *, has_lines: bool) -> Line2D:
+    """Return a curve's symbol for the legend, without a line or a marker that the curve lacks."""
+    is_only_a_line = curve.point.isnull().all() and curve.line.notnull().any()
+    if not has_lines:
+        style = style | _NO_LINE
+    elif is_only_a_line and not curve.attrs["theory_only"]:
+        style = style | _NO_MARKER
+    return Line2D([], [], **style)
+
+
+def _mark_entries(drawn: xr.Dataset, *, has_lines: bool) -> Entries:
+    """Return a legend entry for each kind of mark that the figure has."""
+    marks: list[tuple[Style, str]] = []
+    has_theory_and_simulation = drawn.line.notnull().any() and not drawn.attrs["theory_only"]
+    if has_theory_and_simulation:
+        marks.append(({"linewidth": 1.0} if has_lines else _DASH, "Theory"))
+    if drawn.high.notnull().any():
+        if has_theory_and_simulation:
+            marks.append((_DOT, "Simulation, 95 % interval"))
+        else:
+            marks.append((_BAR, "95 % interval"))
+    if drawn.zero.any():
+        marks.append((_ZERO, "No error seen"))
+    if drawn.doubt.notnull().any():
+        marks.append((UNRELIABLE, "Unreliable"))
+    if drawn.partial.any():
+        marks.append((UNFINISHED, "Unfinished"))
+    return [(Line2D([], [], **(_GREY | style)), text) for style, text in marks]

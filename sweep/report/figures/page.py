@@ -1,4 +1,9 @@
-"""The page of a figure: its panels, their titles, and a legend that hides nothing."""
+"""The page of a figure: its panels, their titles, and a legend that hides nothing.
+
+A panel is one pair of axes. A place gives an index on each of some dimensions of the results, as
+`Dataset.isel` takes it, and each panel shows the results at one place. A phrase is a few words of a
+title, such as "p = 0.3". A figure is begun by `new_figure`, drawn on, and completed by `finish`.
+"""
 
 import io
 import math
@@ -14,158 +19,225 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.path import Path
+from matplotlib.transforms import Bbox
 
 from sweep.errors import InputError
-from sweep.report.figures.captions import Phrase, joined, literal
-from sweep.report.figures.styles import SMALL, TEXT, house_style
+from sweep.numerics.arrays import Floats
+from sweep.report.figures.captions import Phrase, literal, title_text
+from sweep.report.figures.styles import SMALL_SIZE, TEXT_SIZE, house_style
 
 Place: TypeAlias = dict[str, int]
-Entries: TypeAlias = list[tuple[Any, str]]  # of a legend: what is drawn, and what it means
+# The entries of a legend. Each is a Matplotlib handle and the text that says what it means.
+Entries: TypeAlias = list[tuple[Any, str]]
 
+# A figure with more panels than this is refused.
 _MOST_PANELS = 16
-_PANEL, _MARGIN = (3.3, 2.6), 0.2  # inches: one panel makes one column of a journal
-_SCREEN = 130  # pixels that a notebook gives to an inch
-_LETTERS = 15  # in an inch
+# Sizes in inches. A figure of one panel fills one column of a journal.
+_PANEL_WIDTH = 3.3
+_PANEL_HEIGHT = 2.6
+_MARGIN = 0.2
+# The pixels that a notebook gives to an inch.
+_SCREEN_DPI = 130
+# About so many letters of a title fit in an inch.
+_LETTERS_PER_INCH = 15
+# The places for a legend inside a panel, in the order in which they are tried.
 _CORNERS = ("lower left", "upper right", "lower right", "upper left")
 
 
-class _Picture(Figure):
+class _NotebookFigure(Figure):
     """A figure that a notebook shows even if pyplot has never been imported."""
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         png = io.BytesIO()
         with house_style():
-            self.savefig(png, format="png", dpi=2 * _SCREEN)
-        return png.getvalue(), {"width": round(self.get_figwidth() * _SCREEN)}
+            self.savefig(png, format="png", dpi=2 * _SCREEN_DPI)
+        return png.getvalue(), {"width": round(self.get_figwidth() * _SCREEN_DPI)}
 
 
-def places(shown: xr.DataArray, outer: Sequence[str]) -> list[Place]:
-    """The places on the outer dimensions that have anything to show: a panel each."""
-    filled = shown.any([dim for dim in shown.dims if dim not in outer]).transpose(*outer).values
+def panel_places(shown: xr.DataArray, panel_dims: Sequence[str]) -> list[Place]:
+    """Return the places on `panel_dims` at which `shown` holds anywhere. Each gets a panel.
+
+    Raises InputError if there are more than a figure has room for.
+    """
+    other_dims = [dim for dim in shown.dims if dim not in panel_dims]
+    filled = shown.any(other_dims).transpose(*panel_dims).values
     if filled.sum() > _MOST_PANELS:
-        varying = [dim for dim in outer if shown.sizes[dim] > 1]
+        varying = [dim for dim in panel_dims if shown.sizes[dim] > 1]
         sizes = " x ".join(f"{shown.sizes[dim]} {dim}" for dim in varying)
         raise InputError(
             f"that takes {filled.sum():,} panels ({sizes}), and a figure has room for "
             f"{_MOST_PANELS}: name some dimensions in --curves, or choose fewer values, as in "
             f"--sel {varying[0]}={shown[varying[0]].values[0]}"
         )
-    return [dict(zip(outer, place, strict=True)) for place in np.argwhere(filled).tolist()]
+    return [dict(zip(panel_dims, index, strict=True)) for index in np.argwhere(filled).tolist()]
 
 
 def new_figure(
-    panels: Sequence[Place],
+    places: Sequence[Place],
     phrases: Sequence[Sequence[Phrase]],
-    labels: tuple[str, str],
     *,
+    x_title: str,
+    y_title: str,
     share_y: bool,
     title: str | None,
     heading: str = "",
-    height: float | None = None,
+    panel_height: float | None = None,
 ) -> Figure:
-    """Empty panels. Phrases that they all have make the title, unless the user gives one."""
-    columns = _columns(panels)
-    rows = math.ceil(len(panels) / columns)
-    figure = _Picture(
-        (_PANEL[0] * columns + _MARGIN, (height or _PANEL[1]) * rows), layout="constrained"
-    )
-    FigureCanvasAgg(figure)
+    """Return a figure with an empty panel for each place, and with all titles set.
+
+    `phrases` describes each panel. The phrases that all panels have go below `heading` in the
+    figure's title, unless the user gives a `title`. The others make the titles of the panels.
+    `panel_height` is in inches.
+    """
+    columns = _column_count(places)
+    rows = math.ceil(len(places) / columns)
+    size = _PANEL_WIDTH * columns + _MARGIN, (panel_height or _PANEL_HEIGHT) * rows
+    figure = _NotebookFigure(size, layout="constrained")
+    FigureCanvasAgg(figure)  # attaches itself to the figure, so that text can be measured
+
     common = [phrase for phrase in phrases[0] if all(phrase in other for other in phrases)]
-    width = int(figure.get_figwidth() * _LETTERS)
-    usual = "\n".join(filter(None, [heading, joined(common, width)]))
-    figure.suptitle(usual if title is None else literal(title, width), fontsize=TEXT)
-    for number, own in enumerate(phrases):
-        first, leftmost = figure.axes[0] if number and share_y else None, number % columns == 0
-        axes = figure.add_subplot(rows, columns, number + 1, sharey=first)
-        rest = [phrase for phrase in own if phrase not in common]
-        axes.set_title(joined(rest, int(_PANEL[0] * _LETTERS) - 4), fontsize=TEXT)
-        axes.tick_params(which="both", labelsize=SMALL, labelleft=leftmost or not share_y)
-        if number + columns >= len(panels):
-            axes.set_xlabel(labels[0], fontsize=TEXT)
-        if leftmost:
-            axes.set_ylabel(textwrap.fill(labels[1], 42 + 6 * labels[1].count("$")), fontsize=TEXT)
+    figure_letters = int(figure.get_figwidth() * _LETTERS_PER_INCH)
+    if title is None:
+        suptitle = "\n".join(filter(None, [heading, title_text(common, figure_letters)]))
+    else:
+        suptitle = literal(title, figure_letters)
+    figure.suptitle(suptitle, fontsize=TEXT_SIZE)
+
+    panel_letters = int(_PANEL_WIDTH * _LETTERS_PER_INCH) - 4
+    y_letters = 42 + 6 * y_title.count("$")  # mathematics is narrower than its source
+    for number, panel_phrases in enumerate(phrases):
+        is_leftmost = number % columns == 0
+        is_lowest = number + columns >= len(places)
+        y_owner = figure.axes[0] if share_y and number > 0 else None
+        axes = figure.add_subplot(rows, columns, number + 1, sharey=y_owner)
+        distinctive = [phrase for phrase in panel_phrases if phrase not in common]
+        axes.set_title(title_text(distinctive, panel_letters), fontsize=TEXT_SIZE)
+        axes.tick_params(which="both", labelsize=SMALL_SIZE, labelleft=is_leftmost or not share_y)
+        if is_lowest:
+            axes.set_xlabel(x_title, fontsize=TEXT_SIZE)
+        if is_leftmost:
+            axes.set_ylabel(textwrap.fill(y_title, y_letters), fontsize=TEXT_SIZE)
     return figure
 
 
-def _columns(panels: Sequence[Place]) -> int:
-    """So many that a column holds one value of the innermost dimension, where that fits."""
-    counts = [len({place[dim] for place in panels}) for dim in panels[0]]
-    innermost = next((count for count in reversed(counts) if count > 1), 1)
-    fits = innermost <= 4 and len(panels) % innermost == 0 and len(panels) <= 4 * innermost
-    if fits and len(panels) != 4:
+def _column_count(places: Sequence[Place]) -> int:
+    """Return how many columns of panels the figure has.
+
+    A column holds one value of the innermost dimension that varies, if that gives full rows and at
+    most 4 x 4 panels. Otherwise, and always for four panels, the grid is about square.
+    """
+    value_counts = [len({place[dim] for place in places}) for dim in places[0]]
+    innermost = next((count for count in reversed(value_counts) if count > 1), 1)
+    fits = innermost <= 4 and len(places) % innermost == 0 and len(places) <= 4 * innermost
+    if fits and len(places) != 4:
         return innermost
-    return math.ceil(math.sqrt(len(panels)))
+    return math.ceil(math.sqrt(len(places)))
 
 
-def slant(axes: Axes) -> None:
-    """Turn the labels of the x axis, if they would not fit side by side."""
+def slant_crowded_labels(axes: Axes) -> None:
+    """Turn the tick labels of the x axis, if they would not fit side by side."""
     labels = axes.get_xticklabels()
-    if len(labels) * max(len(label.get_text()) + 1 for label in labels) > _PANEL[0] * _LETTERS:
+    letters_each = max(len(label.get_text()) + 1 for label in labels)
+    if len(labels) * letters_each > _PANEL_WIDTH * _LETTERS_PER_INCH:
         for label in labels:
             label.set(rotation=35, ha="right", rotation_mode="anchor")
 
 
 def finish(figure: Figure, entries: Entries, notes: Sequence[str], *, inside: bool) -> None:
-    """Add the legend and the notes, and make the figure taller by the room that text takes.
+    """Add the legend and the notes, and make the figure taller by the room that its text takes.
 
-    With `inside`, the legend of a single panel goes into a corner, if one is free.
+    The legend goes below the panels, with the notes as its title. With `inside`, the legend of a
+    single panel without notes goes into a corner instead, if one is free.
     """
-    grid, title = figure.axes[0].get_gridspec(), figure.texts[0]
-    rows = grid.nrows if grid else 1
-    last, engine = figure.axes[-1], ConstrainedLayoutEngine()
-    slanted = [tick for tick in last.get_xticklabels() if tick.get_rotation()]
-    above = max(axes.title.get_window_extent().height for axes in figure.axes)
-    below = max((tick.get_window_extent().height for tick in slanted), default=0)
-    _grow(figure, title.get_window_extent().height + rows * (above + below))
-    engine.execute(figure)
-    middle = (figure.axes[0].bbox.x0 + max(axes.bbox.x1 for axes in figure.axes)) / 2
-    if middle + title.get_window_extent().width / 2 < figure.bbox.x1:
-        title.set_x(middle / figure.bbox.width)
+    _make_room_for_titles(figure)
+    ConstrainedLayoutEngine().execute(figure)
+    _centre_title_over_panels(figure)
     if not (entries or notes):
         return
-    if inside and not notes and len(figure.axes) == 1 and _in_a_corner(figure, entries):
+    may_go_inside = inside and not notes and len(figure.axes) == 1
+    if may_go_inside and _try_legend_in_corner(figure, entries):
         return
-    width = int(figure.get_figwidth() * (_LETTERS + 3))
-    text = "\n".join(textwrap.fill(note, width) for note in notes)
-    even = {math.ceil(len(entries) / lines) for lines in range(1, len(entries) + 1)}
-    for columns in sorted(even | {1}, reverse=True):
-        box = _legend(figure, entries, "outside lower center", ncols=columns, title=text)
-        box.set_frame_on(False)
-        if columns == 1 or box.get_window_extent().width < 0.98 * figure.bbox.width:
-            break
-        box.remove()
-    _grow(figure, box.get_window_extent().height)
+    _add_legend_below(figure, entries, notes)
 
 
-def _grow(figure: Figure, pixels: float) -> None:
+def _make_room_for_titles(figure: Figure) -> None:
+    """Make the figure taller by its title, the titles of its panels and any slanted labels."""
+    grid = figure.axes[0].get_gridspec()
+    rows = grid.nrows if grid else 1
+    slanted = [label for label in figure.axes[-1].get_xticklabels() if label.get_rotation()]
+    above = max(axes.title.get_window_extent().height for axes in figure.axes)
+    below = max((label.get_window_extent().height for label in slanted), default=0)
+    title = figure.texts[0]
+    _add_height(figure, title.get_window_extent().height + rows * (above + below))
+
+
+def _centre_title_over_panels(figure: Figure) -> None:
+    title = figure.texts[0]
+    middle = (figure.axes[0].bbox.x0 + max(axes.bbox.x1 for axes in figure.axes)) / 2
+    stays_on_page = middle + title.get_window_extent().width / 2 < figure.bbox.x1
+    if stays_on_page:
+        title.set_x(middle / figure.bbox.width)
+
+
+def _add_height(figure: Figure, pixels: float) -> None:
     figure.set_figheight(figure.get_figheight() + pixels / figure.dpi)
 
 
-def _legend(figure: Figure, entries: Entries, loc: Any, **options: Any) -> Legend:
-    marks, texts = [mark for mark, _ in entries], [text for _, text in entries]
-    spacing = {"columnspacing": 1.2, "labelspacing": 0.25, "handletextpad": 0.5}
-    options |= spacing | {"fontsize": SMALL, "title_fontsize": SMALL, "handlelength": 2.2}
-    return figure.legend(marks, texts, loc=loc, **options)
+def _add_legend_below(figure: Figure, entries: Entries, notes: Sequence[str]) -> None:
+    """Put the notes and the legend below the panels, in as many columns as fit."""
+    letters = int(figure.get_figwidth() * (_LETTERS_PER_INCH + 3))  # the legend's font is smaller
+    text = "\n".join(textwrap.fill(note, letters) for note in notes)
+    # For each number of lines, the fewest columns that hold all entries are worth a try.
+    column_counts = {math.ceil(len(entries) / lines) for lines in range(1, len(entries) + 1)}
+    for columns in sorted(column_counts | {1}, reverse=True):
+        legend = _add_legend(figure, entries, "outside lower center", ncols=columns, title=text)
+        legend.set_frame_on(False)
+        if columns == 1 or legend.get_window_extent().width < 0.98 * figure.bbox.width:
+            break
+        legend.remove()
+    _add_height(figure, legend.get_window_extent().height)
 
 
-def _in_a_corner(figure: Figure, entries: Entries) -> bool:
+def _try_legend_in_corner(figure: Figure, entries: Entries) -> bool:
+    """Put the legend into a corner where it covers nothing, and return whether there was one."""
     (axes,) = figure.axes
-    ink = [line.get_transform().transform(line.get_xydata()) for line in axes.lines]
+    # The vertices, in pixels, of every line and of every bar of an interval.
+    polylines = [line.get_transform().transform(line.get_xydata()) for line in axes.lines]
     for bars in axes.collections:
-        ink += [axes.transData.transform(path.vertices) for path in bars.get_paths()]
+        polylines += [axes.transData.transform(path.vertices) for path in bars.get_paths()]
     frame = {"fancybox": False, "framealpha": 1, "edgecolor": "0.6", "borderaxespad": 0.7}
     anchor = {"bbox_to_anchor": (0, 0, 1, 1), "bbox_transform": axes.transAxes}
     for corner in _CORNERS:
-        box = _legend(figure, entries, corner, **frame, **anchor)
-        box.get_frame().set_linewidth(0.5)
-        room = box.get_window_extent().padded(0.04 * figure.dpi)
-        touched = (
-            room.count_contains(points) or Path(points).intersects_bbox(room, filled=False)
-            for points in (points[np.isfinite(points).all(1)] for points in ink)
-            if len(points)
-        )
-        if room.width < axes.bbox.width and room.height < axes.bbox.height and not any(touched):
-            box.set_in_layout(False)
+        legend = _add_legend(figure, entries, corner, **frame, **anchor)
+        legend.get_frame().set_linewidth(0.5)
+        room = legend.get_window_extent().padded(0.04 * figure.dpi)
+        fits = room.width < axes.bbox.width and room.height < axes.bbox.height
+        if fits and not any(_touches(vertices, room) for vertices in polylines):
+            legend.set_in_layout(False)
             return True
-        box.remove()
+        legend.remove()
     return False
+
+
+def _touches(vertices: Floats, room: Bbox) -> bool:
+    """Return whether the line through the finite ones of these vertices enters a rectangle."""
+    vertices = vertices[np.isfinite(vertices).all(1)]
+    if len(vertices) == 0:
+        return False
+    return bool(room.count_contains(vertices) or Path(vertices).intersects_bbox(room, filled=False))
+
+
+def _add_legend(figure: Figure, entries: Entries, loc: Any, **options: Any) -> Legend:
+    """Add a compact legend to the figure. `loc` and the `options` are Matplotlib's."""
+    return figure.legend(
+        [handle for handle, _ in entries],
+        [text for _, text in entries],
+        loc=loc,
+        fontsize=SMALL_SIZE,
+        title_fontsize=SMALL_SIZE,
+        handlelength=2.2,
+        handletextpad=0.5,
+        columnspacing=1.2,
+        labelspacing=0.25,
+        **options,
+    )
