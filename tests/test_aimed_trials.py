@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from sweep.model.rare import look_alikes
-from sweep.model.rare.differences import room_for, steps_of, triangles_of
+from sweep.model.rare.differences import new_difference_list, steps_of, triangles_of
 from sweep.model.signal.alphabets import constellation, pam
 from tests.benchmarks import aimed
 from tests.reference import differences
@@ -91,7 +91,7 @@ def test_the_bits_depend_on_neither_the_tasks_nor_the_rest_of_the_grid(run, shri
 def test_the_search_lists_the_largest_terms(alphabet, p, shape):
     parts = np.random.default_rng(1).normal(size=(2, *shape))
     A = parts[0] + 1j * parts[1] if alphabet.is_complex else parts[0]
-    found, bounds = room_for(12, shape[1], alphabet.parts), (np.inf,) * 3
+    found, bounds = new_difference_list(12, shape[1], alphabet.parts), (np.inf,) * 3
     R = triangles_of(A[None])[0]
     count, _ = differences.searched(R, steps_of(alphabet, p), (0.7, 1.0), bounds, 10**6, found)
     expected = differences.costs(A, np.array(alphabet.points) / alphabet.unit, p, 0.7)
@@ -103,7 +103,7 @@ def test_the_weights_of_look_alikes_have_no_bias_even_if_lists_are_cut_short(roo
     """With room for two pairs most lists overflow, and those matrices are left to plain draws."""
     ladder, count = look_alikes.ladder_of(pam(1), 0.5, 3, 2), 20_000
     G = np.random.default_rng(2).normal(size=(count, 2, 3))
-    A, weights = look_alikes.fade(ladder._replace(room=room), 5, np.arange(count), G, 1)
+    A, weights = look_alikes.fade(ladder._replace(max_pairs=room), 5, np.arange(count), G, 1)
     for values, exact in ((weights, 1), (weights * A[:, 0, 0] ** 2, 1)):
         assert abs(values.mean() - exact) < 4 * values.std() / count**0.5 < 0.1
 

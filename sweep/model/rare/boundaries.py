@@ -1,17 +1,23 @@
-"""Failing trials from decision boundaries: ALOE, after Owen, Maximov and Chertkov (2019).
+"""Rare sampling for linear and SIC detectors: draw the noise from beyond a decision boundary.
 
-A detector of this kind decides on each user's centre, which is linear in y once the decisions
-before it are right. So a trial fails exactly when its noise lies in one of some half-spaces: one
-for each edge of the region of each user's symbol.
+The method is ALOE, after Owen, Maximov and Chertkov (2019).
 
-An edge is picked by its symbol's prior and by Q, the chance of crossing it if the interference were
-Gaussian. The user gets that symbol, and the noise is drawn given that it crosses. With T the sum of
-prior times Q over all edges, and P an edge's true chance given x, the trial's weight is T over the
-sum of Q / P for the edges that it crosses. Where T is large, the trials stay plain.
+A detector of this kind decides on each user's centre, a soft estimate that is linear in y once the
+decisions before it are right. So a trial fails exactly when its noise lies in one of some
+half-spaces: one for each edge of the decision region of each user's symbol.
+
+An edge is picked by its symbol's prior times Q, the chance of crossing the edge if the interference
+were Gaussian. The user gets that symbol, and the noise is drawn given that it crosses. Let T be the
+sum of prior times Q over all edges, and P an edge's true chance given x. The trial's weight is then
+T over the sum of Q / P for the edges that it crosses. Where T is large, the trials stay plain.
 
 The interference of a few users is far from Gaussian: an MMSE filter errs mostly when more of them
 send than usual. So there half of the trials come from a second, crowded draw, in which the other
 users send more often and Q allows for that. The weight is then that of the mixture of both draws.
+
+Channels come in bundles of LANES, one in each lane of a SIMD vector. A symbol has one part if it is
+real, and two if it is complex. A crossing is a user and an edge, numbered user * edges + edge.
+Stores resume on these trials, so every constant here is part of the store format.
 """
 
 import math
@@ -21,7 +27,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.model.channels.transmission import Reception
-from sweep.model.rare.trials import LEAST, Trials, Weights, in_steps, pick, symbols_of
+from sweep.model.rare.trials import (
+    LEAST_CHANCE,
+    Trials,
+    Weights,
+    pick_index,
+    round_weight,
+    symbols_and_priors,
+)
 from sweep.model.signal import alphabets
 from sweep.model.signal.alphabets import Alphabet
 from sweep.model.signal.priors import Prior
@@ -31,136 +44,161 @@ from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, lane, splat
 from sweep.numerics.special import beyond
 
-_COMMON = 0.5  # from this T on, errors need no help
-_ROWS = 64  # of A, that go through the detector at once
-_EDGE, _DEPTH, _ROUNDING, _DRAW, _JOINS = range(5)  # rows of uniforms; the last is one a user
-_USUAL, _CROWDED = 0, 1  # the draws
-_MORE_USERS = 2  # that send in a crowded trial, on average
+_COMMON_ERRORS = 0.5  # From this T on, errors need no help and the trials stay plain.
+_ROWS_AT_ONCE = 64  # This many rows of A go through the detector together, to find its filters.
+_MORE_USERS = 2  # On average, this many more users send in a crowded trial.
+_USUAL, _CROWDED = 0, 1  # The two draws.
+_NO_CROSSING = -1  # The crossing of a trial that is left as it was.
+
+# The rows of a trial's uniforms. They pick the crossing, place the noise beyond it, round the
+# weight and pick the draw. From _JOINS on, each user has a row that says whether it joins a crowd.
+_CROSSING, _DEPTH, _ROUNDING, _DRAW, _JOINS = range(5)
 
 
 class Boundaries(NamedTuple):
-    """A symbol is lost where its centre has moved along `normal` by over `half` + `tilt` bar."""
+    """The edges of the decision regions of one user's symbols. Each lies between two symbols.
 
-    symbol: Floats  # by edge: the real and the imaginary part
-    normal: Floats  # likewise
-    half: Floats
-    tilt: Floats  # 0 unless one side is the silent user
-    prior: Floats  # of the symbol
+    A symbol is lost to its rival where its centre has moved along `normal` by more than
+    `half_distance` + `tilt` * lambda * (the centre's variance over sigma^2).
+    """
+
+    symbol: Floats  # (edge, 2): the real and the imaginary part of the symbol that is sent
+    normal: Floats  # (edge, 2): the unit vector from that symbol to its rival
+    half_distance: Floats  # (edge,): half of the distance between the two
+    tilt: Floats  # (edge,): how lambda moves the edge, which is 0 unless one of the two is 0
+    prior: Floats  # (edge,): the probability of the symbol that is sent
 
 
 class Proposal(NamedTuple):
-    """How the trials of some channels are drawn. Arrays have bundles first, and lanes last."""
+    """The distribution from which the trials of some channels are drawn."""
 
-    p: float  # of the other users in a crowded trial
-    variances: Floats  # of each user's centre over sigma^2, as the detector takes them
-    lengths: Floats  # of each user's filter
-    deviations: Floats  # by draw and user: that of the centre, with Gaussian interference
-    totals: Floats  # by draw: T
-    shares: Floats  # by draw, of the trials; both are 0 where trials stay plain
+    crowded_p: float  # how often the other users send in a crowded trial; p if there are none
+    variances: Floats  # (bundle, user, lane): of a centre, over sigma^2, as the detector takes it
+    filter_norms: Floats  # (bundle, user, lane): the length of the user's filter
+    deviations: Floats  # (bundle, draw, user, lane): of a centre, with Gaussian interference
+    totals: Floats  # (bundle, draw, lane): T
+    shares: Floats  # (bundle, draw, lane): of the trials; both are 0 where trials stay plain
 
 
 def aim(trials: Trials) -> Weights:
-    """Change the trials so that they fail."""
-    prior, sent, noise, channels = trials.prior, trials.sent, trials.noise, trials.channels
-    edges = _edges(trials.alphabet, prior.p, prior.penalty > -math.inf)
-    filters, variances = _filters(trials)
-    proposal = _proposal(prior, filters, variances, trials.has_interference)
-    uniforms = trials.uniforms(_JOINS + sent.shape[3] * (proposal.p > prior.p))
-    symbols = symbols_of(trials.alphabet, prior.p)[0][:-1]
-    chosen = _choose(prior, edges, symbols, proposal, uniforms, sent)
+    """Change the trials in place so that each crosses a decision boundary. Return their weights."""
+    prior, channels = trials.prior, trials.channels
+    sent, noise = trials.sent, trials.noise
+    edges = _boundaries_of(trials.alphabet, prior.p, can_answer_zero=prior.penalty > -math.inf)
+    filters, variances = _filters_of(trials)
+    proposal = _new_proposal(prior, filters, variances, trials.has_interference)
 
-    def centres(sigma: float) -> Floats:
-        heard = Reception(channels, channels, channels.shaped(sent), channels.shaped(noise))
-        return trials.centres(heard.z(sigma), partial(heard.y, sigma), heard.sent)[0]
+    uniform_rows = _JOINS
+    if proposal.crowded_p > prior.p:
+        uniform_rows += sent.shape[3]
+    uniforms = trials.uniforms(uniform_rows)
+    symbols, _ = symbols_and_priors(trials.alphabet, prior.p)
+    crossings = _choose_crossings(prior, edges, symbols[:-1], proposal, uniforms, sent)
 
-    bias = centres(0.0) - sent
-    _push(prior, edges, proposal, filters, chosen, bias, uniforms, noise)
-    moved = centres(prior.sigma) - sent
-    return Weights(*_weigh(prior, edges, proposal, chosen, (sent, bias, moved), uniforms))
+    def centres_at(sigma: float) -> Floats:
+        reception = Reception(channels, channels, channels.shaped(sent), channels.shaped(noise))
+        centres, _ = trials.centres(reception.z(sigma), partial(reception.y, sigma), reception.sent)
+        return centres
 
-
-def _proposal(prior: Prior, filters: Floats, variances: Floats, has_interference: bool) -> Proposal:
-    """`_choose` fills its totals and shares."""
-    bundles, users, _ = variances.shape
-    crowded = min(prior.p + _MORE_USERS / users, 0.5) if has_interference and users > 1 else 0.0
-    p = max(prior.p, crowded)
-    squares = np.square(filters[:, :, 0]).cumsum(axis=1)[:, -1]  # in one order, whatever the shape
-    inflated = variances + np.maximum(variances - squares, 0) * (p / prior.p - 1)
-    deviations = prior.sigma * np.sqrt(np.stack([variances, inflated], axis=1))
-    totals, shares = np.zeros((2, bundles, 2, LANES))
-    return Proposal(p, variances, np.maximum(np.sqrt(squares), LEAST), deviations, totals, shares)
+    interference = centres_at(0.0) - sent
+    _push_noise(prior, edges, proposal, filters, crossings, interference, uniforms, noise)
+    errors = centres_at(prior.sigma) - sent
+    weights, exposure = _weigh(
+        prior, edges, proposal, crossings, (sent, interference, errors), uniforms
+    )
+    return Weights(weights, exposure)
 
 
 @lru_cache(maxsize=64)
-def _edges(alphabet: Alphabet, p: float, can_be_silent: bool) -> Boundaries:
-    parts, chances = symbols_of(alphabet, p)
-    points, zero = parts[:, 0] + 1j * parts[:, 1], alphabet.size
+def _boundaries_of(alphabet: Alphabet, p: float, can_answer_zero: bool) -> Boundaries:
+    """Return the edges between neighbouring symbols, and between 0 and each other symbol."""
+    symbols, priors = symbols_and_priors(alphabet, p)
+    points = symbols[:, 0] + 1j * symbols[:, 1]
+    zero = alphabet.size  # the index of the symbol 0
+
+    # Each edge is a pair of indices: of the symbol that is sent, and of its rival.
     if alphabet.is_complex:
         own, rival = alphabets.edges(alphabet)[:2]
     else:
-        line = np.argsort(points.real[:zero])
-        own, rival = np.r_[line[:-1], line[1:]], np.r_[line[1:], line[:-1]]
-    active = np.arange(zero)
-    if can_be_silent:
-        own, rival = np.r_[own, active], np.r_[rival, np.full(zero, zero)]
-    if p < 1:
-        own, rival = np.r_[own, np.full(zero, zero)], np.r_[rival, active]
+        rising = np.argsort(points.real[:zero])
+        own = np.r_[rising[:-1], rising[1:]]
+        rival = np.r_[rising[1:], rising[:-1]]
+    nonzero, zero_for_each = np.arange(zero), np.full(zero, zero)
+    if can_answer_zero:  # misses
+        own, rival = np.r_[own, nonzero], np.r_[rival, zero_for_each]
+    if p < 1:  # false alarms
+        own, rival = np.r_[own, zero_for_each], np.r_[rival, nonzero]
+
     steps = points[rival] - points[own]
-    length = np.abs(steps)
-    normal = np.stack([steps.real, steps.imag], axis=1) / length[:, None]
-    tilt = (1.0 * (own == zero) - (rival == zero)) / length
-    return Boundaries(parts[own], normal, length / 2, tilt, chances[own])
+    distances = np.abs(steps)
+    normal = np.stack([steps.real, steps.imag], axis=1) / distances[:, None]
+    tilt = np.select([own == zero, rival == zero], [1.0, -1.0], 0.0) / distances
+    return Boundaries(symbols[own], normal, distances / 2, tilt, priors[own])
 
 
-def _filters(trials: Trials) -> tuple[Floats, Floats]:
-    """The centres when y is each unit vector in turn and x is 0, and their variances."""
+def _filters_of(trials: Trials) -> tuple[Floats, Floats]:
+    """Return the linear map from the noise to the detector's centres, and the centres' variances.
+
+    The map is found by giving the detector each unit vector in turn as y, with x = 0.
+
+    Returns: the filters (bundle, real row, part, user, lane), and the variances over sigma^2
+    (bundle, user, lane).
+    """
     channels = trials.channels
-    rows = np.moveaxis(channels.columns_as_real[:, :, 0], 1, 2)
+    rows = np.moveaxis(channels.columns_as_real[:, :, 0], 1, 2)  # A^H y for each unit vector y
     filters = []
-    for first in range(0, channels.m, _ROWS):
-        z = channels.shaped(np.ascontiguousarray(rows[:, first : first + _ROWS]))
-        units = np.eye(z.shape[1], channels.m, first).reshape(
-            1, -1, channels.parts, channels.rows, 1
-        )
+    for first in range(0, channels.m, _ROWS_AT_ONCE):
+        z = channels.shaped(np.ascontiguousarray(rows[:, first : first + _ROWS_AT_ONCE]))
+        units = np.eye(z.shape[1], channels.m, first)
+        units = units.reshape(1, -1, channels.parts, channels.rows, 1)
         y = partial(np.broadcast_to, units, (channels.bundles, *units.shape[1:-1], LANES))
-        found, variances = trials.centres(z, y, np.zeros_like(z))
-        filters.append(found)
+        centres, variances = trials.centres(z, y, np.zeros_like(z))
+        filters.append(centres)
     return np.concatenate(filters, axis=1), variances
 
 
+def _new_proposal(
+    prior: Prior, filters: Floats, variances: Floats, has_interference: bool
+) -> Proposal:
+    """Return a proposal whose totals and shares are still 0. `_choose_crossings` fills them."""
+    bundles, users, _ = variances.shape
+    crowded_p = prior.p
+    if has_interference and users > 1:
+        crowded_p = max(prior.p, min(prior.p + _MORE_USERS / users, 0.5))
+
+    # Unlike `sum`, `cumsum` adds in one order whatever the shape.
+    from_noise = np.square(filters[:, :, 0]).cumsum(axis=1)[:, -1]
+    from_interference = np.maximum(variances - from_noise, 0)
+    crowded_variances = variances + from_interference * (crowded_p / prior.p - 1)
+    deviations = prior.sigma * np.sqrt(np.stack([variances, crowded_variances], axis=1))
+    filter_norms = np.maximum(np.sqrt(from_noise), LEAST_CHANCE)
+    totals, shares = np.zeros((2, bundles, 2, LANES))
+    return Proposal(crowded_p, variances, filter_norms, deviations, totals, shares)
+
+
 @inline
-def _distance(prior: Prior, edges: Boundaries, e: int, variance: float) -> float:
+def _distance_to_edge(prior: Prior, edges: Boundaries, edge: int, variance: float) -> float:
+    """Return how far an edge lies from its symbol, if the centre's variance is sigma^2 variance."""
+    distance: float = edges.half_distance[edge]
     bar = variance * prior.sigma * prior.sigma * prior.penalty if prior.penalty else 0.0
-    return edges.half[e] + edges.tilt[e] * bar if edges.tilt[e] else edges.half[e]  # type: ignore[no-any-return]
+    if edges.tilt[edge]:  # lambda can be -inf, which must not meet a tilt of 0.
+        distance += edges.tilt[edge] * bar
+    return distance
 
 
 @inline
-def _tail(distance: float, deviation: float) -> float:
+def _normal_tail(distance: float, deviation: float) -> float:
+    """Return the chance that a normal number with this standard deviation exceeds the distance."""
     return 0.5 * math.erfc(distance / deviation * math.sqrt(0.5))
 
 
 @inline
-def _along(edges: Boundaries, e: int, vector: Floats, user: int, i: int) -> float:
-    """How far lane i of a user's number reaches along an edge's normal."""
-    real = edges.normal[e, 0] * vector[0, user, i]
-    return real + edges.normal[e, 1] * vector[1, user, i] if len(vector) == 2 else real  # type: ignore[no-any-return]
-
-
-@routine
-def _accumulate(
-    prior: Prior, edges: Boundaries, variances: Floats, deviations: Floats, i: int, sums: Floats
-) -> float:
-    """Fill in the running sum of prior times Q, over the users and edges of lane i. Returns T."""
-    count, total = len(edges.half), 0.0
-    for user in range(len(variances)):
-        known, chance = math.nan, 0.0
-        for e in range(count):
-            distance = _distance(prior, edges, e, variances[user, i])
-            if distance != known:
-                known, chance = distance, _tail(distance, deviations[user, i])
-            total += edges.prior[e] * chance
-            sums[user * count + e] = total
-    return total
+def _along_normal(edges: Boundaries, edge: int, vector: Floats, user: int, i: int) -> float:
+    """Project a user's entry in lane i of a vector (part, user, lane) on an edge's normal."""
+    projection: float = edges.normal[edge, 0] * vector[0, user, i]
+    if len(vector) == 2:
+        projection += edges.normal[edge, 1] * vector[1, user, i]
+    return projection
 
 
 @inline
@@ -168,126 +206,153 @@ def _is_silent(x: Floats, user: int, i: int) -> bool:
     return bool(x[0, user, i] == 0 and x[len(x) - 1, user, i] == 0)
 
 
-@routine
-def _crowd(prior: Prior, p: float, symbols: Floats, u: Floats, i: int, x: Floats) -> None:
-    """Let silent users join, so that each user sends with the probability p."""
-    joins = (p - prior.p) / (1 - prior.p)
-    for user in range(x.shape[1]):
-        if _is_silent(x, user, i) and u[_JOINS + user, i] < joins:
-            symbol = min(int(u[_JOINS + user, i] / joins * len(symbols)), len(symbols) - 1)
-            for part in range(len(x)):
-                x[part, user, i] = symbols[symbol, part]
-
-
 @kernel
-def _choose(
+def _choose_crossings(
     prior: Prior,
     edges: Boundaries,
-    symbols: Floats,
+    nonzero_symbols: Floats,
     proposal: Proposal,
     uniforms: Floats,
     sent: Floats,
 ) -> Ints:
-    """Give each trial a user and an edge, as one number or -1, and its symbols."""
+    """Pick a draw and a crossing for each trial, and give the crossing's user the edge's symbol.
+
+    nonzero_symbols: (symbol, 2).
+    proposal: its totals and shares are overwritten.
+    uniforms: (bundle, trial, row, lane).
+    sent: (bundle, trial, part, user, lane), changed in place.
+    Returns: each trial's crossing or _NO_CROSSING, (bundle, trial, lane).
+    """
     bundles, trials, parts, users, _ = sent.shape
-    count, draws = len(edges.half), 2 if proposal.p > prior.p else 1
-    chosen, sums = zeros((bundles, trials, LANES), np.int64), zeros((draws, users * count))
-    for place in range(bundles * LANES):
-        b, i = divmod(place, LANES)
-        totals, shares, usable = proposal.totals[b], proposal.shares[b], 0
+    edge_count = len(edges.prior)
+    draws = 2 if proposal.crowded_p > prior.p else 1
+    crossings = zeros((bundles, trials, LANES), np.int64)
+    cumulative = zeros((draws, users * edge_count))
+    for channel in range(bundles * LANES):
+        b, i = divmod(channel, LANES)
+        totals, shares = proposal.totals[b], proposal.shares[b]
+        usable_draws = 0
         for draw in range(draws):
-            deviations = proposal.deviations[b, draw]
-            total = _accumulate(prior, edges, proposal.variances[b], deviations, i, sums[draw])
-            totals[draw, i], usable = total, usable + (total > LEAST)
+            totals[draw, i] = _accumulate_chances(
+                prior,
+                edges,
+                proposal.variances[b],
+                proposal.deviations[b, draw],
+                i,
+                cumulative[draw],
+            )
+            if totals[draw, i] > LEAST_CHANCE:
+                usable_draws += 1
         for draw in range(draws):
-            if totals[_USUAL, i] < _COMMON and totals[draw, i] > LEAST:
-                shares[draw, i] = 1 / usable
+            if totals[_USUAL, i] < _COMMON_ERRORS and totals[draw, i] > LEAST_CHANCE:
+                shares[draw, i] = 1 / usable_draws
+
         for t in range(trials):
-            u, chosen[b, t, i] = uniforms[b, t], -1
             if shares[_USUAL, i] + shares[_CROWDED, i] == 0:
+                crossings[b, t, i] = _NO_CROSSING
                 continue
+            u = uniforms[b, t]
             draw = _USUAL if u[_DRAW, i] < shares[_USUAL, i] else _CROWDED
             if draw == _CROWDED:
-                _crowd(prior, proposal.p, symbols, u, i, sent[b, t])
-            chosen[b, t, i] = pick(sums[draw], u[_EDGE, i])
-            user, e = divmod(chosen[b, t, i], count)
+                _add_users(prior, proposal.crowded_p, nonzero_symbols, u, i, sent[b, t])
+            crossings[b, t, i] = pick_index(cumulative[draw], u[_CROSSING, i])
+            user, edge = divmod(crossings[b, t, i], edge_count)
             for part in range(parts):
-                sent[b, t, part, user, i] = edges.symbol[e, part]
-    return chosen
+                sent[b, t, part, user, i] = edges.symbol[edge, part]
+    return crossings
+
+
+@routine
+def _accumulate_chances(
+    prior: Prior,
+    edges: Boundaries,
+    variances: Floats,
+    deviations: Floats,
+    i: int,
+    cumulative: Floats,
+) -> float:
+    """Return T for lane i, and leave the running sum of its terms, prior times Q, in `cumulative`.
+
+    variances, deviations: (user, lane).
+    cumulative: (crossing,), overwritten.
+    """
+    edge_count = len(edges.prior)
+    total = 0.0
+    for user in range(len(variances)):
+        last_distance = math.nan
+        Q = 0.0
+        for edge in range(edge_count):
+            distance = _distance_to_edge(prior, edges, edge, variances[user, i])
+            if distance != last_distance:  # Most edges of a grid share one Q.
+                last_distance = distance
+                Q = _normal_tail(distance, deviations[user, i])
+            total += edges.prior[edge] * Q
+            cumulative[user * edge_count + edge] = total
+    return total
+
+
+@routine
+def _add_users(
+    prior: Prior, crowded_p: float, nonzero_symbols: Floats, u: Floats, i: int, x: Floats
+) -> None:
+    """Let silent users join lane i of a trial, so that each sends with the probability crowded_p.
+
+    u: the trial's uniforms, (row, lane).
+    x: (part, user, lane), changed in place.
+    """
+    join_chance = (crowded_p - prior.p) / (1 - prior.p)
+    size = len(nonzero_symbols)
+    for user in range(x.shape[1]):
+        if _is_silent(x, user, i) and u[_JOINS + user, i] < join_chance:
+            # Given that the user joins, its number is uniform below join_chance.
+            symbol = min(int(u[_JOINS + user, i] / join_chance * size), size - 1)
+            for part in range(len(x)):
+                x[part, user, i] = nonzero_symbols[symbol, part]
 
 
 @kernel
-def _push(
+def _push_noise(
     prior: Prior,
     edges: Boundaries,
     proposal: Proposal,
     filters: Floats,
-    chosen: Ints,
-    bias: Floats,
+    crossings: Ints,
+    interference: Floats,
     uniforms: Floats,
     noise: Floats,
 ) -> None:
-    """Draw the noise along each chosen edge's filter anew, from beyond that edge."""
+    """Redraw each trial's noise in the one direction that moves a centre across the chosen edge.
+
+    The new component comes from the normal tail beyond the edge. The others stay as they were.
+
+    filters: (bundle, real row, part, user, lane).
+    crossings: (bundle, trial, lane).
+    interference: the centres' errors without noise, (bundle, trial, part, user, lane).
+    uniforms: (bundle, trial, row, lane).
+    noise: v / sigma, (bundle, trial, real row, lane), changed in place.
+    """
     bundles, trials, rows, _ = noise.shape
     direction = zeros((rows,))
-    for place in range(bundles * LANES):
-        b, i = divmod(place, LANES)
+    for channel in range(bundles * LANES):
+        b, i = divmod(channel, LANES)
         for t in range(trials):
-            if chosen[b, t, i] < 0:
+            if crossings[b, t, i] == _NO_CROSSING:
                 continue
-            user, e = divmod(chosen[b, t, i], len(edges.half))
-            length, old = proposal.lengths[b, user, i], 0.0
+            user, edge = divmod(crossings[b, t, i], len(edges.prior))
+            norm = proposal.filter_norms[b, user, i]
+            old_component = 0.0
             for row in range(rows):
-                direction[row] = _along(edges, e, filters[b, row], user, i) / length
-                old += direction[row] * noise[b, t, row, i]
-            gap = _distance(prior, edges, e, proposal.variances[b, user, i])
-            gap -= _along(edges, e, bias[b, t], user, i)
-            start = splat(gap / (prior.sigma * length) * math.sqrt(0.5))
-            new = math.sqrt(2.0) * lane(beyond(start, splat(uniforms[b, t, _DEPTH, i])), 0)
+                direction[row] = _along_normal(edges, edge, filters[b, row], user, i) / norm
+                old_component += direction[row] * noise[b, t, row, i]
+
+            gap = _distance_to_edge(prior, edges, edge, proposal.variances[b, user, i])
+            gap -= _along_normal(edges, edge, interference[b, t], user, i)
+            # `beyond` draws from the tail of a normal number whose variance is 1/2.
+            start = splat(gap / (prior.sigma * norm) * math.sqrt(0.5))
+            drawn = beyond(start, splat(uniforms[b, t, _DEPTH, i]))
+            new_component = math.sqrt(2.0) * lane(drawn, 0)
             for row in range(rows):
-                noise[b, t, row, i] += (new - old) * direction[row]
-
-
-@routine
-def _crowding(prior: Prior, p: float, x: Floats, but: int, i: int) -> float:
-    """How much likelier the crowded draw makes the symbols of all users but one."""
-    odds = 1.0
-    for user in range(x.shape[1]):
-        if user != but:
-            odds *= (1 - p) / (1 - prior.p) if _is_silent(x, user, i) else p / prior.p
-    return odds
-
-
-@routine
-def _density(
-    prior: Prior,
-    edges: Boundaries,
-    proposal: Proposal,
-    place: tuple[int, int],
-    chosen: int,
-    trial: tuple[Floats, Floats, Floats],
-) -> float:
-    """That of a trial under both draws together, over that of a plain trial."""
-    b, i = place
-    x, bias, moved = trial
-    count, density = len(edges.half), 0.0
-    for user in range(x.shape[1]):
-        real, imaginary = x[0, user, i], x[len(x) - 1, user, i] * (len(x) - 1)
-        for e in range(count):
-            if edges.symbol[e, 0] != real or edges.symbol[e, 1] != imaginary:
-                continue
-            distance = _distance(prior, edges, e, proposal.variances[b, user, i])
-            if user * count + e != chosen and not _along(edges, e, moved, user, i) > distance:
-                continue
-            gap = distance - _along(edges, e, bias, user, i)
-            truly = max(_tail(gap, prior.sigma * proposal.lengths[b, user, i]), 1e-305)
-            for draw in range(2):
-                share = proposal.shares[b, draw, i]
-                if share > 0:
-                    assumed = _tail(distance, proposal.deviations[b, draw, user, i])
-                    odds = _crowding(prior, proposal.p, x, user, i) if draw == _CROWDED else 1.0
-                    density += share * odds * (assumed / proposal.totals[b, draw, i]) / truly
-    return density
+                noise[b, t, row, i] += (new_component - old_component) * direction[row]
 
 
 @kernel
@@ -295,26 +360,99 @@ def _weigh(
     prior: Prior,
     edges: Boundaries,
     proposal: Proposal,
-    chosen: Ints,
-    by_trial: tuple[Floats, Floats, Floats],
+    crossings: Ints,
+    signals: tuple[Floats, Floats, Floats],
     uniforms: Floats,
 ) -> tuple[Floats, Floats]:
-    sent, bias, moved = by_trial
-    bundles, trials, _ = chosen.shape
-    weights, exposure = zeros(chosen.shape), zeros((bundles, LANES))
-    for place in range(bundles * LANES):
-        b, i = divmod(place, LANES)
-        usual, crowded = proposal.totals[b, _USUAL, i], proposal.totals[b, _CROWDED, i]
-        is_plain = not usual < _COMMON
+    """Return each trial's weight, and each channel's exposure: about its largest weight.
+
+    crossings: (bundle, trial, lane).
+    signals: x, and the centres' errors without and with the noise. Each has the shape
+        (bundle, trial, part, user, lane).
+    uniforms: (bundle, trial, row, lane).
+    Returns: (bundle, trial, lane) and (bundle, lane).
+    """
+    sent, interference, errors = signals
+    bundles, trials, _ = crossings.shape
+    weights = zeros(crossings.shape)
+    exposure = zeros((bundles, LANES))
+    for channel in range(bundles * LANES):
+        b, i = divmod(channel, LANES)
+        usual_total = proposal.totals[b, _USUAL, i]
+        crowded_total = proposal.totals[b, _CROWDED, i]
+        is_plain = not usual_total < _COMMON_ERRORS
         # A crowded trial with one interferer weighs about this much at most.
-        heaviest = max(usual, min(crowded, 1.0) * prior.p / proposal.p, LEAST)
-        heaviest *= 2 if proposal.p > prior.p else 1
-        exposure[b, i] = 1.0 if is_plain else in_steps(min(heaviest, 1.0), heaviest, 0.5)
+        heaviest_crowded = min(crowded_total, 1.0) * prior.p / proposal.crowded_p
+        heaviest = max(usual_total, heaviest_crowded, LEAST_CHANCE)
+        if proposal.crowded_p > prior.p:
+            heaviest *= 2  # Each draw has only half of the trials.
+        exposure[b, i] = 1.0 if is_plain else round_weight(min(heaviest, 1.0), heaviest, 0.5)
+
         for t in range(trials):
-            if chosen[b, t, i] < 0:
-                weights[b, t, i] = is_plain
+            if crossings[b, t, i] == _NO_CROSSING:  # Errors are common, or else impossible.
+                weights[b, t, i] = 1.0 if is_plain else 0.0
                 continue
-            trial = sent[b, t], bias[b, t], moved[b, t]
-            weight = 1 / _density(prior, edges, proposal, (b, i), chosen[b, t, i], trial)
-            weights[b, t, i] = in_steps(weight, heaviest, uniforms[b, t, _ROUNDING, i])
+            trial = sent[b, t], interference[b, t], errors[b, t]
+            weight = 1 / _density_ratio(prior, edges, proposal, (b, i), crossings[b, t, i], trial)
+            weights[b, t, i] = round_weight(weight, heaviest, uniforms[b, t, _ROUNDING, i])
     return weights, exposure
+
+
+@routine
+def _density_ratio(
+    prior: Prior,
+    edges: Boundaries,
+    proposal: Proposal,
+    bundle_and_lane: tuple[int, int],
+    crossing: int,
+    trial: tuple[Floats, Floats, Floats],
+) -> float:
+    """Return a trial's density under the mixture of both draws, over its plain density.
+
+    That is the sum of (Q / T) / P over the edges that the trial crosses, averaged over the draws.
+    The chosen crossing always counts, even if rounding has left the centre just short of its edge.
+
+    trial: x, and the centres' errors without and with the noise. Each is (part, user, lane).
+    """
+    b, i = bundle_and_lane
+    x, interference, errors = trial
+    edge_count = len(edges.prior)
+    ratio = 0.0
+    for user in range(x.shape[1]):
+        real = x[0, user, i]
+        imaginary = x[1, user, i] if len(x) == 2 else 0.0
+        for edge in range(edge_count):
+            if edges.symbol[edge, 0] != real or edges.symbol[edge, 1] != imaginary:
+                continue
+            distance = _distance_to_edge(prior, edges, edge, proposal.variances[b, user, i])
+            is_chosen = user * edge_count + edge == crossing
+            if not (is_chosen or _along_normal(edges, edge, errors, user, i) > distance):
+                continue
+            gap = distance - _along_normal(edges, edge, interference, user, i)
+            P = max(_normal_tail(gap, prior.sigma * proposal.filter_norms[b, user, i]), 1e-305)
+            for draw in range(2):
+                share = proposal.shares[b, draw, i]
+                if share > 0:
+                    Q = _normal_tail(distance, proposal.deviations[b, draw, user, i])
+                    odds = 1.0
+                    if draw == _CROWDED:
+                        odds = _crowded_odds(prior, proposal.crowded_p, x, user, i)
+                    ratio += share * odds * (Q / proposal.totals[b, draw, i]) / P
+    return ratio
+
+
+@routine
+def _crowded_odds(prior: Prior, crowded_p: float, x: Floats, except_user: int, i: int) -> float:
+    """Return how much likelier the crowded draw makes the other users' symbols in lane i.
+
+    x: (part, user, lane).
+    """
+    odds = 1.0
+    for user in range(x.shape[1]):
+        if user == except_user:
+            continue
+        if _is_silent(x, user, i):
+            odds *= (1 - crowded_p) / (1 - prior.p)
+        else:
+            odds *= crowded_p / prior.p
+    return odds

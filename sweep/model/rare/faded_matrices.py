@@ -1,29 +1,20 @@
-"""The depths of a fade: the scales s_l = exp(-l / sqrt(k)) of a chi variable with k degrees.
+"""Rare sampling of Gaussian matrices: make the nearly singular ones common, and weight them.
 
-Fades of one column: of its distance from the span of the others, or of its whole length.
+A matrix G is kept as it is, or gets one fade, which multiplies one length in it by a scale s < 1.
+The scale is picked from a ladder, a falling list whose entries are its rungs. The fades are these:
 
-In a Gaussian matrix both are chi variables, independent of all that the fade leaves alone. So a
-fade changes the density of the matrix only as it changes that of one number.
+- The distance fade scales one column's distance from the span of the others.
+- The length fade scales one whole column.
+- The spectrum fade scales the smallest singular value, and spreads its vector over the columns.
+  No ordering can repair this fade.
 
-A fade that no ordering can repair: of the smallest singular value, with its vector spread out.
+A matrix's weight is the Gaussian density over that of the whole mixture, whichever was done to it.
+A ratio, below, is the density under one fade over the Gaussian density. Nothing depends on the
+noise, the strategy or the detector. Stores resume on these draws, so every constant here is part of
+the store format. docs/background/rare-sampling.md describes the method.
 
-If G v is tiny, column j lies |G v| / |v_j| from the others. An ordering puts a column with a small
-v_j last and is rid of the fade, unless v_j is so small that the others are nearly dependent without
-it. So the errors that it leaves come from vectors whose entries are all either large or next to 0.
-
-The singular vectors of a Gaussian matrix are uniform, and independent of its singular values. The
-fade scales the smallest value, and turns its vector v to one of that shape. With p_j = |v_j|, or
-|v_j|^2 if complex, it shrinks the d smallest p_j, and adds to the others a multiple of their mean.
-That map is linear, so its density has a closed form.
-
-Importance sampling of Gaussian matrices: make the nearly singular ones common, and weight them.
-
-A matrix is kept as it is, or gets one of three fades, to a depth picked from a ladder. Its weight
-is the Gaussian density over that of the whole mixture, whichever was done to it. Nothing depends
-on the noise, the strategy or the detector. Stores resume on these draws, so every constant in
-this package is part of the store format.
-
-A complex matrix comes as its real model, with `parts` = 2, and has parts of unit variance.
+A complex matrix comes as its real model, with `parts` = 2, and has parts of unit variance. m and n
+are the sizes of the real model, and k = m - n + parts is the degrees of freedom of a distance.
 """
 
 import math
@@ -37,290 +28,430 @@ from sweep.numerics.qr import column_squares, invert, triangles, weakest_directi
 from sweep.numerics.simd import workspace
 from sweep.numerics.streams import FADING, uniforms
 
-_RAREST = math.log(1e-13)
-_NEGLIGIBLE = -40.0  # the log of a density ratio that no weight can notice
+_KEPT, _DISTANCE, _LENGTH, _SPECTRUM = range(4)  # What can be done to a matrix.
+
+# A matrix's uniforms. They pick the kind of fade, its rung, its column (or the lift of a spectrum
+# fade), and the number of entries that a spectrum fade shrinks.
+_PICKS_KIND, _PICKS_RUNG, _PICKS_COLUMN_OR_LIFT, _PICKS_SHRUNK = range(4)
+_UNIFORMS = 4
+
+_LOG_RAREST = math.log(1e-13)  # A ladder ends where plain draws get this seldom.
+_LOG_NEGLIGIBLE = -40.0  # No weight can notice a ratio with a smaller logarithm.
+_SHORTEST_COLUMN = math.exp(-2)  # A shorter column is rarer than other causes of an error.
+_SPECTRUM_ROWS = 64  # With more rows, that fade costs much and is seldom the cause of an error.
+_LIFTS = (0.0, 0.6, 1.25)  # The lifts that a spectrum fade picks from, in units of k / n.
+_LEAST_WEIGHT = 1e-100  # No mean can notice a weight this small, but its square is still a number.
 
 
-def ladder(k: int, least: float) -> Floats:
-    """Scales down to `least`, or to where plain draws get once in 1e13 by Chernoff's bound."""
-    scales = [math.exp(-1 / math.sqrt(k))]
-    while scales[-1] > least and k * (math.log(s := scales[-1]) + (1 - s * s) / 2) > _RAREST:
-        scales.append(math.exp(-(len(scales) + 1) / math.sqrt(k)))
-    return np.array(scales)
+def fade(key: int, indices: Ints, G: Floats, parts: int = 1, r: float = 0.0) -> Floats:
+    """Fade three in four Gaussian matrices in place. Return all their weights, which are at most 4.
+
+    key, indices: the random stream, and the number of each matrix in it.
+    G: (matrix, m, n), with m >= n.
+    r: the correlation that the matrices will get afterwards, which costs digits.
+    """
+    _, m, n = G.shape
+    columns = n // parts
+    # Rounding leaves a singular value of this size one digit.
+    least_singular_value = 2.0**-50 * math.sqrt(n) / (1 - r * r)
+    shares = _shares_of_kinds(m, n, parts)
+    column_chances = _column_chances(columns)
+    ladder = _ladder(m - n + parts, 16 * math.sqrt(n) * least_singular_value)
+    length_ladder = _ladder(m, _SHORTEST_COLUMN) if shares[_LENGTH] else np.empty(0)
+    u = _draw_uniforms(key, indices)
+    kinds = _pick_by_chances(u[_PICKS_KIND], shares)
+
+    chosen = np.flatnonzero(kinds == _DISTANCE)
+    column = _pick_by_chances(u[_PICKS_COLUMN_OR_LIFT, chosen], column_chances)
+    scale = _pick_evenly(u[_PICKS_RUNG, chosen], ladder)
+    stack = G[chosen]
+    G[chosen] = _fade_distance(stack, triangles(stack), column, scale, parts, least_singular_value)
+
+    chosen = np.flatnonzero(kinds == _LENGTH)
+    column = (u[_PICKS_COLUMN_OR_LIFT, chosen] * columns).astype(np.int64)
+    scale = _pick_evenly(u[_PICKS_RUNG, chosen], length_ladder)
+    G[chosen] = _fade_length(G[chosen], column, scale, parts)
+
+    if shares[_SPECTRUM]:
+        chosen = np.flatnonzero(kinds == _SPECTRUM)
+        scale = _pick_evenly(u[_PICKS_RUNG, chosen], ladder)
+        lift = _pick_evenly(u[_PICKS_COLUMN_OR_LIFT, chosen], np.array(_LIFTS))
+        shrunk = _pick_by_chances(u[_PICKS_SHRUNK, chosen], _shrunk_chances(columns))
+        G[chosen] = _fade_spectrum(G[chosen], scale, lift, shrunk, parts)
+
+    R = triangles(G)
+    by_distance, by_length = _column_ratios(R, m, column_chances, ladder, length_ladder)
+    density: Floats = shares[_KEPT] + shares[_DISTANCE] * by_distance + shares[_LENGTH] * by_length
+    if shares[_SPECTRUM]:
+        density += shares[_SPECTRUM] * _spectrum_ratios(R, m, ladder, parts)
+    return np.maximum(1 / density, _LEAST_WEIGHT)
+
+
+def _shares_of_kinds(m: int, n: int, parts: int) -> Floats:
+    """Return how often a matrix is kept, and how often it gets each of the three fades."""
+    is_square_or_one_column = n in (m, parts)
+    if is_square_or_one_column:
+        return np.array([0.25, 0.75, 0.0, 0.0])
+    if m <= _SPECTRUM_ROWS:
+        return np.array([0.25, 0.2, 0.1, 0.45])
+    return np.array([0.25, 0.45, 0.3, 0.0])
+
+
+def _column_chances(columns: int) -> Floats:
+    """Return how often the distance fade picks each column.
+
+    The chances are even in part. In part they halve from the last column back, since the last
+    columns cause most errors of an unpermuted matrix.
+    """
+    halving = (2.0**-j / (1 - 2.0**-columns) for j in range(columns, 0, -1))
+    return np.array([0.4 / columns + 0.6 * share for share in halving])
+
+
+def _pick_by_chances(u: Floats, chances: Floats) -> Ints:
+    cumulative = np.cumsum(chances)
+    return np.searchsorted(cumulative / cumulative[-1], u, side="right")
+
+
+def _pick_evenly(u: Floats, values: Floats) -> Floats:
+    return values[(u * len(values)).astype(np.int64)]
+
+
+@kernel
+def _draw_uniforms(key: int, indices: Ints) -> Floats:
+    """Return the uniforms of the matrices with these numbers: (_UNIFORMS, matrix)."""
+    u = np.empty((_UNIFORMS, len(indices)))
+    drawn = workspace(1, _UNIFORMS)
+    for b in range(len(indices)):
+        uniforms(key, FADING, indices[b], 0, drawn)
+        for i in range(_UNIFORMS):
+            u[i, b] = drawn[0, i]
+    return u
+
+
+# Ladders
+
+
+def _ladder(k: int, least_scale: float) -> Floats:
+    """Return the scales exp(-l / sqrt(k)), l = 1, 2, ..., for a chi variable with k degrees.
+
+    They end at `least_scale`, or where plain draws get once in 1e13 by Chernoff's bound.
+    """
+    scales: list[float] = []
+    while True:
+        s = math.exp(-(len(scales) + 1) / math.sqrt(k))
+        scales.append(s)
+        log_chance = k * (math.log(s) + (1 - s * s) / 2)
+        if s <= least_scale or log_chance <= _LOG_RAREST:
+            return np.array(scales)
 
 
 @inline
-def log_ratio(square: float, k: int, scales: Floats, rung: int) -> float:
-    """ln of the density of a scaled chi variable over that of a plain one, at sqrt(square)."""
-    return (rung + 1) * math.sqrt(k) - 0.5 * square * (1 / scales[rung] ** 2 - 1)  # type: ignore[no-any-return]
+def _log_chi_ratio(square: float, k: int, ladder: Floats, rung: int) -> float:
+    """Return ln of the density of a scaled chi variable over that of a plain one, at sqrt(square).
+
+    With the rung's scale s, the ratio is s^-k exp(-square (1 / s^2 - 1) / 2).
+    """
+    s: float = ladder[rung]
+    return (rung + 1) * math.sqrt(k) - 0.5 * square * (1 / s**2 - 1)
 
 
 @inline
-def mean_ratio(square: float, k: int, scales: Floats) -> float:
-    """That ratio, averaged over the ladder. Once it is below 1, it only falls."""
-    ratios = 0.0
-    for rung in range(len(scales)):
-        exponent = log_ratio(square, k, scales, rung)
-        if exponent < _NEGLIGIBLE:
+def _mean_chi_ratio(square: float, k: int, ladder: Floats) -> float:
+    """Return the mean over a ladder of the ratio whose logarithm is `_log_chi_ratio`."""
+    total = 0.0
+    for rung in range(len(ladder)):
+        log_ratio = _log_chi_ratio(square, k, ladder, rung)
+        if log_ratio < _LOG_NEGLIGIBLE:  # Once the ratio is below 1, it only falls.
             break
-        ratios += math.exp(exponent)
-    return ratios / len(scales)
+        total += math.exp(log_ratio)
+    return total / len(ladder)
 
 
-def fade_length(G: Floats, columns: Ints, scales: Floats, parts: int) -> Floats:
-    """Scale one column of each matrix."""
+# The fades of one column
+#
+# In a Gaussian matrix, a column's distance from the others and its length are both chi variables,
+# independent of all that their fade leaves alone. So a fade changes the density of the matrix only
+# as it changes that of one number.
+
+
+def _fade_length(G: Floats, columns: Ints, scales: Floats, parts: int) -> Floats:
+    """Scale one column of each matrix (matrix, m, n) in place, and return the matrices."""
+    count, _, n = G.shape
     for part in range(parts):
-        G[np.arange(len(G)), :, columns + part * G.shape[2] // parts] *= scales[:, None]
+        G[np.arange(count), :, columns + part * n // parts] *= scales[:, None]
     return G
 
 
 @kernel
-def fade_distance(
-    G: Floats, R: Floats, columns: Ints, scales: Floats, parts: int, least: float
+def _fade_distance(
+    G: Floats, R: Floats, columns: Ints, scales: Floats, parts: int, least_singular_value: float
 ) -> Floats:
-    """Scale the part of one column that is orthogonal to the others. R is G's `triangles`.
+    """Scale the part of one column of each matrix that is orthogonal to the other columns.
 
     The column moves towards its least-squares fit by the others. An error in the fit lies in
-    their span, so the new distance keeps its digits. The smallest singular value stops at `least`.
+    their span, so the new distance keeps its digits. The fade stops where the smallest singular
+    value is `least_singular_value`.
+
+    G: (matrix, m, n), changed in place and returned.
+    R: the `triangles` of G.
+    columns, scales: (matrix,).
     """
     count, m, n = G.shape
-    F, fit = workspace(n, n), np.empty(n)
+    inverse = workspace(n, n)  # R^-T
+    fit = np.empty(n)
     for b in range(count):
         j = columns[b]
-        invert(R[b], F)
-        for i in range(n):  # column j of the inverse of G^T G
+        invert(R[b], inverse)
+        for i in range(n):  # `fit` starts as column j of the inverse of G^T G.
             fit[i] = 0.0
             for row in range(max(i, j), n):
-                fit[i] += F[row, i] * F[row, j]
-        pivot, size = fit[j], 0.0
-        for i in range(n):
-            size += fit[i] ** 2
+                fit[i] += inverse[row, i] * inverse[row, j]
+        pivot = fit[j]
+        square = 0.0
+        for i in range(n):  # It becomes the coefficients of the other columns.
+            square += fit[i] ** 2
             fit[i] /= -pivot
-        fit[j] = fit[j + n - n // parts] = 0.0
-        s = min(max(scales[b], least * math.sqrt(size / pivot)), 1.0)
+        fit[j] = 0.0
+        if parts == 2:
+            fit[j + n // 2] = 0.0
+
+        least_scale = least_singular_value * math.sqrt(square / pivot)
+        s = min(max(scales[b], least_scale), 1.0)
         for row in range(m):
             fitted = 0.0
             for i in range(n):
                 fitted += G[b, row, i] * fit[i]
             G[b, row, j] = s * G[b, row, j] + (1 - s) * fitted
-        for row in range(m // 2 if parts == 2 else 0):  # the column of the imaginary part
-            G[b, row, j + n // 2] = -G[b, row + m // 2, j]
-            G[b, row + m // 2, j + n // 2] = G[b, row, j]
+        if parts == 2:  # The column of the user's imaginary part is i times the new column.
+            for row in range(m // 2):
+                G[b, row, j + n // 2] = -G[b, row + m // 2, j]
+                G[b, row + m // 2, j + n // 2] = G[b, row, j]
     return G
 
 
 @kernel
-def column_ratios(
-    R: Floats, m: int, chances: Floats, distances: Floats, lengths: Floats
+def _column_ratios(
+    R: Floats, m: int, column_chances: Floats, distance_ladder: Floats, length_ladder: Floats
 ) -> tuple[Floats, Floats]:
-    """The density of each kind of fade over that of plain draws, at matrices with `triangles` R.
+    """Return each matrix's ratio for the distance fade, and its ratio for the length fade.
 
-    A fade of the distance picks its column by `chances`, and one of the length picks evenly.
-    `distances` and `lengths` are their ladders, and the second may be empty.
+    R: the `triangles` of matrices with m rows.
+    column_chances: how often the distance fade picks each column. The length fade picks evenly.
+    length_ladder: empty if the length fade is not used.
+    Returns: (matrix,) and (matrix,).
     """
     count, n, _ = R.shape
-    k = m - n + n // len(chances)
-    by_distance, by_length = np.zeros(count), np.zeros(count)
-    F, lines = workspace(n, n), workspace(2, n)
-    inverses, squares = lines[0], lines[1]
+    columns = len(column_chances)
+    k = m - n + n // columns
+    by_distance = np.zeros(count)
+    by_length = np.zeros(count)
+    inverse = workspace(n, n)  # R^-T
+    scratch = workspace(2, n)
+    inverse_distance_squares, length_squares = scratch[0], scratch[1]
     for b in range(count):
-        invert(R[b], F)
-        column_squares(F, 0, n, (0, n), inverses)
-        column_squares(R[b], 0, n, (0, n), squares)
-        for j in range(len(chances)):
-            by_distance[b] += chances[j] * mean_ratio(1 / inverses[j], k, distances)
-        for j in range(len(chances) if len(lengths) else 0):
-            by_length[b] += mean_ratio(squares[j], m, lengths) / len(chances)
+        invert(R[b], inverse)
+        column_squares(inverse, 0, n, (0, n), inverse_distance_squares)
+        column_squares(R[b], 0, n, (0, n), length_squares)
+        for j in range(columns):
+            ratio = _mean_chi_ratio(1 / inverse_distance_squares[j], k, distance_ladder)
+            by_distance[b] += column_chances[j] * ratio
+        if len(length_ladder):
+            for j in range(columns):
+                by_length[b] += _mean_chi_ratio(length_squares[j], m, length_ladder) / columns
     return by_distance, by_length
 
 
-LIFTS = (0.0, 0.6, 1.25)  # that multiple, in units of k / n
+# The spectrum fade
+#
+# If G v is tiny, column j lies |G v| / |v_j| from the others. An ordering puts a column with a
+# small v_j last and is rid of the fade, unless v_j is so small that the others are nearly dependent
+# without it. So the errors that it leaves come from vectors whose entries are all either large or
+# next to 0.
+#
+# The singular vectors of a Gaussian matrix are uniform, and independent of its singular values. The
+# fade scales the smallest value, and turns its vector v to one of that shape. With the powers
+# p_j = |v_j|, or |v_j|^2 if v is complex, it shrinks the d smallest p_j, and adds to the others a
+# multiple of their mean, the lift. That map is linear, so its density has a closed form.
 
 
-def drop_chances(columns: int) -> Floats:
-    """How often d = 0, 1, ... entries are shrunk. Two are always left."""
-    odds = [1 / (d * math.sqrt(d)) for d in range(1, columns)]
-    return np.array([odd / math.fsum(odds) for odd in odds])
+def _shrunk_chances(columns: int) -> Floats:
+    """Return how often d = 0, 1, ... entries are shrunk. Two are always left."""
+    odds = [1 / (rank * math.sqrt(rank)) for rank in range(1, columns)]
+    total = math.fsum(odds)
+    return np.array([odd / total for odd in odds])
 
 
-def fade_spectrum(G: Floats, scales: Floats, lifts: Floats, drops: Ints, parts: int) -> Floats:
-    """Fade each matrix by its scale, its member of LIFTS and its d."""
+def _fade_spectrum(G: Floats, scales: Floats, lifts: Floats, shrunk: Ints, parts: int) -> Floats:
+    """Return the matrices with their smallest singular values scaled, and those vectors turned.
+
+    G: (matrix, m, n), overwritten.
+    scales, lifts, shrunk: each matrix's scale, its member of _LIFTS and its d, (matrix,).
+    """
+    count, m, n = G.shape
+    k = m - n + parts
+    columns = n // parts
     squares, v = weakest_directions(triangles(G))
-    _, m, n = G.shape
-    p, k = _powers(v, parts), m - n + parts
-    is_dropped = p.argsort(axis=1).argsort(axis=1) < drops[:, None]
-    kept = np.where(is_dropped, 0, p).cumsum(axis=1)[:, -1] / (n // parts - drops)
-    shrink = _shrinking(scales * np.sqrt(squares.min(axis=1)), drops, k, n // parts, parts)
-    gains = np.where(is_dropped, shrink[:, None], 1 + (lifts * k / n * kept)[:, None] / p)
-    target = _unit(v * np.tile(gains if parts == 1 else np.sqrt(gains), parts))
+    p = _powers(v, parts)
+
+    ranks = p.argsort(axis=1).argsort(axis=1)
+    is_shrunk = ranks < shrunk[:, None]
+    mean_of_others = _row_sums(np.where(is_shrunk, 0, p)) / (columns - shrunk)
+    added = lifts * k / n * mean_of_others
+    faded_value = scales * np.sqrt(squares.min(axis=1))
+    shrink = _shrink_factors(faded_value, shrunk, k, columns, parts)
+    power_gains = np.where(is_shrunk, shrink[:, None], 1 + added[:, None] / p)
+    gains = power_gains if parts == 1 else np.sqrt(power_gains)
+    target = _normalised(v * np.tile(gains, parts))
+
     _scale_along(G, v, scales, parts)
-    _scale_along(G, _unit(v + target), np.full(len(G), -1.0), parts)  # reflects v to -target
-    if parts == 2:  # rounding must not part the copies of Re G and Im G
+    _scale_along(G, _normalised(v + target), np.full(count, -1.0), parts)  # reflects v to -target
+    if parts == 2:  # Rounding must not part the copies of Re G and Im G.
         return real_model(G[:, : m // 2, : n // 2] + 1j * G[:, m // 2 :, : n // 2])
     return G
 
 
-def spectrum_ratio(R: Floats, m: int, scales: Floats, parts: int) -> Floats:
-    """The density of this fade over that of plain draws. It uses up the `triangles` R."""
+def _spectrum_ratios(R: Floats, m: int, ladder: Floats, parts: int) -> Floats:
+    """Return each matrix's ratio for the spectrum fade.
+
+    R: the `triangles` of matrices with m rows, overwritten.
+    """
     squares, v = weakest_directions(R)
-    squares, p, n = np.sort(squares), np.sort(_powers(v, parts)), v.shape[1]
-    k, chances = m - n + parts, drop_chances(n // parts)
-    shrink = _shrinking(np.sqrt(squares[:, :1]), np.arange(len(chances)), k, n // parts, parts)
-    return _ratios(squares, p, shrink, chances, k, scales)
+    n = v.shape[1]
+    k = m - n + parts
+    columns = n // parts
+    rising_squares = np.sort(squares)
+    rising_powers = np.sort(_powers(v, parts))
+    chances = _shrunk_chances(columns)
+    smallest_value = np.sqrt(rising_squares[:, :1])
+    shrink = _shrink_factors(smallest_value, np.arange(len(chances)), k, columns, parts)
+    return _mix_spectrum_ratios(rising_squares, rising_powers, shrink, chances, k, ladder)
 
 
 def _powers(v: Floats, parts: int) -> Floats:
-    real, imaginary = v[:, : v.shape[1] // 2], v[:, v.shape[1] // 2 :]
-    return np.abs(v) if parts == 1 else real * real + imaginary * imaginary
+    """Return p_j = |v_j| for real vectors, or |v_j|^2 for complex ones given as [Re v, Im v]."""
+    if parts == 1:
+        return np.abs(v)
+    half = v.shape[1] // 2
+    real, imaginary = v[:, :half], v[:, half:]
+    return real * real + imaginary * imaginary
 
 
-def _unit(v: Floats) -> Floats:
-    lengths: Floats = np.sqrt((v * v).cumsum(axis=1)[:, -1:])  # in one order, whatever the shape
-    return v / lengths
+def _row_sums(values: Floats) -> Floats:
+    """Return the sum of each row. Unlike `sum`, `cumsum` adds in one order whatever the shape."""
+    return values.cumsum(axis=1)[:, -1]
 
 
-def _shrinking(value: Floats, drops: Ints, k: int, columns: int, parts: int) -> Floats:
-    """The factor on the d smallest p_j. A column that plays no part has |v_j| near value / k."""
-    size = 1.5 * math.sqrt(columns) / k * value
-    return np.minimum((size if parts == 1 else size * size) * columns / np.maximum(drops, 1), 1)
+def _normalised(v: Floats) -> Floats:
+    lengths: Floats = np.sqrt(_row_sums(v * v))
+    return v / lengths[:, None]
+
+
+def _shrink_factors(
+    singular_value: Floats, shrunk: Ints, k: int, columns: int, parts: int
+) -> Floats:
+    """Return the factor on the d = `shrunk` smallest p_j, given the faded singular value.
+
+    It takes them to about the size that they would have if their columns played no part, which is
+    a |v_j| near singular_value / k.
+    """
+    magnitude = 1.5 * math.sqrt(columns) / k * singular_value
+    power = magnitude if parts == 1 else magnitude * magnitude
+    return np.minimum(power * columns / np.maximum(shrunk, 1), 1)
 
 
 @kernel
 def _scale_along(G: Floats, v: Floats, scales: Floats, parts: int) -> None:
-    """G <- G (I - (1 - scale) v v^H), where v has length 1."""
+    """Replace each G by G (I - (1 - scale) v v^H), which scales G v and nothing orthogonal to v.
+
+    G: (matrix, m, n), changed in place.
+    v: unit vectors, (matrix, n).
+    scales: (matrix,).
+    """
     count, m, n = G.shape
-    half = n // 2 if parts == 2 else 0
+    half = n // 2
     for b in range(count):
         for i in range(m):
-            along = across = 0.0
+            along = 0.0  # row i of G v
             for j in range(n):
                 along += G[b, i, j] * v[b, j]
-            for j in range(half):  # i v is (-Im v, Re v)
-                across += G[b, i, j + half] * v[b, j] - G[b, i, j] * v[b, j + half]
-            along, across = (1 - scales[b]) * along, (1 - scales[b]) * across
+            across = 0.0  # row i of G (i v), where i v is (-Im v, Re v)
+            if parts == 2:
+                for j in range(half):
+                    across += G[b, i, j + half] * v[b, j] - G[b, i, j] * v[b, j + half]
+            along *= 1 - scales[b]
+            across *= 1 - scales[b]
             for j in range(n):
                 G[b, i, j] -= along * v[b, j]
-            for j in range(half):
-                G[b, i, j] += across * v[b, j + half]
-                G[b, i, j + half] -= across * v[b, j]
+            if parts == 2:
+                for j in range(half):
+                    G[b, i, j] += across * v[b, j + half]
+                    G[b, i, j + half] -= across * v[b, j]
 
 
 @kernel
-def _ratios(
-    squares: Floats, p: Floats, shrink: Floats, chances: Floats, k: int, scales: Floats
+def _mix_spectrum_ratios(
+    squares: Floats, p: Floats, shrink: Floats, shrunk_chances: Floats, k: int, ladder: Floats
 ) -> Floats:
-    """The ratio for the singular values times that for the vector. Rows are in rising order."""
-    ratios, n = np.zeros(len(p)), squares.shape[1]
+    """Return the singular values' ratio times the vector's, averaged over d and the lifts.
+
+    squares: the squared singular values in rising order, (matrix, n).
+    p: the powers in rising order, (matrix, column).
+    shrink: (matrix, d).
+    shrunk_chances: (d,).
+    Returns: (matrix,).
+    """
+    count, n = squares.shape
     parts = n // p.shape[1]
-    for b in range(len(p)):
-        values = _value_ratio(squares[b], parts, k, scales)
-        for d in range(len(chances) if values else 0):
-            for lift in LIFTS:
-                vector = _vector_ratio(p[b], parts, d, shrink[b, d], lift * k / n)
-                ratios[b] += values * vector * chances[d] / len(LIFTS)
+    ratios = np.zeros(count)
+    for b in range(count):
+        by_values = _singular_value_ratio(squares[b], parts, k, ladder)
+        if by_values == 0:
+            continue
+        for d in range(len(shrunk_chances)):
+            for lift in _LIFTS:
+                by_vector = _vector_ratio(p[b], parts, d, shrink[b, d], lift * k / n)
+                ratios[b] += by_values * by_vector * shrunk_chances[d] / len(_LIFTS)
     return ratios
 
 
 @routine
-def _value_ratio(squares: Floats, parts: int, k: int, scales: Floats) -> float:
-    """Wishart's density is a chi density times the gaps from the smallest square to the others.
+def _singular_value_ratio(squares: Floats, parts: int, k: int, ladder: Floats) -> float:
+    """Return the ratio for one matrix's singular values, averaged over the ladder.
 
-    The real model of a complex matrix has each value twice.
+    Wishart's density is a chi density times the gaps from the smallest square to the others.
+
+    squares: rising, (n,). The real model of a complex matrix has each value twice.
     """
-    ratios = 0.0
-    for rung in range(len(scales)):
-        before = squares[0] / scales[rung] ** 2
-        if before >= squares[parts]:  # it would not have been the smallest
+    total = 0.0
+    for rung in range(len(ladder)):
+        before_fade = squares[0] / ladder[rung] ** 2
+        if before_fade >= squares[parts]:  # It would not have been the smallest.
             break
-        ratio = math.exp(log_ratio(squares[0], k, scales, rung))
+        ratio = math.exp(_log_chi_ratio(squares[0], k, ladder, rung))
         for i in range(parts, len(squares)):
-            ratio *= (squares[i] - before) / (squares[i] - squares[0])
-        ratios += ratio
-    return ratios / len(scales)
+            ratio *= (squares[i] - before_fade) / (squares[i] - squares[0])
+        total += ratio
+    return total / len(ladder)
 
 
 @inline
 def _vector_ratio(p: Floats, parts: int, d: int, shrink: float, lift: float) -> float:
-    """Undo the map. With x its source, the ratio is |x|^-n over its determinant; 0 with none."""
-    added = 0.0
-    for j in range(d, len(p)):
-        added += p[j]
-    added *= lift / (1 + lift) / (len(p) - d)
-    if p[d] - added < (p[d - 1] / shrink if d else 0.0):
-        return 0.0
-    square = 0.0
-    for j in range(len(p)):
-        x = p[j] / shrink if j < d else p[j] - added
-        square += x * x if parts == 1 else x
-    return math.exp(-0.5 * parts * len(p) * math.log(square) - d * math.log(shrink)) / (1 + lift)
+    """Return the ratio for a vector with the rising powers p, under one d and one lift.
 
-
-_KEPT, _DISTANCE, _LENGTH, _SPECTRUM = range(4)
-_SPECTRUM_ROWS = 64  # beyond this, that fade costs much and is seldom the cause of an error
-_SHORTEST = math.exp(-2)  # a column shorter than this is rarer than other causes of an error
-_LIGHTEST = 1e-100  # no mean can notice a weight this small, but its square is still a number
-
-
-def fade(key: int, indices: Ints, G: Floats, parts: int = 1, r: float = 0.0) -> Floats:
-    """Fade a stack with m >= n in place, and return its weights, which are at most 4.
-
-    r is the correlation that it will get afterwards, which costs digits.
+    Undoing the linear map gives the source x of the vector. The ratio is |x|^-n over the map's
+    determinant. It is 0 if the vector has no source, as the shrunk entries of x would not be its
+    smallest.
     """
-    _, m, n = G.shape
-    least = 2.0**-50 * math.sqrt(n) / (1 - r * r)  # a singular value that rounding leaves a digit
-    shares, chances = _shares(m, n, parts), _column_chances(n // parts)
-    depths = ladder(m - n + parts, 16 * math.sqrt(n) * least)
-    lengths = ladder(m, _SHORTEST) if shares[_LENGTH] else np.empty(0)
-    u = _choices(key, indices)
-    kinds = _pick(u[0], shares)
-
-    b = np.flatnonzero(kinds == _DISTANCE)
-    column, scale, some = _pick(u[2, b], chances), _evenly(u[1, b], depths), G[b]
-    G[b] = fade_distance(some, triangles(some), column, scale, parts, least)
-    b = np.flatnonzero(kinds == _LENGTH)
-    column, scale = (u[2, b] * len(chances)).astype(np.int64), _evenly(u[1, b], lengths)
-    G[b] = fade_length(G[b], column, scale, parts)
-    if shares[_SPECTRUM]:
-        b = np.flatnonzero(kinds == _SPECTRUM)
-        lift, drops = _evenly(u[2, b], np.array(LIFTS)), _pick(u[3, b], drop_chances(n // parts))
-        G[b] = fade_spectrum(G[b], _evenly(u[1, b], depths), lift, drops, parts)
-
-    R = triangles(G)
-    by_distance, by_length = column_ratios(R, m, chances, depths, lengths)
-    density: Floats = shares[_KEPT] + shares[_DISTANCE] * by_distance + shares[_LENGTH] * by_length
-    if shares[_SPECTRUM]:
-        density += shares[_SPECTRUM] * spectrum_ratio(R, m, depths, parts)
-    return np.maximum(1 / density, _LIGHTEST)
-
-
-def _shares(m: int, n: int, parts: int) -> Floats:
-    """How often a matrix is kept, and how often it gets each fade."""
-    if m == n or n == parts:
-        return np.array([0.25, 0.75, 0.0, 0.0])
-    return np.array([0.25, 0.2, 0.1, 0.45] if m <= _SPECTRUM_ROWS else [0.25, 0.45, 0.3, 0.0])
-
-
-def _column_chances(columns: int) -> Floats:
-    """Even in part, and in part halving from the last, which most unpermuted errors come from."""
-    halving = (2.0**-j / (1 - 2.0**-columns) for j in range(columns, 0, -1))
-    return np.array([0.4 / columns + 0.6 * share for share in halving])
-
-
-def _pick(u: Floats, chances: Floats) -> Ints:
-    edges = np.cumsum(chances)
-    return np.searchsorted(edges / edges[-1], u, side="right")
-
-
-def _evenly(u: Floats, values: Floats) -> Floats:
-    return values[(u * len(values)).astype(np.int64)]
-
-
-@kernel
-def _choices(key: int, indices: Ints) -> Floats:
-    """Four uniforms for each matrix, in rows: for the kind of fade, its depth, and its place."""
-    u, work = np.empty((4, len(indices))), workspace(1, 4)
-    for b in range(len(indices)):
-        uniforms(key, FADING, indices[b], 0, work)
-        for i in range(4):
-            u[i, b] = work[0, i]
-    return u
+    columns = len(p)
+    added = 0.0
+    for j in range(d, columns):
+        added += p[j]
+    added *= lift / (1 + lift) / (columns - d)
+    largest_shrunk = p[d - 1] / shrink if d else 0.0
+    if p[d] - added < largest_shrunk:
+        return 0.0
+    square = 0.0  # |x|^2
+    for j in range(columns):
+        power = p[j] / shrink if j < d else p[j] - added
+        square += power * power if parts == 1 else power
+    return math.exp(-0.5 * parts * columns * math.log(square) - d * math.log(shrink)) / (1 + lift)

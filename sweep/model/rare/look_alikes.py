@@ -1,13 +1,19 @@
-"""Matrices for `map`: Gaussian ones under which two signals look alike, and their weights.
+"""Rare sampling of matrices for `map`: Gaussian ones under which two signals look alike.
+
+A difference is d = x' - x for two signals, and a step is one user's entry of a difference. The
+weight c(d) of a difference is the product over the users of the sum over the symbols s of
+sqrt(prior(s) prior(s + d_j)). A pair is d and -d.
 
 For a standard Gaussian A with m rows, |A d| / |d| is a chi variable with m degrees of freedom. So
-N(t), the expected sum of c(d) over the pairs +-d with |A d| < t, is a sum over the lengths of d. A
-ladder has rungs t at which N(t) doubles. Three matrices in four pick a rung, pick d by its share of
-N(t), and are shrunk along d to a length below t. The weight w of any matrix is then
+N(t), the expected sum of c(d) over the pairs with |A d| < t, is a sum over the lengths of d. A
+ladder has rungs t at which N(t) doubles. Three matrices in four are faded: they pick a rung, pick d
+by its share of N(t), and are shrunk along d to a length below t. The weight w of any matrix is then
 
     1 / w = 1/4 + 3/4 mean over the rungs of (sum of c(d) over the pairs with |A d| < t) / N(t).
 
-Squared lengths are rounded to whole `sizes`, so that convolutions can count the differences.
+A step's size is its squared length, scaled and rounded to a whole number, and a difference's size
+is the sum over its steps. Sizes stand in for |d|^2, so that convolutions can count the differences.
+Stores resume on these draws, so every constant here is part of the store format.
 """
 
 import math
@@ -18,179 +24,259 @@ import numpy as np
 from scipy.special import chdtr, gammaincinv
 
 from sweep.model.channels.checks import real_model
-from sweep.model.rare.differences import PLAIN, Steps, room_for, search, steps_of, triangles_of
-from sweep.model.rare.trials import pick
+from sweep.model.rare.differences import (
+    PLAIN_SHARE,
+    Steps,
+    new_difference_list,
+    search,
+    steps_of,
+    triangles_of,
+)
+from sweep.model.rare.trials import pick_index
 from sweep.model.signal.alphabets import Alphabet
-from sweep.numerics.arrays import Array, Floats, Ints
+from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.numerics.compiling import kernel
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import workspace
 from sweep.numerics.streams import FADING, uniforms
 
-_PURPOSE = FADING + 1024
-_RAREST, _LIKELIEST = 1e-14, 3.0  # N(t) at the ends of the ladder
-_USEFUL = 0.01  # the least N(t) at its top, below which the plain quarter leaves a gap
-_SHORTEST = 1e-11  # t, which rounding must leave some digits
-_NODES, _PAIRS = 20_000, 200  # to be expected in the search for the pairs, and among them
-_OVERRUN = 40  # times as many end a search
-_USERS, _SIZES = 128, 2**15  # the most for which a ladder is tried
-_LIGHTEST = 1e-100
-_KIND, _RUNG, _SIZE, _LENGTH, _STEPS = range(5)  # a matrix's uniforms
+_STREAM = FADING + 1024  # The purpose under which these uniforms are drawn.
+_BOTTOM_N, _TOP_N = 1e-14, 3.0  # N(t) at the ends of a ladder.
+_LEAST_TOP_N = 0.01  # With a smaller N(t) at a ladder's top, the plain quarter would leave a gap.
+_SHORTEST = 1e-11  # The least t, which rounding must leave some digits.
+_EXPECTED_NODES = 20_000  # A rung is dropped if its search is expected to visit more nodes,
+_EXPECTED_PAIRS = 200  # or to list more pairs.
+_OVERRUN = 40  # A search ends at this many times those nodes or pairs.
+_MAX_USERS = 128  # No ladder is tried for more users,
+_MAX_SIZE = 2**15  # or if a difference can have a larger size.
+_LEAST_WEIGHT = 1e-100  # No mean can notice a weight this small, but its square is still a number.
+
+# A matrix's uniforms. They say whether it stays plain, and pick its rung, the size of d and the
+# length of A d. From _STEPS on, each user has one that picks its step.
+_KIND, _RUNG, _SIZE, _LENGTH, _STEPS = range(5)
 
 
 class Ladder(NamedTuple):
-    """For one prior and one shape."""
+    """The rungs t for one prior and one shape of matrix, and the tables from which d is drawn."""
 
-    steps: Steps
-    sizes: Ints  # of each step
-    ways: Floats  # by users and total size, the sum of c(d)
-    squares: Floats  # t^2 of each rung, rising, in the unit of the sizes
-    shares: Floats  # by rung, the running sum of 2 N(t) over the total sizes
-    room: int = _OVERRUN * _PAIRS  # for the pairs of one matrix
+    steps: Steps  # the differences between two of one user's symbols
+    sizes: Ints  # (step,)
+    mass: Floats  # (users + 1, size): the sum of c(d) over the d of so many users and this size
+    squares: Floats  # (rung,): t^2, rising, in the unit of the sizes
+    cumulative: Floats  # (rung, size - 1): the running sum over the sizes that ends in 2 N(t)
+    max_pairs: int = _OVERRUN * _EXPECTED_PAIRS  # the most that are listed for one matrix
 
 
 @lru_cache(maxsize=64)
 def ladder_of(alphabet: Alphabet, p: float, users: int, rows: int) -> Ladder | None:
-    """For a real model with so many rows. None if the list of differences would be too long."""
+    """Return the ladder for matrices whose real model has this many rows.
+
+    Return None if the lists of short differences would be too long for any useful ladder.
+    """
     from scipy.optimize import brentq  # slow to import
 
     steps = steps_of(alphabet, p)
-    lengths = np.square(steps.parts).sum(axis=1)
-    sizes = np.rint(4 * lengths / lengths[1]).astype(np.int64)
+    step_squares = np.square(steps.parts).sum(axis=1)
+    sizes = np.rint(4 * step_squares / step_squares[1]).astype(np.int64)
     sizes //= np.gcd.reduce(sizes)
-    if users > _USERS or users * sizes.max() > _SIZES:
+    if users > _MAX_USERS or users * sizes.max() > _MAX_SIZE:
         return None
-    weights = np.array([math.exp(-toll) for toll in steps.tolls])
-    ways, counts = (_convolved(sizes, each, users) for each in (weights, np.ones(len(sizes))))
-    totals = np.arange(1, ways.shape[1])
+    step_weights = np.array([math.exp(-cost) for cost in steps.prior_costs])
+    mass = _sum_by_size(sizes, step_weights, users)
+    counts = _sum_by_size(sizes, np.ones(len(sizes)), users)
+    total_sizes = np.arange(1, mass.shape[1])
 
-    def pairs(table: Floats, square: float, degrees: int = rows) -> float:
-        below = chdtr(degrees, square / totals) if degrees > 0 else 1.0
-        return math.fsum(table[1:] * below) / 2
+    def expected_sum(by_size: Floats, square: float, degrees: int = rows) -> float:
+        """Return the mean sum of `by_size` over the pairs with |A d|^2 < square."""
+        chance_below = chdtr(degrees, square / total_sizes) if degrees > 0 else 1.0
+        return math.fsum(by_size[1:] * chance_below) / 2
 
     def is_affordable(square: float) -> bool:
-        depths = ((k, rows - (users - k) * alphabet.parts) for k in range(1, users + 1))
-        nodes = sum(pairs(counts[k], square, degrees) for k, degrees in depths)
-        return nodes < _NODES and pairs(counts[users], square) < _PAIRS
+        # With k users fixed, the search has seen only the last rows of the triangular factor.
+        nodes = sum(
+            expected_sum(counts[k], square, degrees=rows - (users - k) * alphabet.parts)
+            for k in range(1, users + 1)
+        )
+        return nodes < _EXPECTED_NODES and expected_sum(counts[users], square) < _EXPECTED_PAIRS
 
-    def square_at(height: float) -> float:
-        ends = 2 * math.log(_SHORTEST), math.log(1e3 * rows * len(totals))
-        if pairs(ways[users], math.exp(ends[0])) > height:
+    def square_at(N: float) -> float:
+        """Return the t^2 at which N(t) = N, or 0 if that t is too short."""
+
+        def excess(log_square: float) -> float:
+            return expected_sum(mass[users], math.exp(log_square)) - N
+
+        lowest, highest = 2 * math.log(_SHORTEST), math.log(1e3 * rows * len(total_sizes))
+        if excess(lowest) > 0:
             return 0.0
-        found = brentq(lambda x: pairs(ways[users], math.exp(x)) - height, *ends, xtol=1e-4)
-        return float(np.float32(math.exp(found)))
+        log_square = brentq(excess, lowest, highest, xtol=1e-4)
+        return float(np.float32(math.exp(log_square)))
 
-    top = min(_LIKELIEST, ways[users, 1:].sum() / 4)
-    heights = top * 0.5 ** np.arange(math.ceil(math.log2(top / _RAREST)) + 1)
-    squares = [square for square in map(square_at, heights) if square]
-    while squares and not is_affordable(squares[0]):
-        squares.pop(0)
-    if not squares or pairs(ways[users], squares[0]) < _USEFUL * min(top, 1.0):
+    top_N = min(_TOP_N, mass[users, 1:].sum() / 4)
+    halvings = math.ceil(math.log2(top_N / _BOTTOM_N))
+    falling_Ns = top_N * 0.5 ** np.arange(halvings + 1)
+    falling = [square for square in map(square_at, falling_Ns) if square]
+    while falling and not is_affordable(falling[0]):
+        falling.pop(0)
+    if not falling or expected_sum(mass[users], falling[0]) < _LEAST_TOP_N * min(top_N, 1.0):
         return None
-    rungs = np.array(squares[::-1])
-    shares = np.cumsum(ways[users, 1:] * chdtr(rows, rungs[:, None] / totals), axis=1)
-    return Ladder(steps, sizes, ways, rungs, shares)
+    squares = np.array(falling[::-1])
+    cumulative = np.cumsum(mass[users, 1:] * chdtr(rows, squares[:, None] / total_sizes), axis=1)
+    return Ladder(steps, sizes, mass, squares, cumulative)
 
 
-def _convolved(sizes: Ints, weights: Floats, users: int) -> Floats:
-    ways = np.zeros((users + 1, users * sizes.max() + 1))
-    ways[0, 0], each = 1, np.bincount(sizes, weights)
+def _sum_by_size(sizes: Ints, step_weights: Floats, users: int) -> Floats:
+    """Sum the product of the steps' weights over all differences of k users and of each size.
+
+    Returns: (k, size), for k = 0, ..., users.
+    """
+    one_user = np.bincount(sizes, step_weights)
+    sums = np.zeros((users + 1, users * sizes.max() + 1))
+    sums[0, 0] = 1
     for k in range(users):
-        for size in np.flatnonzero(each):
-            ways[k + 1, size:] += each[size] * ways[k, : ways.shape[1] - size]
-    return ways
+        for size in np.flatnonzero(one_user):
+            sums[k + 1, size:] += one_user[size] * sums[k, : sums.shape[1] - size]
+    return sums
 
 
 def fade(ladder: Ladder, key: int, indices: Ints, G: Array, parts: int) -> tuple[Array, Floats]:
-    """From real or complex matrices whose parts are standard normal: the new ones, and weights.
+    """Return a copy of Gaussian matrices in which three in four are faded, and all their weights.
 
-    Symbols have so many `parts`. Real ones on a complex matrix are the entries of [Re x; Im x].
+    key, indices: the random stream, and the number of each matrix in it.
+    G: (matrix, m, n), real or complex, with standard normal parts.
+    parts: 1 for real symbols, and 2 for complex ones. On a complex matrix, real symbols are the
+        entries of [Re x; Im x].
     """
-    is_complex, users = np.iscomplexobj(G), len(ladder.ways) - 1
-    rows = G.shape[1] * (1 + is_complex)
-    u, d, squares, totals = _choose(ladder, key, indices)
-    chance = u[:, _LENGTH] * chdtr(rows, squares / totals)
-    lengths = np.sqrt(2 * gammaincinv(rows / 2, chance))
-    if parts == 1 and is_complex:
-        d = d[:, : users // 2] + 1j * d[:, users // 2 :]
-    is_faded, faded = u[:, _KIND] >= PLAIN, G.astype(complex)
-    _shrink(faded, d, lengths, is_faded)
-    stack = faded if is_complex else faded.real.copy()
-    R = triangles_of(real_model(stack) if parts == 1 and is_complex else stack)
-    return stack, _weights(ladder, R, is_faded)
+    is_complex = np.iscomplexobj(G)
+    has_split_users = is_complex and parts == 1
+    real_rows = 2 * G.shape[1] if is_complex else G.shape[1]
+    u, d, rung_squares, total_sizes = _choose_differences(ladder, key, indices)
+    if has_split_users:
+        half = d.shape[1] // 2
+        d = d[:, :half] + 1j * d[:, half:]
+
+    # |G d| / |d| is drawn from the chi distribution, given that it is below the rung.
+    quantiles = u[:, _LENGTH] * chdtr(real_rows, rung_squares / total_sizes)
+    gains = np.sqrt(2 * gammaincinv(real_rows / 2, quantiles))
+    is_faded = u[:, _KIND] >= PLAIN_SHARE
+    stack = G.astype(complex)
+    _shrink_along(stack, d, gains, is_faded)
+    if not is_complex:
+        stack = stack.real.copy()
+
+    R = triangles_of(real_model(stack) if has_split_users else stack)
+    return stack, _weigh(ladder, R, is_faded)
 
 
 @kernel
-def _choose(ladder: Ladder, key: int, indices: Ints) -> tuple[Floats, Array, Floats, Floats]:
-    """For each matrix its uniforms, a difference, its rung's square, and its total size."""
-    count, users, steps = len(indices), len(ladder.ways) - 1, ladder.steps
-    u, d = workspace(count, _STEPS + users), zeros((count, users), np.complex128)
-    squares = zeros((count,))
-    totals = zeros((count,))
-    shares = zeros((len(ladder.sizes),))
+def _choose_differences(
+    ladder: Ladder, key: int, indices: Ints
+) -> tuple[Floats, Array, Floats, Floats]:
+    """Pick a rung for each matrix, and a difference d by its share of that rung's N(t).
+
+    The size of d is picked first, and then each user's step, given the size that is left.
+
+    Returns: the uniforms (matrix, uniform), the complex d (matrix, user), the rung's t^2 (matrix,)
+    and the size of d (matrix,).
+    """
+    count = len(indices)
+    users = len(ladder.mass) - 1
+    steps = ladder.steps
+    u = workspace(count, _STEPS + users)
+    d = zeros((count, users), np.complex128)
+    rung_squares = zeros((count,))
+    total_sizes = zeros((count,))
+    cumulative = zeros((len(ladder.sizes),))
     for b in range(count):
-        uniforms(key, _PURPOSE, indices[b], 0, u[b : b + 1])
+        uniforms(key, _STREAM, indices[b], 0, u[b : b + 1])
         rung = int(u[b, _RUNG] * len(ladder.squares))
-        left = 1 + pick(ladder.shares[rung], u[b, _SIZE])
-        squares[b], totals[b] = ladder.squares[rung], left
+        size_left = 1 + pick_index(ladder.cumulative[rung], u[b, _SIZE])
+        rung_squares[b] = ladder.squares[rung]
+        total_sizes[b] = size_left
         for user in range(users - 1, -1, -1):
-            share = 0.0
-            for step in range(len(shares)):
-                if ladder.sizes[step] <= left:
-                    share += (
-                        math.exp(-steps.tolls[step]) * ladder.ways[user, left - ladder.sizes[step]]
-                    )
-                shares[step] = share
-            step = pick(shares, u[b, _STEPS + user])
+            total = 0.0
+            for step in range(len(cumulative)):
+                if ladder.sizes[step] <= size_left:
+                    mass_of_others = ladder.mass[user, size_left - ladder.sizes[step]]
+                    total += math.exp(-steps.prior_costs[step]) * mass_of_others
+                cumulative[step] = total
+            step = pick_index(cumulative, u[b, _STEPS + user])
             d[b, user] = complex(steps.parts[step, 0], steps.parts[step, 1])
-            left -= ladder.sizes[step]
-    return u, d, squares, totals
+            size_left -= ladder.sizes[step]
+    return u, d, rung_squares, total_sizes
 
 
 @kernel
-def _shrink(G: Array, d: Array, lengths: Floats, is_faded: Array) -> None:
-    """Scale each matrix along d alone, so that |G d| / |d| has this length."""
+def _shrink_along(G: Array, d: Array, gains: Floats, is_faded: Mask) -> None:
+    """Scale each matrix that is to be faded along its d alone, so that |G d| / |d| is its gain.
+
+    G: (matrix, m, n), complex, changed in place.
+    d: (matrix, n), complex.
+    gains, is_faded: (matrix,).
+    """
     count, m, n = G.shape
-    image = zeros((m,), np.complex128)
+    image = zeros((m,), np.complex128)  # G d
     for b in range(count):
-        square = size = 0.0
+        if not is_faded[b]:
+            continue
+        d_square = 0.0
         for j in range(n):
-            size += abs(d[b, j]) ** 2
+            d_square += abs(d[b, j]) ** 2
+        image_square = 0.0
         for i in range(m):
             image[i] = 0
             for j in range(n):
                 image[i] += G[b, i, j] * d[b, j]
-            square += abs(image[i]) ** 2
-        change = (lengths[b] * math.sqrt(size / square) - 1) / size
-        for i in range(m if is_faded[b] else 0):
+            image_square += abs(image[i]) ** 2
+        change = (gains[b] * math.sqrt(d_square / image_square) - 1) / d_square
+        for i in range(m):
             for j in range(n):
                 G[b, i, j] += change * image[i] * d[b, j].conjugate()
 
 
 @kernel
-def _weights(ladder: Ladder, R: Floats, is_faded: Array) -> Floats:
-    """A matrix whose search overruns is left to the plain quarter, which alone stands for it."""
-    steps, users, rungs = ladder.steps, len(ladder.ways) - 1, len(ladder.squares)
-    found, weights = room_for(ladder.room, users, R.shape[1] // users), zeros((len(R),))
-    lengths, stretch = zeros(steps.tolls.shape), 0.0
-    for step in range(1, len(lengths)):
-        lengths[step] = steps.parts[step, 0] ** 2 + steps.parts[step, 1] ** 2
-        stretch = max(stretch, lengths[step] / ladder.sizes[step])
+def _weigh(ladder: Ladder, R: Floats, is_faded: Mask) -> Floats:
+    """List each matrix's pairs below the top rung, and return the matrices' weights w.
+
+    The plain quarter alone stands for the matrices whose search overruns. Such a matrix weighs 4
+    if it is plain, and next to nothing if it was faded.
+
+    R: the matrices' `triangles_of`.
+    is_faded: (matrix,).
+    Returns: (matrix,).
+    """
+    steps = ladder.steps
+    users = len(ladder.mass) - 1
+    rungs = len(ladder.squares)
+    listed = new_difference_list(ladder.max_pairs, users, R.shape[1] // users)
+    weights = zeros((len(R),))
+    step_squares = zeros(steps.prior_costs.shape)
+    most_per_size = 0.0  # the largest |d|^2 that one unit of size can stand for
+    for step in range(1, len(step_squares)):
+        step_squares[step] = steps.parts[step, 0] ** 2 + steps.parts[step, 1] ** 2
+        most_per_size = max(most_per_size, step_squares[step] / ladder.sizes[step])
+    prices = 1.0, 0.0  # A difference costs |A d|^2.
+    bounds = most_per_size * ladder.squares[rungs - 1], math.inf, math.inf
+
     for b in range(len(R)):
-        bounds = stretch * ladder.squares[rungs - 1], math.inf, math.inf
-        count, is_cut = search(R[b], steps, (1.0, 0.0), bounds, _OVERRUN * _NODES, found)
+        count, is_cut_short = search(
+            R[b], steps, prices, bounds, _OVERRUN * _EXPECTED_NODES, listed
+        )
+        if is_cut_short or count == ladder.max_pairs:
+            weights[b] = _LEAST_WEIGHT if is_faded[b] else 1 / PLAIN_SHARE
+            continue
         density = 0.0
-        for d in range(count):
-            length, size, toll = 0.0, 0, 0.0
-            for step in found.steps[d]:
-                length = length + lengths[step]
-                size = size + ladder.sizes[step]
-                toll = toll + steps.tolls[step]
+        for pair in range(count):
+            d_square = 0.0
+            size = 0
+            prior_cost = 0.0
+            for step in listed.steps[pair]:
+                d_square += step_squares[step]
+                size += ladder.sizes[step]
+                prior_cost += steps.prior_costs[step]
+            image_square = listed.costs[pair] * size / d_square  # |A d|^2 in the unit of the sizes
             for rung in range(rungs - 1, -1, -1):
-                if found.costs[d] * size / length >= ladder.squares[rung]:
+                if image_square >= ladder.squares[rung]:
                     break
-                density += 2 * math.exp(-toll) / ladder.shares[rung, -1]
-        weights[b] = max(1 / (PLAIN + (1 - PLAIN) * density / rungs), _LIGHTEST)
-        if is_cut or count == len(found.costs):
-            weights[b] = _LIGHTEST if is_faded[b] else 1 / PLAIN
+                density += 2 * math.exp(-prior_cost) / ladder.cumulative[rung, -1]
+        weights[b] = max(1 / (PLAIN_SHARE + (1 - PLAIN_SHARE) * density / rungs), _LEAST_WEIGHT)
     return weights
