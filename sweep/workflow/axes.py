@@ -18,11 +18,13 @@ from sweep import limits
 from sweep.model.signal.noise import NOISE_KEYS
 from sweep.values import Real, Whole, read_M, read_n, read_p, read_sigma
 
-# What an axis chooses. Cells that agree in the earlier roles share matrices, signals and so on.
+# What an axis chooses: A, the law of x, what the receiver knows of A, the noise level, or how x is
+# estimated.
 Role = Literal["matrices", "signal", "receiver", "noise", "method"]
 
-# The real model's axis of rows has two names, of which a grid or a store has only one. The second
-# is kept for the workflows and stores that have it: macOS and Windows take its folder for M's.
+# The real model's axis of rows has two names, of which a grid or a store has only one. "m" is kept
+# only for the workflows and stores that already have it. A store has a folder for each axis, and
+# macOS and Windows cannot tell the folders m and M apart.
 ROW_NAMES = ("rows", "m")
 
 # Reads a value of snr_db or ebn0_db.
@@ -216,7 +218,8 @@ def dims_of(holder: Any) -> tuple[str, ...]:
 def _names_in_dataset(dataset: Any) -> set[str]:
     """Return the dimensions and coordinates of a dataset, without the noise keys that are derived.
 
-    All three noise keys are coordinates, but only the one that was swept is an axis.
+    sigma, snr_db and ebn0_db are all coordinates, but only the one that was swept is an axis. If a
+    selection has dropped that dimension, the attribute "layout" still names it.
     """
     swept = [key for key in NOISE_KEYS if key in dataset.sizes]
     if not swept and "layout" in dataset.attrs:
@@ -242,5 +245,5 @@ def noise_of(dims: Iterable[str]) -> str:
 
 
 def level_dims(dims: Iterable[str]) -> tuple[str, ...]:
-    """Return the axes among `dims` on which the two noise keys that were not swept depend."""
+    """Return the axes among `dims` that matter in converting between sigma, snr_db and ebn0_db."""
     return with_role(dims, "matrices", "signal", "noise")

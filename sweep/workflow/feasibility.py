@@ -6,7 +6,8 @@ cells are affected, the workflow runs, and `notices` has the lines that tell the
 A *cell* is one combination of the grid's values, and an *ensemble* is the matrices of one type and
 size. `grids` has the cells of each ensemble of the request, and `sources` has the matrices of each,
 in the same order. An *obstacle* is a reason why a cell cannot be computed. The *analytic SP* is the
-success probability that a formula gives without any trials.
+success probability that a formula gives without any trials. *Rare sampling* draws the matrices and
+trials that cause errors more often than chance would, and weights them. A *plain* draw does not.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -63,7 +64,7 @@ def notices(request: Request, sources: Sequence[Source]) -> Iterator[str]:
 def _reduced_grids(request: Request) -> list[CellGrid]:
     """Return the cells of each ensemble, with only one strategy and the two ends of the noise.
 
-    The cells that are left out would tell nothing more here.
+    No check or notice depends on the strategy, and sigma is extreme at the ends of the noise.
     """
     noise = request.grid[request.noise]
     fewer_values = {"strategy": request.grid["strategy"][:1], request.noise: (noise[0], noise[-1])}
@@ -85,7 +86,7 @@ def _why_no_cell_is_possible(grids: Sequence[CellGrid], first_source: Source) ->
 
 
 def _check_without_trials(request: Request, grids: Sequence[CellGrid]) -> None:
-    """Raise InputError unless the formula alone gives a result, and whatever [stop] goes by."""
+    """Raise InputError if no cell has an analytic SP, or if [stop] judges a simulated rate."""
     if not any((cells.has_formula & cells.is_possible).any() for cells in grids):
         detectors = _detectors_in(grids, lambda cells: cells.is_possible)
         verb = "has" if len(detectors) == 1 else "have"
@@ -104,6 +105,7 @@ def _check_without_trials(request: Request, grids: Sequence[CellGrid]) -> None:
 
 
 def _check_frame_size(cells: CellGrid, slots: int) -> None:
+    """Raise InputError if slots times (tx + rx) is past the limit."""
     antennas = (cells.ensemble.n + (cells.ensemble.rows or 0)) // 2
     if slots * antennas > limits.FRAME:
         raise InputError(
@@ -202,7 +204,10 @@ def _plain_trials_notices(request: Request, grids: Sequence[CellGrid]) -> Iterat
 
 
 def _map_matrices_notice(cells: CellGrid, source: Source) -> Iterator[str]:
-    """Yield a line if rare sampling cannot draw Gaussian matrices that are hard for `map`."""
+    """Yield a line if rare sampling cannot draw Gaussian matrices that are hard for `map`.
+
+    `map` is the maximum a posteriori detector. `for_map` returns the source itself in that case.
+    """
     if not (isinstance(source, Random) and source.is_gaussian):
         return
     chosen = cells.has_own_matrices
@@ -228,7 +233,7 @@ def _detectors_blocked_by(reason: str, grids: Sequence[CellGrid]) -> list[str]:
 
 
 def _why_rank_is_lacking(source: Source, parts: int) -> str:
-    """Return why a source lacks full column rank, with complex sizes if `parts` is 2."""
+    """Return why a source lacks full column rank. `parts` is 2 in the complex model, else 1."""
     if isinstance(source, Stack):
         return str(rank_fault(source.matrices, source.label, source.is_complex))
     if source.rows < source.n and parts == 2:

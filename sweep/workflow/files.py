@@ -14,8 +14,8 @@ from sweep import limits
 from sweep.errors import InputError, did_you_mean
 from sweep.matrix_files.text.fields import read_text
 
-# The folder of the shipped files of each kind, from that of the package: in an installed package,
-# and in a checkout.
+# Where the shipped files of each kind are, relative to the package's folder. The first path is for
+# an installed package, and the second for a checkout.
 _FOLDERS = {"workflow": ("workflows", "../workflows"), "cluster": ("clusters", "../cluster")}
 
 # The quotes that a word processor puts in place of straight ones.

@@ -3,7 +3,9 @@
 A *cell* is one combination of the values of a workflow's axes, and an *ensemble* is the matrices of
 one type and size. The axes that choose the ensemble are the *outer* ones, and come first. The rest
 are the *inner* ones. A `CellGrid` holds the cells of the inner axes on one ensemble, and `Grids`
-holds all the axes and gives the CellGrid of each ensemble. A single cell is a `cell.Setting`.
+holds all the axes and gives the CellGrid of each ensemble. A `Setting` holds the values of a single
+cell, other than its matrices and its strategy. *Rare sampling* draws the matrices and trials that
+cause errors more often than chance would, and weights them.
 
 A *line* is an array with a dimension for each inner axis, which has length 1 along every axis on
 which its values do not depend. So lines are small, and broadcast against each other. To *spread* a
@@ -126,7 +128,7 @@ class CellGrid:
         return {name: self._spread(level) for name, level in levels.items()}
 
     def settings(self, cells: Ints, detector: Callable[[str], LoadedDetector]) -> Iterator[Setting]:
-        """Yield the Setting of each of the given cells. `detector` loads a detector by label."""
+        """Yield the Setting at each flat index in `cells`. `detector` loads a detector by label."""
         columns = (
             self.alphabets,
             self.p,
@@ -137,7 +139,7 @@ class CellGrid:
             self.each("detector"),
         )
         csi_labels = {text: parse_label("csi", text) for text in set(self.each("csi").tolist())}
-        entry_power = (self.ensemble.gain or math.nan) / self.ensemble.n
+        entry_power = (self.ensemble.gain or math.nan) / self.ensemble.n  # the mean of A_ij^2
         pilot_parts = 2 if self.ensemble.is_complex else 1
         rows = zip(*(column[cells].tolist() for column in columns), strict=True)
         for alphabet, p, sigma, active, slots, csi_text, detector_text in rows:
@@ -168,6 +170,7 @@ class CellGrid:
     @cached_property
     def obstacles(self) -> dict[str, Mask]:
         """The cells that cannot be computed, by the reason."""
+        # M is 0 for an alphabet that is neither PAM nor square QAM.
         is_lattice = self.of_alphabet(lambda alphabet: alphabet.M > 0) & (self.p == 1)
         lacks_rank = not self.ensemble.full_rank
         return {
@@ -183,7 +186,7 @@ class CellGrid:
 
     @property
     def has_bit_words(self) -> Mask:
-        """The cells whose alphabet gives each symbol a word of bits."""
+        """The cells whose symbols carry whole bits, as the alphabet's size is a power of two."""
         return self.of_alphabet(lambda alphabet: alphabet.bits is not None)
 
     @cached_property
@@ -198,7 +201,7 @@ class CellGrid:
 
     @cached_property
     def only_failing(self) -> Mask:
-        """The cells whose trials are drawn given that they fail."""
+        """The cells in which rare sampling draws only trials on which the detector fails."""
         return self._ask_settings(lambda setting: setting.only_failing)
 
     @cached_property
@@ -215,6 +218,7 @@ class CellGrid:
     def is_weighted(self) -> Mask:
         """The cells whose matrices may have unequal weights in a mean, under rare sampling."""
         built_in_type = ENSEMBLES.get(label_name(self.ensemble.matrix_type))
+        # Only a type with independent normal entries states their standard deviation.
         is_gaussian = bool(built_in_type and built_in_type.deviation)
         return np.asarray((self.has_own_matrices & is_gaussian) | self.ensemble.is_weighted)
 
@@ -246,7 +250,7 @@ class CellGrid:
         return settings.reshape(lines[0].shape)
 
     def _fixed_active(self, active: int) -> int | None:
-        """Return a value of the axis `active` as a Setting has it: None if it rules out no user."""
+        """Return `active` as a Setting has it: None in the real model, or if it is all users."""
         if self.parts == 1 or active == self.users:
             return None
         return active
@@ -268,6 +272,7 @@ class CellGrid:
         return self.listed.get(label) or constellation(label)
 
     def _p_line(self) -> Floats:
+        """Return the line of p, which is active / users if the grid gives `active`."""
         if "active" in self.axes:
             return np.minimum(self._line("active") / self.users, 1.0)
         return self._line("p")
@@ -296,7 +301,7 @@ class Grids:
     listed
         The constellations from files, by label.
     ensembles
-        The requests' ensembles that lie on the axes, by place. The last request has the last word.
+        The requests' ensembles that lie on the axes, by place. A later request's record wins.
     places
         The place of each of those ensembles, by its identity.
     """

@@ -37,7 +37,8 @@ _DEFAULT_METHODS = {
     "complex": {"strategy": ("lsp",), "detector": ("zf", "mmse", "mmse-sic")},
 }
 
-# The axes that a grid in each model must give, besides the noise.
+# The axes that a grid in each model must give, besides the noise. tx is checked later, as a file
+# can give it.
 _REQUIRED_AXES = {"real": ("matrix_type", "M", "p"), "complex": ("matrix_type",)}
 
 
@@ -73,6 +74,7 @@ def _read_axis(given: Any, axis: str) -> tuple[Any, ...]:
 
 
 def _read_labels(given: Any, axis: str) -> tuple[Label, ...]:
+    """Return the distinct Labels of one value or a list, in the order that they were given."""
     labels: dict[str, Label] = {}
     for item in values.listed(given, axis):
         label = parse_label(axis, item, in_workflow=True)
@@ -263,7 +265,8 @@ class Stop(_Table):
     floor
         A cell stops when its error rate is surely below this. It needs `relative_se`.
     measure
-        The error rate that is judged. The default is the chance that any symbol of x is wrong.
+        The error rate that is judged. The default, "error", is the chance that any symbol of x is
+        wrong. Its analytic and its simulated value must both meet a goal, where a cell has both.
     """
 
     se: Annotated[float | None, _read_by(values.Real(0, 1, "()"), optional=True)] = None

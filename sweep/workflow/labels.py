@@ -6,7 +6,10 @@ in brackets. It is parsed, and never evaluated. The name is that of something bu
 or that of a *plug-in*, which is a user's function, written as `module:function`.
 
 Results are stored under a label's *canonical* spelling. That has the name as the table of built-in
-names spells it, and those arguments that differ from their defaults, in the table's order.
+names spells it, and those arguments that differ from their defaults, in the table's order. A few
+arguments of detectors are shown even at their defaults.
+
+A function that reads a value takes the value and `what`, which is its name in an error message.
 """
 
 import json
@@ -45,7 +48,7 @@ _LONGEST_LABEL = 10_000
 # Other names that are accepted for built-in ones.
 _ALIASES = {"vblast": "lsp"}
 
-# Names from the field that are not accepted, and what to write for them. Each key lists several
+# Names from the literature that are not accepted, and what to write for them. Each key lists
 # names, in lower case and without their spaces or hyphens.
 _ADVICE_BY_GROUP = {
     "strategy": {
@@ -311,7 +314,7 @@ def _read_options(
     """
     if arguments and not accepted:
         raise InputError(f"{where} takes no arguments")
-    if "path" in accepted:
+    if "path" in accepted:  # the label is `file(...)`
         arguments = _file_arguments(arguments, where)
     given: dict[str, Any] = {}
     for position, argument in enumerate(arguments):
@@ -321,9 +324,9 @@ def _read_options(
         read, _ = accepted[key]
         given[key] = read(argument[1], f"{key} in {where}")
     defaults = {key: default for key, (_, default) in accepted.items()}
-    if "scale" in given and "lam" in given:
+    if "scale" in given and "lam" in given:  # both set a detector's penalty for an active user
         raise InputError(f"{where}: give scale or lam, not both")
-    if "r_rx" in accepted:
+    if "r_rx" in accepted:  # the label is a matrix type with correlated antennas
         check_correlation(given, where, needed=defaults["r"] is None)
     options = defaults | given
     for key, value in options.items():
@@ -381,7 +384,10 @@ def _file_arguments(arguments: list[_TypedArgument], where: str) -> list[_TypedA
 
 
 def _canonical_text(axis: str, name: str, options: Mapping[str, Any]) -> str:
-    """Return the text of a built-in label, without default arguments unless its row shows them."""
+    """Return the text of a built-in label.
+
+    An argument at its default is left out, unless the detector lists it as `spelled_out`.
+    """
     always_shown = DETECTORS[name].spelled_out if axis == "detector" else ()
     shown = {}
     for key, value in options.items():

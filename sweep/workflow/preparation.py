@@ -38,7 +38,8 @@ WorkflowLike: TypeAlias = Workflow | Mapping[str, Any] | str | os.PathLike[str]
 # The real and the imaginary part of each point of a constellation.
 _Points: TypeAlias = tuple[tuple[float, float], ...]
 
-# The fingerprint of a built-in label that a user's function could have too.
+# The fingerprint of a built-in detector whose name a user's function may also have, so that a
+# store does not mix the results of the two.
 BUILT_IN = "built in"
 
 # The real columns, and the matrices in a cell, if neither the workflow nor a file gives them.
@@ -54,8 +55,8 @@ _ROW_AXIS = {1: "rows", 2: "rx"}
 class Study:
     """A request, and the matrices and functions that it takes to compute it.
 
-    A built-in label needs nothing of a workflow. So the methods also serve those that only an
-    earlier workflow of the store named, and the cells of that workflow can be computed too.
+    The methods also accept built-in labels that this workflow does not name, as those need no file
+    or plug-in. So a run can compute the cells that an earlier workflow asked of the same store.
     """
 
     request: Request
@@ -124,7 +125,7 @@ def prepare(workflow: WorkflowLike) -> Study:
 def ensemble_of(source: Source, matrices: int | None, needs_gain: bool = False) -> Ensemble:
     """Return what a store records of a source. `matrices` is the workflow's key of that name.
 
-    With `needs_gain`, raise InputError unless the mean power of the matrices can be found.
+    With `needs_gain`, raise InputError unless the gain, the mean of |A|_F^2 / rows, can be found.
     """
     population = None
     if source.is_fixed:
@@ -206,7 +207,10 @@ def _study_of(workflow: Workflow, folder: Path) -> Study:
 
 
 def _request_axes(grid: Grid, files: Sequence[Stack]) -> dict[str, tuple[Any, ...]]:
-    """Return a grid's axes with labels as text, and with the files' columns if it gives none."""
+    """Return a grid's axes in the order of the results' dimensions, with labels as text.
+
+    If the grid gives no n or tx, the sizes are those of the files, or else the default n.
+    """
     axes = {
         dim: tuple(map(str, values)) if dim in LABEL_DIMS else values
         for dim, values in grid.axes.items()
@@ -295,7 +299,7 @@ def _fingerprints(
     points: Mapping[str, _Points],
     plugins: Mapping[str, Plugin],
 ) -> dict[str, str]:
-    """Return a fingerprint for each label whose text leaves its meaning open, by "axis label"."""
+    """Return the fingerprints of the files, plug-ins and BUILT_IN detectors, by "axis label"."""
     fingerprints = {
         f"detector {label}": BUILT_IN for label in detector_labels if label in SHARED_NAMES
     }

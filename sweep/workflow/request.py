@@ -45,7 +45,7 @@ class Ensemble(_Record):
 
 
 class Request(_Record):
-    """A workflow with its defaults filled in, its ranges spread out and its files measured.
+    """A workflow with its defaults filled in, its ranges listed, and the facts of its matrices.
 
     Attributes
     ----------
@@ -58,11 +58,13 @@ class Request(_Record):
     ensembles
         Each matrix type at each of the grid's sizes that it can have. A file has only its own size.
     fingerprints
-        The digest of each file and plug-in, by "axis label".
+        The digest of each file and plug-in, by "axis label". A built-in detector whose name a
+        plug-in may also have is listed too, as "built in".
     earlier_fingerprints
-        The digests that earlier versions would have taken of each plug-in, by "axis label".
+        The digests that earlier releases would have taken of each plug-in, by "axis label".
     doubts
-        The reason why a plug-in has no digest that could match another, by "axis label".
+        The part of a plug-in that cannot be digested, in words, by "axis label". The fingerprint of
+        such a plug-in is random, and so matches no other.
     points
         The real and the imaginary part of each point of the constellations from files, by label.
     """
@@ -102,7 +104,8 @@ class Request(_Record):
     def values(self, dim: str, ensemble: Ensemble) -> tuple[Any, ...]:
         """Return the values of an axis that are asked for on one ensemble.
 
-        An absent axis has only its default, and an axis of matrices only the ensemble's own value.
+        An absent axis has only its default. An axis that chooses the matrices, such as n, has only
+        the ensemble's own value.
         """
         if dim in self.grid and AXES[dim].role != "matrices":
             return self.grid[dim]
@@ -116,9 +119,10 @@ class Request(_Record):
         return tuple(dict.fromkeys(values))
 
     def without(self, plugins: Collection[str]) -> "Request":
-        """Return a copy that forgets the digests of some plug-ins, and what was measured of them.
+        """Return a copy that forgets the digests of some plug-ins, given by "axis label".
 
-        `plugins` holds the "axis label" of each. Their labels stay in the grid.
+        It also forgets the gain and the rows that were found by calling such a matrix type. The
+        labels stay in the grid.
         """
         update: dict[str, Any] = {}
         for field in ("fingerprints", "earlier_fingerprints", "doubts"):

@@ -39,7 +39,7 @@ from sweep.workflow.labels import Label
 _SECONDS_FOR_SHOWN_GAIN = 1.0
 _SECONDS_FOR_NEEDED_GAIN = 120.0
 
-# The entries of the matrices that are drawn at a time for that estimate.
+# How many entries of matrices are drawn at a time for that estimate.
 _ENTRIES_PER_BATCH = 2**18
 
 
@@ -56,7 +56,7 @@ class Source(ABC):
     is_fixed: bool  # True if every matrix is the same
     full_rank: bool  # True if every matrix has rank n
     is_weighted: bool = False  # True if rare sampling gives the matrices unequal weights
-    note: str = ""  # what the reader of a file has to tell the user
+    note: str = ""  # a notice for the user that says what was read from a file
     plugin: Plugin | None = field(default=None, repr=False)  # the user's function, if it is one
 
     @abstractmethod
@@ -102,7 +102,8 @@ class Source(ABC):
     def for_map(self, alphabet: Alphabet, p: float) -> "Source":
         """Return the source on which rare sampling runs the detector `map`, for this prior of x.
 
-        That is this source itself, unless it can draw matrices that are hard for `map`.
+        `map` is the maximum a posteriori detector, and p is the chance that a user sends. The
+        result is this source itself, unless it can draw matrices that are hard for `map`.
         """
         return self
 
@@ -182,7 +183,8 @@ class Random(Source):
     def for_map(self, alphabet: Alphabet, p: float) -> Source:
         """Return `LookAlikes` if the type is Gaussian and small enough, or else this source."""
         if self.is_lifted:
-            # The real parts of x see the drawn matrix alone, so they must be a PAM of their own.
+            # The drawn matrix acts on the real parts of x by themselves, so those must form a PAM.
+            # M is 0 for an alphabet that is neither PAM nor square QAM.
             if not (alphabet.M or alphabet.label == "bpsk"):
                 return self
             alphabet = pam(alphabet.M or 1)
@@ -230,7 +232,7 @@ class LookAlikes(Random):
 
 @dataclass(frozen=True, kw_only=True)
 class Stack(Source):
-    """The matrices of a file, or a run of them."""
+    """The matrices of a file, or a consecutive range of them."""
 
     matrices: Floats  # (matrix, row, column)
     first: int = 0  # the number that matrices[0] has in the file
@@ -280,7 +282,8 @@ def file_source(label: Label, seed: int, folder: Path, parts: int = 1) -> Stack:
 def stack_source(read: Array, label: str, name: str, seed: int, parts: int) -> Stack:
     """Return the source of the real or complex matrices `read`, which errors call `name`.
 
-    All files of one n have the same key, so they see the same signals and noise.
+    `read` has the axes (matrix, row, column). All files of one n have the same key for their random
+    streams, so they see the same signals and noise.
     """
     A = checked_stack(read + 0j if parts == 2 else read, name)
     _, rows, n = A.shape
@@ -331,12 +334,13 @@ def _random_source(
     chosen_rows = {"m": m // copies} if m else {}
     options = {**label.options, **chosen_rows}
     rows = (options.get("m") or n // copies) * copies
-    has_even_sizes = rows % 2 == 0 and n % 2 == 0
+    has_even_sizes = rows % 2 == 0 and n % 2 == 0  # only a type that `is_real` can do without
     if not (has_even_sizes or matrix_type.is_real):
         raise InputError(
             f"{label} needs even numbers of rows and columns, not {rows} and {n}: they are those "
             "of the real model, two for each complex one"
         )
+    # unit=min_r makes the smallest diagonal entry of R in A = QR 1, so it needs rows >= columns.
     check_unit(options.get("unit"), rows // copies, n // copies, label.text)
     # Labels that differ only in how they scale the matrices share their random numbers.
     unscaled_label = label.without(*SCALINGS, **chosen_rows)
