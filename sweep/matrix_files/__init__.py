@@ -7,7 +7,8 @@ steps:
 2. `choice` picks one array from the contents.
 3. `reading` loads that array, and gives it the shape that the caller wants.
 
-The readers of text are in `text`. They work out a file's layout, unless the user has `stated` it.
+The readers of text are in `text`. They guess a file's layout, unless the user gives the options in
+`stated`. `matlab` reads .mat files, and `parts` recognises names of real and imaginary parts.
 `constellations` takes the same steps for a constellation's points and their bit words.
 """
 

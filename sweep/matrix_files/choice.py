@@ -2,7 +2,8 @@
 
 A file may hold several variables, and each may be a struct or a cell array with more inside. The
 option `var` selects by name, and `cell` by index. Where the user gives neither, the only likely
-item is taken, and a choice between several is refused with a list of them.
+item is taken, and a choice between several is refused with a list of them. An item is likely if it
+holds an array of numbers, or a single number when no item holds more. A place is an index from 0.
 
 An `option_template` is how a message spells an option. It has the fields `name` and `value`, as
 in "--y-{name} {value}".
@@ -177,12 +178,16 @@ def _likeliest_places(items: Sequence[Item], prefer_arrays: bool) -> list[int]:
 
 
 def _holds_array(item: Item, least_size: int, search_structs: bool) -> bool:
+    """Return whether the item is, or contains, an array of at least `least_size` numbers."""
     arrays = _arrays_in(item, search_structs)
     return any(np.prod(array.shape, dtype=float) >= least_size for array in arrays)
 
 
 def _arrays_in(item: Item, search_structs: bool) -> Iterator[Numbers]:
-    """Yield the arrays in an item: at any depth with `search_structs`, or else one cell deep."""
+    """Yield the item itself if it is an array, or else the arrays inside it.
+
+    With `search_structs`, look at any depth. Without it, look only at a cell array's own cells.
+    """
     if isinstance(item, Numbers):
         yield item
     elif isinstance(item, CellArray) and (search_structs or not item.is_struct_array):

@@ -1,11 +1,11 @@
 """The types and checks that the readers of all formats share.
 
 A reader describes what a file holds as items: `Numbers`, `CellArray`, `Struct` or `Other`. The
-terms are MATLAB's, and the other formats fit into them. An item loads its values only on request,
-so that a large variable that is not wanted costs nothing.
+terms are MATLAB's, and the other formats fit into them. An item gives its values through `load`, so
+that a binary format need not unpack a large variable that is not wanted.
 
-A `Reading` goes along through one read of one file. It tells the readers what the caller wants,
-and collects what they skipped or guessed, for the one line that the user is then shown.
+A `Reading` is passed to every step of reading one file. It tells the readers what the caller wants,
+and collects what they skipped or guessed, for the one-line summary that the user is then shown.
 """
 
 import math
@@ -116,8 +116,10 @@ class Reading:
     def check_limits(self, rows: int, width: int, line_number: int) -> None:
         """Refuse a table of text as soon as it has grown past anything that could be used.
 
-        The table has `rows` rows of `width` numbers so far. With a stated shape any size will do,
-        as the table is then cut into matrices.
+        The table has `rows` rows of `width` numbers so far. A matrix may be up to `limits.ROWS` by
+        `limits.N`, either way round. Observations may fill more than `limits.ROWS` rows only if a
+        row has one or two numbers for each entry. With a stated shape any size will do, as the
+        table is then cut into matrices.
         """
         if (rows <= limits.N and width <= limits.ROWS) or self.layout.shape:
             return
@@ -176,7 +178,7 @@ def dimensions(shape: Sequence[int]) -> str:
 
 
 def check_size(shape: Sequence[int], itemsize: int = 8) -> None:
-    """Refuse an array that would pass the limit once it is in memory."""
+    """Refuse an array whose entries, of `itemsize` bytes each, pass the limit on memory."""
     if math.prod(map(int, shape)) * itemsize > limits.MATRIX_FILE_BYTES:
         raise too_large_error(f"a {dimensions(shape)} array")
 

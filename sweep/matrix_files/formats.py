@@ -1,7 +1,7 @@
 """Recognise a file's format by its content, whatever its extension says, and list what it holds.
 
-Each format has a reader that describes the file as `Contents`, without loading more than it must.
-The readers of NumPy's .npy and .npz are here too. They never load pickled objects.
+Each format has a reader that describes the file as `Contents`: one item, such as an array, or a
+dict of items by name. The readers of .npy and .npz are here too. They never load pickled objects.
 """
 
 import io

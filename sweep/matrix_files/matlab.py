@@ -91,7 +91,11 @@ def _is_v5(head: bytes) -> bool:
 
 
 def _is_v4(head: bytes) -> bool:
-    """Recognise version 4, which has no signature, by its first five integers' few valid values."""
+    """Return whether a file begins as version 4 does.
+
+    That version has no signature. It begins with five integers, three of which have few valid
+    values: the type code, the complex flag and the length of the name.
+    """
     if len(head) < 20:
         return False
     # The thousands of the type code give the byte order, and its tens and units the storage.

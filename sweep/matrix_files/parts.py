@@ -50,7 +50,7 @@ def mentioned(text: str) -> tuple[bool, bool]:
 
 
 def find_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
-    """Return the place of each real part among the names, with the place of its imaginary part.
+    """Return the index of each real part among the names, with the index of its imaginary part.
 
     The two names of a pair differ only in their marks. If any marked name lacks its partner, that
     kind of mark gives no pairs at all.
@@ -59,7 +59,8 @@ def find_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
     ([(1, 3), (2, 4)], [(0, 1), (2, 3)])
     """
     tokenised = [tokens(name) for name in names]
-    # Among the columns a, b, c, ..., z, single letters mark nothing. A column g gives them away.
+    # If columns are lettered a, b, c, ..., then i, j, q and r mark no parts. A column that is
+    # named g is taken as the sign of such lettering.
     is_alphabet = ["g"] in tokenised
     for real_marks, imaginary_marks in _MARK_PAIRS:
         if is_alphabet and real_marks is not _REAL:

@@ -40,34 +40,15 @@ def read_matrices(
     tell: Callable[[str], object] = lambda line: None,
     **layout: Any,
 ) -> np.ndarray:
-    """Read a stack of matrices from a file.
+    """Return a file's matrices as (count, m, n), in C-contiguous float64 or complex128.
 
-    Parameters
-    ----------
-    path
-        The file, in any of the known formats.
-    var
-        The name of a variable, or of a struct's field as in "chan.H".
-    cell
-        An index into a cell array, counting from 0.
-    axis
-        The axes that stack the matrices, counting from 0, as in 2 or "0,1".
-    transpose
-        Whether to swap the rows and columns of each matrix, without conjugating.
-    tell
-        A function that is called with one line on what was read.
-    **layout
-        Any of `header_rows`, `index_columns`, `parts` and `shape`; see `StatedLayout`.
+    `var` names a variable, or a struct's field as in "chan.H". `cell` is an index into a cell
+    array, and `axis` gives the axes that stack the matrices, as in 2 or "0,1"; both count from 0.
+    `transpose` swaps each matrix's rows and columns, without conjugating. `layout` holds any of the
+    options `header_rows`, `index_columns`, `parts` and `shape` of `StatedLayout`.
 
-    Returns
-    -------
-    numpy.ndarray
-        The matrices, of shape (count, m, n), as C-contiguous float64 or complex128.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, or could be read in more than one way.
+    Call `tell` with one line on what was read. Raise InputError if the file cannot be read, or
+    could be read in more than one way.
     """
     axes = None if axis is None else read_axes(axis, "--axis")
     reading = Reading(transposed=transpose, layout=StatedLayout.from_options("--", **layout))
@@ -93,35 +74,12 @@ def read_observations(
     tell: Callable[[str], object] = lambda line: None,
     **options: Any,
 ) -> np.ndarray:
-    """Read one or more observations from a file.
+    """Return a file's observations as (trials, length), in C-contiguous float64 or complex128.
 
-    Parameters
-    ----------
-    path
-        The file, in any of the known formats.
-    length
-        The number of entries in an observation.
-    var
-        The name of a variable, or of a struct's field as in "rx.y".
-    cell
-        An index into a cell array, counting from 0.
-    layout
-        Whether the observations are the "rows" or the "columns" of the file's table. Only a
-        square table needs this.
-    tell
-        A function that is called with one line on what was read.
-    **options
-        Any of `header_rows`, `index_columns`, `parts` and `shape`; see `StatedLayout`.
-
-    Returns
-    -------
-    numpy.ndarray
-        The observations, of shape (trials, length), as C-contiguous float64 or complex128.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, could be read in more than one way, or does not fit `length`.
+    `layout` says whether the observations are the "rows" or the "columns" of the file's table,
+    which only a square table needs. `options` is what `read_matrices` calls `layout`, and `var`,
+    `cell` and `tell` are as there. Raise InputError if the file cannot be read, could be read in
+    more than one way, or does not fit `length`.
     """
     if layout is not None and layout not in _OBSERVATION_LAYOUTS:
         raise InputError(unknown("--y-layout", layout, _OBSERVATION_LAYOUTS))
@@ -147,7 +105,11 @@ def summary(path: Path, name: str, array: np.ndarray, what: str, reading: Readin
 
 
 def load_values(name: str, numbers: Numbers, reading: Reading) -> np.ndarray:
-    """Load an array as finite float64 or complex128 numbers, in the layout that the user stated."""
+    """Load an array as finite float64 or complex128 numbers, and apply any stated layout.
+
+    The option `parts` joins real and imaginary parts, and `shape` cuts the numbers into matrices.
+    `name` is what an error calls the array.
+    """
     check_size(numbers.shape)
     values = numbers.load()
     dtype = np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)

@@ -25,7 +25,7 @@ def _parse_parts(value: Any, what: str) -> str:
 
 
 def _parse_shape(value: Any, what: str) -> str:
-    """Return a shape in the form "8x4". An error calls the option `what`."""
+    """Return a shape in the form "8x4". `what` is the name of the option, for errors."""
     match = _SHAPE.fullmatch(str(value))
     if not match:
         raise InputError(f"{what} must be rows x columns, as in 8x4, not {value!r}")
@@ -90,7 +90,10 @@ class StatedLayout(NamedTuple):
         return 2 * entries if self.parts else entries
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
-        """Return the values with their parts joined and cut into matrices, as far as is stated."""
+        """Apply `parts` and then `shape` to an array, each only if it is stated.
+
+        With a shape of m x n, the result is (count, m, n), or (m, n) if there is one matrix.
+        """
         if self.parts:
             values = self._join_parts(values)
         if not self.shape:

@@ -27,8 +27,8 @@ _HEXADECIMAL_ZEROS = {"0", "00", "0x0", "0x00"}
 def read_words(fields: Sequence[str], source: str) -> list[int]:
     """Return the word of each point, as a number from 0. Each word must occur exactly once.
 
-    No list is complete in two bases, so the base need not be stated. `source` names the fields
-    in an error.
+    The base need not be stated, because no two bases read the same fields as different complete
+    lists. `source` names the fields in an error.
 
     >>> read_words(["0", "1", "11", "10"], ""), read_words(["1", "2", "4", "3"], "")
     ([0, 1, 3, 2], [0, 1, 3, 2])

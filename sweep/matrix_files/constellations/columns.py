@@ -100,7 +100,7 @@ class PointReading(Reading):
     words: list[int] | None = None  # the word of each point, from 0, once they have been read
 
     def option(self, name: str, value: object) -> str:
-        """Return an option as it stands in `file(...)`. The command's flags are the matrix's."""
+        """Return an option as it is typed in `file(...)`, since flags apply only to a matrix."""
         return f"{name}={value}"
 
 
@@ -235,7 +235,7 @@ def _tokens(name: str) -> list[str]:
 
 
 def _coordinate_columns(columns: Sequence[Column], reading: PointReading) -> list[Column]:
-    """Return the columns that give the points' places, and not their words or names."""
+    """Return the columns that give the points' coordinates, and not their words or names."""
     stated_label_count = reading.layout.index_columns
     columns = [column for column in columns if column.place > (stated_label_count or 0)]
     numeric = [column for column in columns if not column.is_text]
@@ -258,12 +258,15 @@ def _could_be_coordinate(column: Column) -> bool:
 
 
 def _named_coordinates(columns: Sequence[Column]) -> list[Column]:
-    """Return the columns of a table with a header, without unknown ones that seem to be labels."""
+    """Return the coordinates among named columns: all but those that seem to be labels.
+
+    A column is known, and always kept, if it has a role or holds complex numbers.
+    """
     known = [column for column in columns if column.role or column.is_complex]
-    has_whole_points = len(known) > 1 or any(column.is_complex for column in known)
+    known_give_points = len(known) > 1 or any(column.is_complex for column in known)
 
     def is_label(column: Column) -> bool:
-        if has_whole_points:  # in `Nummer,re,im`, any ids will do
+        if known_give_points:  # in `Nummer,re,im`, any ids will do
             return column.holds_ids
         # Beside `level`, or under pandas' empty name, only a complete list of words will do.
         return column.could_be_words and (bool(known) or not column.name)
@@ -309,7 +312,10 @@ def _unnamed_coordinates(columns: Sequence[Column], reading: PointReading) -> li
 
 
 def _points(columns: Sequence[Column], reading: PointReading) -> np.ndarray:
-    """Return the points that columns of coordinates give, or their bare table if no name counts."""
+    """Return the points that columns of coordinates give, as a vector.
+
+    If the columns have no names, or the user states `parts`, return them as (point, coordinate).
+    """
     if reading.layout.parts or not any(column.name for column in columns):
         return np.column_stack([column.numbers() for column in columns])
     by_role = {column.role: column for column in columns}

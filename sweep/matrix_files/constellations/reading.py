@@ -33,7 +33,7 @@ from sweep.matrix_files.reading import load_values, summary
 from sweep.matrix_files.stated import StatedLayout
 from sweep.matrix_files.text.fields import open_file
 
-# A bound on the bits in a word. A variable with more numbers than this for each point is no words.
+# A bound on the bits in a word. A variable with more numbers than this per point holds no words.
 _LONGEST_WORD = limits.POINTS.bit_length()
 
 
@@ -51,28 +51,12 @@ def read_points(
 ) -> Points:
     """Read a constellation's points, and their words if the file gives them.
 
-    Parameters
-    ----------
-    path
-        The file, in any of the known formats.
-    var
-        The name of the variable with the points.
-    labels
-        The name of the variable or the column with the words, or the column's number from 1.
-        With "none", any words in the file are ignored.
-    **layout
-        Any of `header_rows`, `index_columns`, `parts` and `shape`; see `StatedLayout`.
+    `var` names the variable with the points. `labels` names the variable or the column with the
+    words, or gives the column's number from 1; with "none", any words are ignored. `layout` holds
+    any of the options `header_rows`, `index_columns`, `parts` and `shape` of `StatedLayout`.
 
-    Returns
-    -------
-    Points
-        The points and their words, and what to tell the user about them.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, could be read in more than one way, or does not give each
-        point a word of its own.
+    Raise InputError if the file cannot be read, could be read in more than one way, or gives words
+    that are not one for each point.
     """
     reading = PointReading(layout=StatedLayout.from_options("", **layout), labels=labels)
     read_table = partial(table.read_array, reading=reading)
@@ -193,7 +177,11 @@ def _word_fields(item: Item, count: int) -> list[str]:
 
 
 def _unused_word_variables(variables: Mapping[str, Item], count: int) -> list[str]:
-    """Return the variables, with names such as `bits`, that give words other than 0, 1, 2, ..."""
+    """Return the names of the variables that the user may have meant as the points' words.
+
+    Such a variable has a name like `bits`, and gives each of `count` points a word. One that gives
+    just 0, 1, 2, ... is left out, as using it would change nothing.
+    """
     unused = []
     for name, item in variables.items():
         [role] = roles_of([name.rpartition(".")[2]])

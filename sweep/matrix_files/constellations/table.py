@@ -85,7 +85,7 @@ def read_array(lines: Iterator[Line], reading: PointReading) -> np.ndarray:
 
     is_sideways = not names and _is_sideways(cells)
     continues_below = has_more_rows and bool(headings.role_of(below))  # as under `imaginary`
-    if continues_below or not (is_sideways or _has_a_point_a_row(above, names, cells)):
+    if continues_below or not (is_sideways or _has_one_point_per_row(above, names, cells)):
         # Such a list has no column for each coordinate, and is laid out as any vector is.
         if reading.labels:
             raise InputError("labels names a column, so list one point a line")
@@ -114,7 +114,10 @@ def _usual_width(cells: Sequence[Sequence[str]]) -> int:
 def _size_lines(
     content: Sequence[Line], classifier: delimited.LineClassifier, reading: Reading
 ) -> list[Line]:
-    """Return a list of the first row if it counts the rows below it and is not as wide as they."""
+    """Return [the first row] if that row gives the number of points, and else [].
+
+    It must hold the count of the rows below it, and differ in width from the next row.
+    """
     rows = list(filter(classifier.is_row, content))
     if reading.layout.header_rows is not None or len(rows) < 3:
         return []
@@ -131,7 +134,7 @@ def _find_header(
 
     The other lines are titles or units. Among several candidates, one whose names are all known
     goes first, then one that is as wide as the rows, then the one with most known names, and then
-    the lowest.
+    the one nearest to the rows.
     """
     candidates = []
     for line in above:
@@ -172,7 +175,7 @@ def _are_known_names(names: Sequence[str]) -> bool:
     return bool(roles) and None not in roles and not has_several_points
 
 
-def _has_a_point_a_row(
+def _has_one_point_per_row(
     above: Sequence[Line], names: Sequence[str], cells: Sequence[Sequence[str]]
 ) -> bool:
     """Return whether each row is one whole point.
@@ -246,8 +249,8 @@ def _could_be_numeric_header(cells: Sequence[list[str]]) -> bool:
 def _is_numeric_header(rows: Sequence[Line], cells: Sequence[list[str]]) -> bool:
     """Return whether a first row such as `0,1` or `4 2` is a header, and not a point.
 
-    It is a point unless it spoils a table of 4, 8, 16, ... points whose mean is 0. Even then it is
-    refused as unclear if all of the points are whole numbers too.
+    It is a header if the other rows alone are 4, 8, 16, ... points whose mean is 0. If all of their
+    fields are whole numbers too, the row is refused as unclear.
     """
     count = len(cells) - 1
     if not _could_be_numeric_header(cells) or count < 4 or count.bit_count() > 1:

@@ -131,7 +131,10 @@ def bracketed_contents(lines: Iterable[Line], reading: Reading) -> Contents:
 
 
 class _OpenBracket:
-    """What a bracket holds so far: numbers or inner arrays, in rows that ; or a line's end ends."""
+    """The numbers or inner arrays that an open bracket holds so far, in rows.
+
+    A semicolon ends a row. In the outermost bracket, so does the end of a line.
+    """
 
     def __init__(self, opener: str) -> None:
         self.closer = _CLOSERS[opener]
@@ -374,6 +377,7 @@ def _lists_numbers_by_name(tree: Any) -> bool:
 
 
 def _is_flat_object(tree: Any) -> bool:
+    """Return whether a tree is a JSON object with no list or object inside it."""
     if not isinstance(tree, dict):
         return False
     return not any(isinstance(value, list | dict) for value in tree.values())

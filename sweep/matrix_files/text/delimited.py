@@ -3,7 +3,8 @@
 A row is a line of entries, which may begin with labels. Any other line is a heading (a title, a
 header, or a line such as `Real part`) or, below the last row, a footer. Each run of rows is parsed
 as a `Table`, and the headings say how several tables join. A size line, such as `4 3`, gives the
-size of the table below it.
+size of the table below it. With the delimiter CHIPS each character is an entry, as in the spreading
+code `+--+`. A stated shape or header is one that the user gave as an option, in `reading.layout`.
 """
 
 import re
@@ -54,8 +55,8 @@ class LineClassifier:
     """A test that tells rows from headings, learned from the first lines of a text.
 
     The lines that are least likely to be headings serve as model rows: those that have digits, and
-    the fewest words. `head` holds the first lines below the `stated_header`, which is the lines
-    that the option `header_rows` skips.
+    the fewest words. `stated_header` holds the lines that the option `header_rows` skips, and
+    `head` the first lines below them, without comments.
 
     Attributes
     ----------
@@ -118,8 +119,8 @@ class Survey(NamedTuple):
 
     classifier: LineClassifier
     head: list[Line]  # the first lines, without a declaration of the delimiter
-    rows: list[Line]  # the rows among the first lines
-    rest: Iterator[Line]  # the lines after the first, which have not been read yet
+    rows: list[Line]  # the rows in `head`
+    rest: Iterator[Line]  # the lines after `head`, which have not been read yet
     is_declared: bool  # whether a line such as sep=; gives the delimiter
 
 
@@ -154,7 +155,7 @@ def read_array(lines: Iterator[Line], reading: Reading) -> np.ndarray:
 def survey(lines: Iterator[Line], reading: Reading) -> Survey:
     """Find the delimiter and the first rows, or refuse a text that has no rows."""
     layout = reading.layout
-    lines = _without_remarks(lines, reading)
+    lines = _drop_plain_comments(lines, reading)
     # With a stated shape, look far enough to see whether there is just one line for each number.
     head_length = HEAD_LINES + layout.numbers_per_matrix + 1 if layout.shape else HEAD_LINES
     head = list(islice(lines, head_length))
@@ -181,8 +182,12 @@ def survey(lines: Iterator[Line], reading: Reading) -> Survey:
         )
     # If the stated shape leaves room for one number a line, then `0,125` or `101` is one number.
     has_a_line_for_each_number = len(rows) == layout.numbers_per_matrix
-    if has_a_line_for_each_number and classifier.delimiter in (",", CHIPS) and _are_single(rows):
-        classifier.delimiter = ";"
+    if (
+        has_a_line_for_each_number
+        and classifier.delimiter in (",", CHIPS)
+        and _could_be_single_numbers(rows)
+    ):
+        classifier.delimiter = ";"  # which leaves each of these lines as one field
     return Survey(classifier, head, rows, lines, is_declared=declaration is not None)
 
 
@@ -211,7 +216,7 @@ def _read_tables(
     return tables
 
 
-def _without_remarks(lines: Iterator[Line], reading: Reading) -> Iterator[Line]:
+def _drop_plain_comments(lines: Iterator[Line], reading: Reading) -> Iterator[Line]:
     """Yield the lines, but of the comments only those that may be headings.
 
     Those are a common factor (`# 1.0e+02 *`), the name of one part (`# real`), and the last
@@ -273,7 +278,7 @@ def _are_chips(rows: Sequence[str]) -> bool:
     return characters <= set("01") or characters <= set("+-0")
 
 
-def _are_single(rows: Sequence[Line]) -> bool:
+def _could_be_single_numbers(rows: Sequence[Line]) -> bool:
     """Return whether each row could be one number, perhaps with a decimal comma."""
     return all(_SINGLE_NUMBER.fullmatch(line.text) for line in rows)
 
@@ -284,7 +289,7 @@ def refuse_decimal_column(rows: Sequence[Line], reading: Reading) -> None:
     A German or French spreadsheet saves a single column that way. Rows such as `3,1` pass, because
     nothing in them is odd for two whole numbers.
     """
-    if not _are_single(rows):
+    if not _could_be_single_numbers(rows):
         return
     for line in rows:
         # A single column is likelier for observations, and in a file that has semicolons.
@@ -312,7 +317,11 @@ def _announced_size(rows: Sequence[Line], delimiter: str) -> list[int]:
 
 
 def _check_size_line(line: Line, size: list[int], values: np.ndarray, reading: Reading) -> None:
-    """Refuse a size line unless it gives the rows, both sides in any order, or a row's length."""
+    """Refuse a size line that does not fit the table below it.
+
+    Two numbers must be the table's sides, in either order. One number must be the count of rows, or
+    the length of the only row.
+    """
     fits = size == [len(values)] or sorted(values.shape) in (sorted(size), [1, *size])
     if not fits:
         raise InputError(

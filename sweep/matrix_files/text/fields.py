@@ -2,7 +2,7 @@
 
 A field is the text between two delimiters. It may be a number, in the spelling of any usual
 language or locale, or it may hold words, as a title or a column's name does. This file knows
-nothing of tables: it looks at one line or one field at a time.
+nothing of tables, headers or labels.
 """
 
 import codecs
@@ -84,7 +84,7 @@ _SPACED_SIGN = re.compile(rf"[ +-](?<=[\d.].)(?:[ +-]++(?={_IMAGINARY})|(?<= ) *
 _LOOSE_IMAGINARY = re.compile(rf" (?<=[\d.] ) *-{_IMAGINARY}")
 
 # Python's characters for a decimal comma, Fortran's exponent and the imaginary unit. An underscore
-# is spoiled, because Python would read the label 1_2 as 12.
+# becomes ?, which no number has, because Python would read the label 1_2 as 12.
 _TO_PYTHON = str.maketrans({",": ".", "d": "e", "D": "e", "i": "j", "I": "j", "J": "j", "_": "?"})
 # Other languages' spellings and Python's. They are replaced in this order, after _TO_PYTHON.
 _RESPELLINGS = [
@@ -195,7 +195,10 @@ def _decode_windows_1252(escaped: re.Match[str]) -> str:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """Recognise UTF-16 and UTF-32 by their mark, or else by their decoding mostly to ASCII."""
+    """Return the name of a file's UTF-16 or UTF-32 encoding, or None if it has neither.
+
+    A byte-order mark decides. Without one, the first bytes must decode mostly to ASCII.
+    """
     for mark, encoding in _WIDE_ENCODINGS.items():
         if head.startswith(mark):
             return encoding
@@ -258,6 +261,7 @@ def _records(texts: Iterable[str]) -> Iterator[tuple[int, str]]:
 
 
 def _has_open_quote(text: str) -> bool:
+    """Return whether a quoted field begins in the text and does not end in it."""
     if text.count('"') % 2 == 0:
         return False
     return not all(field["end"] for field in _QUOTED_FIELD.finditer(text))

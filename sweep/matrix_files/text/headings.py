@@ -133,7 +133,10 @@ def _scale(headings: Sequence[Line], default: float, reading: Reading) -> float:
 
 
 def _check_continuation(headings: Sequence[Line], values: np.ndarray, earlier: np.ndarray) -> None:
-    """Refuse a table under `Columns 5 through 8` unless it is as tall as 4 `earlier` columns."""
+    """Refuse a table whose heading numbers its columns, unless it continues the `earlier` ones.
+
+    Under `Columns 5 through 8`, `earlier` must have 4 columns, and as many rows as `values`.
+    """
     matches = (_COLUMNS.fullmatch(line.text) for line in headings)
     match = next(filter(None, matches), None)
     if not match:

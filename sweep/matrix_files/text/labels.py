@@ -27,7 +27,8 @@ from sweep.matrix_files.text.fields import (
 
 Rows = Sequence[Sequence[str]]
 
-# Below the first whole share, a table is written with decimals. Below the second, it mostly is.
+# A table counts as written with decimals if its whole share is below FEW_WHOLE, and as mostly so if
+# it is below _HALF_WHOLE.
 FEW_WHOLE = 0.1
 _HALF_WHOLE = 0.5
 # The names of a row or a column that a spreadsheet's user has added to sum up the others.
@@ -184,10 +185,11 @@ def _is_clock(name: str, fields: Sequence[str]) -> bool:
 def _oddly_named_index(
     rows: Rows, names: Sequence[str], label_columns: Sequence[int], reading: Reading
 ) -> list[int]:
-    """Return the first or the last column, if it is named unlike the others and numbers the rows.
+    """Return [k] if column k is named unlike the others and numbers the rows, and else [].
 
-    That is the `k` of `k,h1,h2,h3`. Refuse such a column if it only might be labels or a summary,
-    as in `site,h1,h2` and `h1,h2,Total`. The columns that are known to be labels do not count.
+    That is the `n` of `n,h1,h2,h3`. Only the first and the last column outside `label_columns` are
+    tried. Refuse such a column if it only might be labels or a summary, as in `site,h1,h2` and
+    `h1,h2,Total`.
     """
     remaining = [k for k in range(len(names)) if k not in label_columns]
     if len(remaining) <= 2 or len(rows) <= 2:
@@ -213,10 +215,11 @@ def _oddly_named_index(
 
 
 def continues_labels(rows: Rows, index: int) -> bool:
-    """Return whether a column holds the numbers of labels such as `Rx 1`, which a space has cut.
+    """Return whether column `index` holds the numbers of labels like `Rx 1` that a space has cut.
 
-    The rows of each word must have ids. Those must count up, or rise under a single word, or stand
-    beside entries that have decimals.
+    Group the rows by the word in the column before. Each group must have two or more rows, whose
+    numbers are ids. The ids must count up in each group, or rise if there is only one group, or
+    stand beside entries that have decimals.
     """
     fields = column(rows, index)
     by_word: dict[str, list[str]] = {}
@@ -253,7 +256,8 @@ def is_numbering(
     - Beside entries that mostly have decimals, counting from 0 or from 1 is unclear.
     - Beside whole numbers, only counting from one of `doubted_starts` is unclear.
 
-    Anything else is entries. If those count from 0 or from 1, the user is told.
+    Anything else is entries. If three or more of those count from 0 or from 1, the user is told,
+    and so too of `1, 2` beside any decimals.
     """
     option = "index_columns" if what.startswith("column") else "header_rows"
     has_decimals = share < FEW_WHOLE
@@ -294,7 +298,10 @@ def refuse_unnamed_indices(rows: Rows, first_line: Line, reading: Reading) -> No
 
 
 def _is_grid(places: Sequence[tuple[str, str]]) -> bool:
-    """Return whether pairs are all the places of a matrix, or the first if the table goes on."""
+    """Return whether (row, column) pairs list each place of a matrix once.
+
+    About HEAD_LINES pairs need not be complete, since only the first rows of a table are seen.
+    """
     sides = [list(dict.fromkeys(side)) for side in zip(*places, strict=True)]
     is_full = len(places) == len(sides[0]) * len(sides[1])
     may_go_on = len(places) >= HEAD_LINES - 2

@@ -5,8 +5,9 @@
     0,1,1.5              0,1,2.5,3.5
     ...                  ...
 
-Each column of labels that repeats itself becomes an axis. If a line has several entries, as on the
-right, they make a last axis. The lines may come in any order, but each place must occur once.
+A column of labels becomes an axis if it repeats itself: its labels are neither all the same nor all
+different. If a line has several entries, as on the right, they make a last axis. The lines may come
+in any order, but each place must occur once.
 """
 
 import math
@@ -99,7 +100,11 @@ def arrange(
 
 
 def could_give_places(label_fields: Sequence[list[str]]) -> bool:
-    """Return whether two or more columns of labels repeat, and give each line so far its place."""
+    """Return whether the labels read so far could be those of a long table.
+
+    `label_fields` has the fields of each column of labels. Two or more columns must repeat
+    themselves, and no two lines may agree in all of those.
+    """
     axes = [fields for fields in label_fields if 1 < len(set(fields)) < len(fields)]
     return len(axes) > 1 and len(set(zip(*axes, strict=True))) == len(axes[0])
 

@@ -8,6 +8,11 @@
 A margin comes from a spreadsheet whose table does not start in column A, or from Markdown's
 leading |. The layout is worked out from the first rows, with the rules in `labels`. The other rows
 are parsed as they arrive, so that a table that is too large is refused early.
+
+What is stated is what the user gave as an option, in `reading.layout`. A `share` is the fraction of
+the entries that are written as whole numbers. The lower it is, the likelier it is that a row or a
+column such as 0, 1, 2 holds labels. `doubted_starts` are the first numbers from which such a count
+is refused as unclear even among whole numbers.
 """
 
 import cmath
@@ -137,7 +142,7 @@ class Table:
             self.names = []
 
     def _evident_label_columns(self) -> list[int]:
-        """Return the columns of labels that the user states, or that words or names give away."""
+        """Return the columns of labels: as stated, or as their words or their names show."""
         stated_count = self.reading.layout.index_columns
         if stated_count is None:
             columns = labels.find_label_columns(
