@@ -24,7 +24,7 @@ _USE_RARE_SAMPLING = 'set sampling = "rare" in a new store'
 
 
 def asked_by(request: Request, dataset: xr.Dataset) -> xr.Variable:
-    """Return which cells of a summary a workflow asks for, without those that are impossible."""
+    """Return a mask of the cells of a summary that a workflow asks for and that can be computed."""
     grids, _ = grids_of(dataset)
     return xr.Variable(grids.dims, grids.asked(request) > 0)
 
@@ -60,9 +60,9 @@ def unreliable_advice(dataset: xr.Dataset, asked: xr.Variable) -> str | None:
 def sample_needs(dataset: xr.Dataset) -> xr.Dataset:
     """Return what each cell of a summary lacks if its sample is too small, as Boolean variables.
 
-    `few_errors` is true where more trials would help, and `few_successes` where the flag is about
-    a small SP. `is_finite` is true where there are only so many matrices, and `rare_helps` where
-    rare sampling is not in use and would do better.
+    `few_errors` is true where more trials would help, and `few_successes` where the analytic SP is
+    below 1/2. `is_finite` is true where the matrices come from a file or are one fixed matrix, and
+    `rare_helps` where rare sampling is not in use and would do better.
     """
     grids, requests = grids_of(dataset)
     sp = dataset.sp_theory.variable
@@ -72,7 +72,7 @@ def sample_needs(dataset: xr.Dataset) -> xr.Dataset:
     few_successes = sp < 0.5
     is_finite = xr.Variable(grids.dims, grids.gather(_has_finite_matrices))
     rare_helps = xr.zeros_like(is_finite)
-    if grids.is_rare:  # aimed trials fail often, however small the rate
+    if grids.is_rare:  # trials that are aimed at errors fail often, however small the rate
         aimed = xr.Variable(grids.dims, grids.gather(lambda cells: cells.is_aimed))
         few_errors = few_errors & (is_finite | ~aimed)
     elif requests:  # a dataset without its attributes does not say how it was sampled
@@ -113,7 +113,8 @@ def _has_finite_matrices(cells: CellGrid) -> bool:
 def _suits_rare_sampling(cells: CellGrid) -> Mask:
     """Return where rare sampling would both draw faded matrices and find the errors on them.
 
-    With plain trials, most of its draws are wasted, and fewer effective matrices are left.
+    It finds them by a formula, or by trials that are aimed at errors. In a cell with neither, most
+    of the faded matrices are wasted, and the mean rests on fewer than under plain sampling.
     """
     ensemble = cells.ensemble
     matrix_type = ENSEMBLES.get(label_name(ensemble.matrix_type))

@@ -39,7 +39,7 @@ class Claim(NamedTuple):
 class Input(NamedTuple):
     """A file that a plug-in read while results were computed."""
 
-    plugin: str  # as "axis label"
+    plugin: str  # its label, such as "detector module:function"
     path: str  # of the file
     digest: str  # of the file's content
 
@@ -197,10 +197,10 @@ def _explain_mismatch(
 
 
 def _fullest_ensembles(claims: Sequence[Claim]) -> dict[Identity, Ensemble]:
-    """Return the fullest account that the claims give of each ensemble.
+    """Return each ensemble with its number of rows and its gain, if any claim knows them.
 
-    An ensemble's gain is the mean power of its matrices. Once known, it stays, because sigma may
-    rest on it. Raise InputError if sigma does, and a claim has another gain.
+    The gain is the mean of |A|_F^2 / rows, which turns an SNR or Eb/N0 into sigma. The first known
+    gain is kept. Raise InputError if a later claim has another, unless it gives the noise as sigma.
     """
     fullest: dict[Identity, Ensemble] = {}
     for owner, request in claims:
@@ -221,7 +221,10 @@ def _fullest_ensembles(claims: Sequence[Claim]) -> dict[Identity, Ensemble]:
 def _check_rows_are_known(
     ensembles: Iterable[Ensemble], requests: Sequence[Request], rows_axis: str
 ) -> None:
-    """Raise InputError if a plug-in's or file's matrices have no known place on an axis of rows."""
+    """Raise InputError if the number of rows of a plug-in's or a file's matrices is not known.
+
+    They then have no place on `rows_axis`, the store's axis for the number of rows.
+    """
     for ensemble in ensembles:
         label = f"matrix_type {ensemble.matrix_type}"
         if not ensemble.rows and any(label in request.fingerprints for request in requests):
@@ -232,7 +235,7 @@ def _check_rows_are_known(
 
 
 def _with_ensembles(request: Request, fullest: Mapping[Identity, Ensemble]) -> Request:
-    """Return a request with the fullest account of its ensembles, but its own sample sizes."""
+    """Return a request with its ensembles taken from `fullest`, but for their sample sizes."""
     ensembles = tuple(
         fullest[ensemble.identity].model_copy(update={"matrices": ensemble.matrices})
         for ensemble in request.ensembles

@@ -109,7 +109,10 @@ def sums_alone(box: BoxCells, cells: Ints, new: Values, analysed: bool, trials: 
 
 
 def outdated_trials(box: BoxCells, cells: Ints | slice, values: Values) -> Mask:
-    """Return where some cells' values have trials that lack an essential count."""
+    """Return where the `values` of some cells have trials that must be simulated again.
+
+    Those lack a count that COUNTS calls essential, as the trials of an older version may.
+    """
     is_lacking = np.zeros(values["trials"].shape, bool)
     for name, count in COUNTS.items():
         if count.is_essential:
@@ -120,7 +123,7 @@ def outdated_trials(box: BoxCells, cells: Ints | slice, values: Values) -> Mask:
 
 
 def compare_with_none(box: BoxCells, block: Values) -> None:
-    """Fill in a block's `change` wherever it is missing and the SP of strategy none is there."""
+    """Fill the gaps in a block's `change`: the sign of each SP less that of the strategy none."""
     if "change" not in block or "none" not in box.axes["strategy"]:
         return
     log_sp = block["log_sp"].reshape(*box.shape, box.span)
@@ -168,7 +171,7 @@ def _total_counts(box: BoxCells, cells: Ints, new: Values, trials: range, before
     # These trials do not draw x from its prior, so they count what plain ones would on average.
     is_biased = only_failing | is_aimed
     counts["active"][is_biased] = box.p[cells][is_biased, None] * box.users * trials.stop
-    if is_aimed.any():  # heavy failures make this negative on some matrices, as its mean needs
+    if is_aimed.any():  # weighted failures can pass the trials, and clipping would be a bias
         counts["successes"][is_aimed] = trials.stop - counts["failures"][is_aimed]
     for name, values in counts.items():
         values[~box.defines(name)[cells]] = np.nan

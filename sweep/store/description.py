@@ -92,7 +92,8 @@ def parse_attributes(attrs: Mapping[str, Any]) -> tuple[Layout, list[Request]]:
 def coordinates(layout: Layout, requests: Sequence[Request]) -> dict[str, Array]:
     """Return the values of each axis, and of the two noise keys that are no axis.
 
-    Those two have a value for each combination of the axes of the matrices, signal and noise.
+    The noise keys are sigma, snr_db and ebn0_db. One is an axis. The other two follow from it, and
+    have a dimension for each axis that describes the matrices, the signal or the noise.
     """
     grids = Grids({dim: layout.axes[dim] for dim in level_dims(layout.dims)}, requests)
 
@@ -106,7 +107,7 @@ def coordinates(layout: Layout, requests: Sequence[Request]) -> dict[str, Array]
 def description_files(
     layout: Layout, requests: Sequence[Request], kept: Mapping[str, Any]
 ) -> Iterator[tuple[str, bytes]]:
-    """Yield the path within the store, and the bytes, of every file of a store without results.
+    """Yield the path within the store, and the bytes, of every file of metadata or coordinates.
 
     `kept` are the root attributes that the store had so far. Any that the user added stay.
     """
@@ -185,7 +186,9 @@ def _coordinate_metadata(layout: Layout, name: str, values: Array) -> Metadata:
     """Return the metadata of an axis or a noise key, which is a single chunk."""
     dims = [name] if values.ndim == 1 else level_dims(layout.dims)
     node = _array_metadata(layout, COORDINATES[name], dims, values.shape)
-    if shares_folder(name):  # this encoding calls the chunk "0", as no file of the other array is
+    # On macOS and Windows, `m` and `M` share a folder. The encoding "v2" names the chunk of `m`
+    # "0", which is the name of no file of `M`.
+    if shares_folder(name):
         node["chunk_key_encoding"] = {"name": "v2", "configuration": {"separator": "."}}
     return node
 

@@ -73,7 +73,10 @@ class Layout:
         )
 
     def has_chunks_of(self, old: "Layout") -> bool:
-        """Return whether this layout can keep an old one's chunks, and derives no new array."""
+        """Return whether an old layout's chunks can stay as they are under this one.
+
+        The axes and their chunks must be the same, and no variable but `stop_reason` may be new.
+        """
         is_cut_alike = (self.axes, self.box_shape, self.span) == (old.axes, old.box_shape, old.span)
         new_variables = {*self.arrays, *self.summary} - {*old.arrays, *old.summary, "stop_reason"}
         return is_cut_alike and not new_variables
@@ -135,7 +138,7 @@ class Layout:
         )
 
     def take(self, grid: Array, box: Box, fill: Any = 0) -> Array:
-        """Return the value of each cell of a box in an array over the grid, or `fill` past it."""
+        """Return a box's part of an array over the grid, flat, with `fill` past the edges."""
         part = grid[self.window(box)]
         values = np.full(self.box_shape, fill, grid.dtype)
         values[tuple(map(slice, part.shape))] = part

@@ -16,7 +16,8 @@ from sweep import system
 from sweep.errors import InputError
 from sweep.store.schema import PRIVATE
 
-# The seconds to wait for the lock, as `writer_of` holds it for an instant, too
+# The seconds to wait for the lock. Without a wait, the instant for which `writer_of` holds it could
+# turn a writer away.
 _PATIENCE = 0.5
 # The seconds between two tries
 _POLL_SECONDS = 0.05
@@ -58,7 +59,7 @@ class Lock:
     def sign(self) -> None:
         """Tell others who is about to write, or raise InputError if the store cannot be written.
 
-        A run with nothing to do never writes even this.
+        Signing is apart from locking, so that a run with nothing to do changes no file.
         """
         if not self.is_held:
             raise InputError(f"cannot write a store at {self._store}: {self._refusal}")

@@ -69,9 +69,10 @@ def describe(attributes: Mapping[str, Any], path: Path) -> tuple[Layout, list[Re
 
 
 def grids_of(cells: "xr.Dataset") -> tuple[Grids, list[Request]]:
-    """Return the description of the cells in part of a summary, and the requests of its store.
+    """Return the grid of a dataset of results, or of a selection from one, and its requests.
 
-    There are no requests if the dataset has lost its attributes.
+    The grid gives each cell's matrices, noise level and kind of trial. There are no requests if the
+    dataset has lost its attributes.
     """
     requests: list[Request] = []
     if "layout" in cells.attrs:

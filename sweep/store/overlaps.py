@@ -5,7 +5,8 @@ box's per-matrix values on a span of matrices, as arrays of the shape (cell, mat
 holds only the sums over matrices, and says which matrices and trials those cover.
 
 Stores of one seed draw the same samples. So where two overlap they must agree, and a `Clash` is
-raised if they do not. Trials are outdated if they lack an essential count and will be redone.
+raised if they do not. Trials are outdated if they lack a count that today's version needs, and so
+will be simulated again. A layer is some sums of a tally, with the matrices and trials they cover.
 """
 
 from collections.abc import Collection
@@ -124,7 +125,10 @@ def _raise_at_first(clashes: Mask, why: str) -> None:
 def _prepare_family(
     box: BoxCells, block: Values, incoming: Values, family: Collection[str]
 ) -> Values:
-    """Give a block the arrays of a family, and return the incoming ones, as NaN where absent."""
+    """Return the incoming arrays of THEORY or SIMULATION, with NaN for any that is absent.
+
+    If the block does not have that family's arrays yet, it gains blank ones.
+    """
     leading = next(iter(family))
     if leading not in block:
         block.update(box.blank(family))
@@ -148,8 +152,8 @@ def _join_trials(
 ) -> Mask:
     """Copy into part of a block the counts that are better, and return where, or raise Clash.
 
-    Trials are prefixes of one stream, so the longer run holds the shorter: nothing is added up. Of
-    two equally long runs, the better is that which is not outdated, or which has more counts.
+    Every run on a matrix starts with the same trials, so the longer is better, and nothing is added
+    up. Of two equally long runs, the better is that which is not outdated, or has more counts.
     """
     is_better: Mask = incoming["trials"] > block["trials"][cells, columns]
     if block["trials"][cells, columns].any():
@@ -164,7 +168,7 @@ def _join_trials(
         differs = equally_long & ~is_close
         if box.is_rare:  # outdated trials may have been drawn otherwise
             differs &= present_outdated == incoming_outdated
-        if "cut_short" in incoming:  # where such a search ends is no part of the format
+        if "cut_short" in incoming:  # versions may differ on a search that ran out of nodes
             differs &= ~(incoming["cut_short"] + present["cut_short"] > 0)
         _check_no_difference(differs, cells, columns)
 

@@ -47,14 +47,14 @@ _MISPLACED = "in the wrong one of the folders m and M, as after a copy from macO
 
 
 class Readable(ABC):
-    """Results in some layout: a store as it is, or several as they would be if joined."""
+    """Results that are read box by box: a store as it is, or several as they would be if joined."""
 
     layout: Layout  # the axes, the variables and the chunks
     requests: list[Request]  # the workflows that asked for these results, as plain data
 
     @cached_property
     def grids(self) -> Grids:
-        """The description of all cells."""
+        """What follows from the axes for each cell, such as its matrices and its noise level."""
         return Grids(self.layout.axes, self.requests)
 
     def cells(self, box: Box) -> BoxCells:
@@ -80,7 +80,10 @@ class Readable(ABC):
         """Return the sums of a box, and which matrices and trials they cover."""
 
     def stopped_at(self) -> Ints | None:
-        """Return how many matrices each cell is to have, or None if today's [stop] rules decide."""
+        """Return None, which leaves it to the rules of [stop] how many matrices each cell gets.
+
+        Format 1 had other rules, so its reader returns that number for each cell.
+        """
         return None
 
 
@@ -112,7 +115,7 @@ class Stored(Readable):
 
     @cached_property
     def growth(self) -> "Stored | None":
-        """The new cells of a run that is growing this store, or was interrupted at it."""
+        """The inner store of new cells, if a run is growing this one or was interrupted at that."""
         return self._open_growth(Folder(self.path / GROWTH))
 
     @property

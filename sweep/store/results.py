@@ -73,7 +73,7 @@ def open_results(store: str | os.PathLike[str], *, per_matrix: bool = False) -> 
 
 
 def open_for_report(store: str | os.PathLike[str]) -> xr.Dataset:
-    """Return a store's summary, with whatever an older store lacks but can derive."""
+    """Return a store's summary. One of format 1 gains the limits and flags that it lacks."""
     stored = open_store(Path(store).expanduser())
     summary = open_results(store)
     derived = _as_dataset(stored, stored.derived())
@@ -131,7 +131,8 @@ def _open_per_matrix_values(stored: Stored) -> xr.Dataset:
     # xarray's idxmax and its kin fail on NumPy's variable-length strings, and work on objects.
     labels = {dim: dataset[dim].astype(object) for dim in LABEL_DIMS if dim in dataset.dims}
     has_misplaced_files = stored.damage != stored.losses
-    if has_misplaced_files:  # they are those of m or M, which xarray then cannot find
+    # A copy from macOS or Windows has the coordinates m and M in one folder, and xarray misses one.
+    if has_misplaced_files:
         axes = stored.coordinates()
         mended = {dim: (dim, axes[dim], dataset[dim].attrs) for dim in ("m", "M")}
         dataset = dataset.assign_coords(mended)

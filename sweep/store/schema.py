@@ -65,8 +65,8 @@ class Variable(NamedTuple):
 
 
 # The per-matrix arrays are of two families, THEORY and SIMULATION. The arrays of a family are
-# written together, and are trusted only together. The first of each shows which values are
-# computed.
+# written together, and are trusted only together. The first array of each family holds its fill
+# value exactly where the family is not computed.
 THEORY = {
     "log_min_r": Variable("natural logarithm of the smallest r_kk in this order", "<f4"),
     "log_sp": Variable("natural logarithm of the analytic success probability"),
@@ -126,7 +126,7 @@ _CHUNK_KEY = rf"({_ARRAY_PATH}|{re.escape(TALLIES)})/(c([./]\d+)+|0)"
 
 
 def array_name(name: str, dims: Collection[str]) -> str:
-    """Return the name of a per-matrix variable in a store with the axes `dims`.
+    """Return the name of a per-matrix variable's array, which must differ from the axes `dims`.
 
     >>> array_name("active", ["n", "p"]), array_name("active", ["tx", "active"])
     ('active', 'active_count')

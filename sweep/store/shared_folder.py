@@ -1,9 +1,9 @@
 """The coordinates `m` and `M`, whose two folders are one on macOS and Windows.
 
-A store with the axis `m` can live there, because no two files of those folders have one name: `m`
-has only the file `0`, which `M` never has. But a copy of that store to Linux has one of the two
-folders, with the files of both. This module says where such a misplaced file is, and belongs.
-A file's key is its path within the store.
+A store with both axes works on those systems, because the two folders share no file name: `m` has
+only the file `0`, which `M` never has. But a copy of that store to Linux has one of the two
+folders, with the files of both. This module says where such a misplaced file is, and where it
+belongs. A file's key is its path within the store.
 """
 
 import os
@@ -43,9 +43,10 @@ def proper_key(key: str) -> str:
 
 
 def misplaced_copies(store: Path, keys: Collection[str]) -> Iterator[str]:
-    """Yield the keys of the files that lie in the wrong folder, for the store's files `keys`.
+    """Yield the key at which a stray copy would lie, for each file of `m` or `M` among `keys`.
 
-    Where the two folders are one, such a file is the only copy, and so nothing is yielded.
+    The copy need not exist. Nothing is yielded where the two folders are one, as that key would
+    then lead to the file itself.
     """
     for group in ("", f"{GROUP}/"):
         if f"{group}m/0" in keys and _are_apart(store / group):
@@ -55,6 +56,6 @@ def misplaced_copies(store: Path, keys: Collection[str]) -> Iterator[str]:
 
 
 def _are_apart(group: Path) -> bool:
-    """Return whether a group has two folders. The listing tells, unless one links to the other."""
+    """Return whether a group has two separate folders `m` and `M`, neither a link to the other."""
     has_both = group.is_dir() and {"m", "M"} <= set(os.listdir(group))  # noqa: PTH208
     return has_both and not (group / "m").samefile(group / "M")

@@ -1,11 +1,12 @@
 """Derive the summary of some cells from their sums: the rates, their limits and their reliability.
 
-A cell is one combination of the values of all axes. Every function takes the `sums` over the
-matrices of some cells, and `box`, which describes those cells. Each array has an entry for each
-cell. SP stands for success probability.
+A cell is one combination of the values of all axes. Throughout, `sums` are the sums over the
+matrices of some cells, and `box` describes those cells. Each array has an entry for each cell. SP
+stands for success probability.
 
-A `Rate` is a weighted count of events over its chances. Its effective matrices are
-(sum k)^2 / sum k^2, for the weighted count k of each matrix: how many matrices really carry it.
+A `Rate` is a weighted count of events divided by its `chances`, the events that were possible. It
+also has its relative standard error, its number of `matrices`, and its `effective` matrices. Those
+are (sum k)^2 / sum k^2, for the weighted count k of each matrix: how many really carry the rate.
 
 Rare sampling has two kinds of trial besides plain ones. Where `box.only_failing`, trials are drawn
 given that they fail. Where `box.is_aimed`, they are drawn where errors are likely, and have
@@ -27,11 +28,11 @@ ENOUGH = 20
 _AMPLE = 200
 # The most that `_unseen_weight` returns. It was fitted to the coverage of the limits.
 _UNSEEN_WEIGHT = 14
-# Where matrices with this error probability are seen, no far worse ones lurk.
+# An unseen matrix is taken to have at most this error probability, or else that of those seen.
 _BAD_RATE = 0.125
 # No matrix's weight is larger, so no matrices are drawn more than 4 times too seldom.
 _HEAVIEST = 4
-# From this many trials on, a binomial limit is Poisson's to nine digits.
+# From this many trials for each event on, a binomial limit is Poisson's to nine digits.
 _POISSON = 1e9
 
 
@@ -103,7 +104,8 @@ def exposure(sums: Sums) -> Floats:
 def reliability(sums: Sums, box: CellGrid) -> tuple[Floats, Mask]:
     """Return each cell's effective matrices, and the cells in which the sample is too small.
 
-    Over all the matrices that there are, theory is exact, and a simulation needs only errors.
+    A sample needs ENOUGH effective matrices, or half of its matrices if that is less. But if it has
+    every matrix that exists, a formula is exact, and a simulation needs only ENOUGH failed trials.
     """
     errors = sums.estimate("error_empirical")
     basis = Rate(*np.where(box.has_formula, analytic(sums), errors))
@@ -135,9 +137,9 @@ def interval(
 ) -> tuple[Floats, Floats]:
     """Return the 95 % limits of an estimate of the rate `name`, or of the SP where `is_sp`.
 
-    They are Clopper and Pearson's, on an effective number of chances: see `_effective_chances`.
-    Their upper limit allows for one more error. Here that error may weigh as much as several, after
-    Fay and Feuer (1997): see `_unseen_weight`.
+    These are Clopper-Pearson limits, on an effective number of chances: see `_effective_chances`.
+    The usual upper limit allows for one more error than was seen. Here that error may weigh as much
+    as several, after Fay and Feuer (1997): see `_unseen_weight`.
     """
     # Rare sampling counts errors against the chances to be expected, so its noise does not shrink
     # as the rate nears 1, and an estimate can pass 1. That noise is Poisson's.
@@ -255,7 +257,10 @@ def _independent_chances_per_trial(sums: Sums, name: str) -> Floats | float:
 
 
 def _plain_draws(estimate: Rate, box: CellGrid, chances: Floats | float) -> Floats:
-    """Return how many unweighted draws the matrices are worth at least, given so many chances."""
+    """Return how many unweighted draws of a matrix the sample is worth at least.
+
+    No more matrices count than the sample has independent `chances` of an error.
+    """
     return np.minimum(estimate.matrices, chances) / np.where(box.is_weighted, _HEAVIEST, 1)
 
 

@@ -5,7 +5,8 @@ is one file. The summary follows from the tallies, and so does the work that is 
 
 A cell's holding says what the cell has of one matrix: whether its analytic values are computed, and
 how many trials. Holdings change at few matrices, so a coverage keeps them by stretches, which are
-ranges of matrices. A layer is some sums with their coverage, and a tally has two layers.
+ranges of matrices. A layer is some sums with their coverage, and a tally has two layers. SP stands
+for success probability.
 """
 
 import json
@@ -29,9 +30,9 @@ from sweep.store.schema import ZSTD_LEVEL, seal, unsealed
 HOLDING = np.dtype(
     [
         ("analysed", "?"),  # the analytic values are computed
-        ("uncompared", "?"),  # they were so before the store had the strategy none
+        ("uncompared", "?"),  # the SP has yet to be compared with that of the strategy none
         ("trials", "<i8"),  # the number of trials that were simulated
-        ("outdated", "?"),  # the trials lack an essential count, and are to be simulated again
+        ("outdated", "?"),  # an older version's trials, which are to be simulated again
     ]
 )
 # The fields of HOLDING that go with the analytic sums, and with the simulated ones
@@ -42,9 +43,9 @@ _ALL_FIELDS = (*_THEORY_FIELDS, *_TRIAL_FIELDS)
 
 @dataclass
 class Coverage:
-    """What each cell of a box has of each matrix. It is false if no cell has anything.
+    """What each cell of a box has of each matrix. As a bool, it says whether any has anything.
 
-    `holdings[i]` is true of the matrices from `edges[i]` up to the next edge. The last holdings
+    `holdings[i]` applies to the matrices from `edges[i]` up to the next edge. The last holdings
     have no end, and are always empty. Neighbouring holdings differ.
     """
 
@@ -160,8 +161,9 @@ class Layer:
 class Tally:
     """The sums of one box, and what they cover.
 
-    Without per-matrix values, trials cannot be added to a matrix: all are simulated anew. Until
-    `main` has caught up, a cell's old sums stay in `earlier`, and are the ones that are shown.
+    A store without per-matrix values cannot add trials to a matrix, so raising `trials` simulates
+    all anew. Until `main` has as many, a cell's old trials stay in `earlier`, and the summary shows
+    those.
     """
 
     main: Layer  # where results go
@@ -231,7 +233,7 @@ class Tally:
                 self.begun(matrix, name)[target[is_further]] = values[source[is_further]]
 
     def begun(self, matrix: int, name: str) -> Array:
-        """Return one array of `partial`, for the caller to change.
+        """Return `partial[matrix][name]`, with a value for each cell, for the caller to change.
 
         An array that is not there is added, as 0 for "trials" and as NaN for a count.
         """
@@ -268,9 +270,9 @@ class Tally:
             counts["trials"][cells] = 0
 
     def add_block(self, box: BoxCells, number: int, block: Values) -> None:
-        """Add the per-matrix values of the box's span of matrices `number`, which the tally lacks.
+        """Add the per-matrix values of `box.span` matrices, which the tally must not have yet.
 
-        The arrays of `block` have the shape (cell, matrix).
+        The first is matrix `number * box.span`. The arrays of `block` are (cell, matrix).
         """
         holdings: Values = {}  # fields of HOLDING, each with that shape too
         if "log_sp" in block:
@@ -328,7 +330,8 @@ def _layer_arrays(prefix: str, layer: Layer) -> dict[str, Array]:
     """Return the arrays that stand for a layer in a file, each named "prefix/kind/name".
 
     The kinds `real` and `whole` are the sums that are not all zero. The kind `matrices` has the
-    coverage: each field of the distinct holdings as (row, cell), and in `rows` each stretch's row.
+    coverage: its `edges`, each field of the distinct holdings as (row, cell), and in `rows` each
+    stretch's row. It also has `weakest`, each cell's smallest values of ln min r_kk.
     """
     sums, coverage = layer.sums, layer.coverage
     if not coverage:

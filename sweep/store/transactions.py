@@ -59,7 +59,7 @@ COMMITS = f"{PRIVATE}/commits"
 # The store's identity. Copying a store over another leaves commits behind that lack it.
 _IDENTITY = f"{PRIVATE}/identity"
 
-# What a file that is to go is renamed to, among a commit's files
+# A file is removed by moving it into a commit's `files/` under this name.
 _TRASH = "removed"
 # The most records that may follow a whole one
 _LONGEST_CHAIN = 256
@@ -83,7 +83,7 @@ class Folder:
         self.path = path
         self._durable = durable
         self._for_writing = for_writing
-        self._chain: list[int] = []  # the numbers of files in the records since the last whole one
+        self._chain: list[int] = []  # how many files each record since the last whole one lists
         self.refresh()  # sets `_head`, the number of the commit that the ledger is of
         self._base = self._head  # what the next commit builds on
         self._has_cleared_staging = False
@@ -291,7 +291,11 @@ class Folder:
         return record
 
     def _needs_whole_record(self) -> bool:
-        """Return whether there is no chain of records to add to, or if it has grown too long."""
+        """Return whether the next record is to list the whole ledger, and not only the new files.
+
+        It is if there are no sound records to add to, if too many follow the last whole one, or if
+        the ledger is small or hardly longer than those records together.
+        """
         has_chain = self._head and self.has_ledger and self._identity
         if not has_chain or len(self._chain) >= _LONGEST_CHAIN:
             return True
@@ -350,7 +354,7 @@ class Folder:
                 shutil.rmtree(self._commit_folder(number), ignore_errors=True)
 
     def _clear_staging(self) -> None:
-        """Remove what killed writers staged. A writer that lives is thereby refused."""
+        """Remove all staging folders. If one's writer is still alive, its commit then fails."""
         self._has_cleared_staging = True
         private = self.path / PRIVATE
         for name in _list_folder(private):
@@ -398,7 +402,7 @@ def _flat_name(key: str) -> str:
 
 
 def _moving_order(key: str) -> tuple[bool, bool]:
-    """Sort the chunks first, then the root's metadata, and then all other metadata.
+    """Return a sort key that puts chunks first, then the root's metadata, then other metadata.
 
     Readers go by the root's consolidated metadata, so it follows the chunks that it describes.
     """

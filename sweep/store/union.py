@@ -49,9 +49,9 @@ class Union(Readable):
     `home` is the store that would be written, if it exists, and `others` are merged into it. With
     `rename_m`, an axis that the others call `m` is called `rows`, unless `home` has `m`.
 
-    `stores` lists all of these, and the stores of new cells that any of them has yet to take in.
-    `inputs` lists the files that their plug-ins have read. `moves_data` is true unless `home` can
-    keep its chunks and gains no results.
+    `stores` lists `home`, `others` and the growth of each. A growth is an inner store, in which a
+    run computes new cells before they are merged in. `inputs` lists the files that the stores'
+    plug-ins have read. `moves_data` is true unless `home` keeps its chunks and gains no results.
     """
 
     def __init__(
@@ -97,7 +97,7 @@ class Union(Readable):
         return empty
 
     def tally(self, box: Box) -> Tally:
-        """Return a box's tally. Where stores overlap in a cell, the one with more is taken."""
+        """Return a box's tally. Of stores that overlap in a cell, the larger sample is taken."""
         if self.home and not self.moves_data:
             return self.home.tally(box)
         whole = Tally.empty(self.layout.box_cells)
@@ -196,10 +196,10 @@ def _indices_in_store(cells: BoxCells, dim: str, store: Stored) -> Ints:
 def _name_for_rows(
     home: Stored | None, stores: Sequence[Stored], request: Request | None, rename_m: bool
 ) -> str:
-    """Return the union's name for the real model's axis of rows, which is `rows` or `m`.
+    """Return the union's name, `rows` or `m`, for the axis of the real model's number of rows.
 
-    Programs select by that name, so a store keeps the one that it has. A store that gains the
-    axis calls it `m` only if all that goes into the store does.
+    Programs select by that name, so a store keeps the one that it has. A store that gains the axis
+    calls it `rows` with `rename_m`, or if any of the stores or the request does.
     """
     if home:
         for store in (home, home.growth):
@@ -247,7 +247,8 @@ def _joint_layout(
 ) -> Layout:
     """Return a layout with room for all that the stores have and the requests ask for.
 
-    `kept` are the requests that no other one covers. `rows` names the axis of rows.
+    `asked` are all requests, and `kept` are those left once each that asks for no more than another
+    is dropped. `rows` is the name of the axis of the number of rows.
     """
     grids = [with_rows_named(store.layout.axes, rows) for store in stores]
     grids += [request.grid for request in asked]

@@ -146,7 +146,7 @@ class Writer:
         if old and old.growth:
             self.sign()
             with self._explaining_disk_errors():
-                old.growth.folder.commit([])  # takes the next number from any writer still at it
+                old.growth.folder.commit([])  # makes the next commit of any other writer there fail
 
         description = description_files(union.layout, union.requests, old.attributes if old else {})
         if old is None or union.moves_data or old.damage:
@@ -196,9 +196,10 @@ class Writer:
         return self._open_blocks[block]
 
     def sum_anew(self, box: Box) -> None:
-        """Take a box's sums from its blocks, once some counts have given way to smaller ones.
+        """Compute a box's sums again from its per-matrix values.
 
-        A sum has no digits for terms far below the largest that it ever held.
+        This is needed after outdated counts were replaced by far smaller ones, because a sum keeps
+        no digits for terms far below the largest that it ever held.
         """
         fresh = self.store.sum_blocks(box, self._latest_block)
         self.tally(box).main.sums = fresh.main.sums
@@ -214,9 +215,10 @@ class Writer:
         return size
 
     def save(self, patience: float = math.inf) -> None:
-        """Commit all that was added, and as many summaries as take `patience` seconds.
+        """Commit all that was added, with the summaries that can be derived in `patience` seconds.
 
-        Summaries cost more than results. Any that must wait are listed, and come first next time.
+        Summaries cost more than results. The boxes whose summaries must wait are listed in the file
+        BEHIND, and come first next time.
         """
         can_catch_up = self._behind and self.can_write
         if not self._changed_boxes and not can_catch_up:
@@ -385,9 +387,10 @@ def _summary_files(
 
 
 def _stale_summaries(old: Stored, union: Union) -> Files:
-    """Yield a longer list of the boxes that are behind, if a union outdates any summaries.
+    """Yield the file BEHIND, extended by the boxes whose summaries a union outdates, if any.
 
-    A summary rests on how many different matrices its ensemble has, which a union may know better.
+    A summary depends on how many different matrices of its type and size exist, such as those in a
+    file. The union may know that number better than the old store did.
     """
     boxes = [
         box

@@ -12,7 +12,10 @@ from sweep.workflow.request import Request
 
 
 def with_current_digests(requests: Sequence[Request]) -> list[Request]:
-    """Return the requests, with each old digest replaced if a newer request tells by what."""
+    """Return the requests, with each old digest replaced by the newer digest of the same function.
+
+    The newer digest is that of a request which lists the old one in its `earlier_fingerprints`.
+    """
     # By label and old digest, the newest request that lists that digest as an earlier one
     successors: dict[tuple[str, str], Request] = {}
     for request in sorted(requests, key=_count_earlier_versions):

@@ -1,8 +1,8 @@
 """Read the attributes, chunks and tallies of stores of formats 1 to 3 as if they were of format 4.
 
 Such a store is read as it is. The first run that writes to it rebuilds it, in one transaction, as
-growing would. Its trials are kept. Those that lack an essential count are outdated: they stay until
-they have been simulated again.
+growing would. Its trials are kept. Those that lack a count that today's version needs, or that were
+miscounted, are outdated: they stay only until they have been simulated again.
 
 A cell is one combination of the values of all axes. A box is a chunk of cells, and a block is a box
 with a span of matrices. A box's tally holds its sums, and says what each cell has of each matrix.
@@ -136,7 +136,7 @@ class Format3(Stored):
 
     The successes of trials that were aimed at errors were clipped at 0, and the limits in the
     summary can be too narrow. Both are derived anew. The trials that `_was_miscounted` finds are
-    outdated: a block shows that by lacking their misses.
+    outdated. To mark them so in a block, their count "misses" is read as NaN.
     """
 
     def block(self, block: Block) -> Values:
@@ -188,7 +188,7 @@ class Format1(Stored):
     """A store of format 1. It has few counts and no tallies, and its summary no flags or Eb/N0."""
 
     def block(self, block: Block) -> Values:
-        """Return a block's arrays, with NaN for the non-zero symbols, which were not counted."""
+        """Return a block's arrays, with NaN for "active", the number of non-zero symbols sent."""
         values = super().block(block)
         if "trials" in values:
             values["active"] = np.full(values["trials"].shape, np.nan)
@@ -204,7 +204,10 @@ class Format1(Stored):
         return coords
 
     def derived(self) -> dict[str, Array]:
-        """Return the limits and flags that the summary lacks, and the SNR where it was no guess."""
+        """Return the limits and flags that the summary lacks, and the stored SNR.
+
+        The SNR is NaN where the matrices' power is not known, as format 1 only estimated it there.
+        """
         layout = self.layout
         derived = {
             name: np.full(layout.shape, SUMMARY[name].fill, SUMMARY[name].dtype)

@@ -45,7 +45,8 @@ def unreliable_cells(cells: xr.Dataset, is_exact: xr.DataArray) -> xr.DataArray:
 def lacks_later_counts(cells: xr.Dataset) -> xr.DataArray | bool:
     """Return the cells whose trials, if they have any, came from format 1 and lack some counts.
 
-    Any later trial has a zero or a non-zero symbol, and so a rate of false alarms or of misses.
+    Any later trial has a zero or a non-zero symbol, and so a rate of false alarms or of misses. A
+    summary that lacks either of these two variables gives False.
     """
     if "missed" not in cells or "false_alarm" not in cells:
         return False
