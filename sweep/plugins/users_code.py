@@ -1,9 +1,13 @@
-"""Tell the user's own code from installed libraries, and spell it alike under every Python.
+"""The user's own code: how to tell it from libraries, how to spell it, and how to pickle it.
 
-Bytecode differs between Python's minor versions, and a syntax tree does not. But the file may have
-been edited since it was imported, so a tree counts only if it compiles to the code in memory.
+Code is *the user's* if it is in `__main__`, or in a file that no installer put in place. Workers
+cannot be expected to have such code, so `pack` pickles it together with the user's function. It may
+also be edited between runs, so the function's digest, which a store keeps, has to cover it.
 
-Pickle a user's function together with the user's code that it needs.
+To *spell* code is to write it as a text for that digest, alike under every Python. Bytecode differs
+between Python's minor versions, and a syntax tree does not. But the file may have been edited since
+it was imported, so a tree counts only if it compiles to the code in memory. Stores hold digests of
+these texts, so they must not change.
 """
 
 import __future__
@@ -29,6 +33,10 @@ from typing import Any
 
 import cloudpickle
 
+# The type of the functions that `functools.cache` and `functools.lru_cache` return.
+CACHED_FUNCTION = type(functools.cache(len))
+
+# The folders of this Python's own libraries, and that of this package.
 _INSTALLED = [
     Path(str(folder)).resolve()
     for folder in (
@@ -38,7 +46,9 @@ _INSTALLED = [
         Path(__file__).parents[1],
     )
 ]
-# Released stores have digests that name these modules. The table stays as it is when a file moves.
+
+# The module of each public name, as the digests in released stores have it. The table stays as it
+# is when a file moves.
 _RELEASED_MODULES = {
     "Workflow": "sweep.workflow.keys",
     "bound": "sweep.guarantees",
@@ -55,25 +65,22 @@ _RELEASED_MODULES = {
     "success_probability": "sweep.functions",
     "thresholds": "sweep.guarantees",
 }
-_knows_few_libraries = ContextVar("knows_few_libraries", default=False)
-_Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
-_spelled: dict[str, str] = {}  # by bytecode, for code that outlives an edit of its file
+
+# The nodes of a syntax tree that define a function.
+_FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
+
+# True inside `libraries_as_before`, where only the folders in _INSTALLED hold libraries.
+_ignores_other_libraries = ContextVar("ignores_other_libraries", default=False)
+
+# The spelled trees by their spelled bytecode, for code that outlives an edit of its file.
+_spelled_trees: dict[str, str] = {}
 
 
-def public_module(thing: Any) -> str | None:
-    """Return the module that digests give for one of the package's public names, and else None.
-
-    That module does not depend on where the function or class is defined today.
-    """
-    package, name = sys.modules["sweep"], getattr(thing, "__qualname__", None)
-    is_ours = str(getattr(thing, "__module__", "")).startswith("sweep.")
-    if not (is_ours and name in package.__all__ and getattr(package, str(name)) is thing):
-        return None
-    return _RELEASED_MODULES.get(str(name), "sweep")
+# Telling the user's code from libraries
 
 
 def is_users(module: ModuleType | None) -> bool:
-    """Whether a module is the user's own code, which workers cannot be expected to have."""
+    """Return whether a module is the user's own code. None, for an unknown module, counts as it."""
     if module is None or module.__name__ == "__main__":
         return True
     file = getattr(module, "__file__", None)
@@ -83,87 +90,124 @@ def is_users(module: ModuleType | None) -> bool:
 
 
 def is_users_path(path: str) -> bool:
-    """Whether a file or a folder exists, and belongs to no installed library."""
-    place = Path(path).resolve()
-    if not place.exists() or any(map(place.is_relative_to, _INSTALLED)):
+    """Return whether a file or a folder exists, and belongs to no installed library."""
+    resolved = Path(path).resolve()
+    if not resolved.exists() or _is_in_this_python(resolved):
         return False
-    return _knows_few_libraries.get() or not any(map(_is_library, (place, *place.parents)))
+    return _ignores_other_libraries.get() or not _is_in_other_library(resolved)
 
 
-@lru_cache(maxsize=4096)
-def _is_library(place: Path) -> bool:
-    """Whether an installer put this there, as for a cluster's modules on PYTHONPATH."""
-    is_site = place.name in ("site-packages", "dist-packages")
-    return is_site or place.name in _installed_in(place.parent)
+def public_module(thing: Any) -> str | None:
+    """Return the module that digests give for one of this package's public names, or else None.
 
-
-@lru_cache(maxsize=1024)
-def _installed_in(folder: Path) -> set[str]:
-    """The top-level names in the records that pip has left in a folder of the import path."""
-    names: set[str] = set()
-    if any(Path(entry).resolve() == folder for entry in sys.path):
-        for record in folder.glob("*.dist-info/RECORD"):
-            with suppress(OSError):
-                names |= {
-                    re.split("[/,]", line)[0] for line in record.read_text("utf-8").splitlines()
-                }
-    return names
+    That module does not depend on where the function or class is defined today.
+    """
+    package = sys.modules["sweep"]
+    name = getattr(thing, "__qualname__", None)
+    is_from_package = str(getattr(thing, "__module__", "")).startswith("sweep.")
+    if is_from_package and name in package.__all__ and getattr(package, str(name)) is thing:
+        return _RELEASED_MODULES.get(str(name), "sweep")
+    return None
 
 
 @contextmanager
 def libraries_as_before() -> Iterator[bool]:
-    """Count only this Python's own folders as installed. Yields whether that may differ."""
-    folders = (Path(entry).resolve() for entry in sys.path)
-    others = [x for x in folders if not any(map(x.is_relative_to, _INSTALLED))]
-    differs = any(_installed_in(x) or any(map(_is_library, (x, *x.parents))) for x in others)
-    token = _knows_few_libraries.set(True)
+    """Count only this Python's own folders as libraries, as earlier versions did.
+
+    Yield whether that can make a difference: whether the import path has libraries elsewhere.
+    """
+    folders = [Path(entry).resolve() for entry in sys.path]
+    elsewhere = [folder for folder in folders if not _is_in_this_python(folder)]
+    may_differ = any(_installed_in(folder) or _is_in_other_library(folder) for folder in elsewhere)
+    token = _ignores_other_libraries.set(True)
     try:
-        yield differs
+        yield may_differ
     finally:
-        _knows_few_libraries.reset(token)
+        _ignores_other_libraries.reset(token)
 
 
-def nested(code: CodeType) -> Iterator[CodeType]:
-    """`code`, and that of all the functions and classes inside it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from nested(constant)
+def _is_in_this_python(path: Path) -> bool:
+    return any(path.is_relative_to(folder) for folder in _INSTALLED)
+
+
+def _is_in_other_library(path: Path) -> bool:
+    return any(map(_is_library, (path, *path.parents)))
+
+
+@lru_cache(maxsize=4096)
+def _is_library(path: Path) -> bool:
+    """Return whether an installer made this path, as for a cluster's modules on PYTHONPATH."""
+    is_site_folder = path.name in ("site-packages", "dist-packages")
+    return is_site_folder or path.name in _installed_in(path.parent)
+
+
+@lru_cache(maxsize=1024)
+def _installed_in(folder: Path) -> set[str]:
+    """Return the top-level names that pip's records list in a folder of the import path."""
+    names: set[str] = set()
+    is_on_import_path = any(Path(entry).resolve() == folder for entry in sys.path)
+    if is_on_import_path:
+        for record in folder.glob("*.dist-info/RECORD"):
+            with suppress(OSError):
+                lines = record.read_text("utf-8").splitlines()  # each is "path,hash,size"
+                names.update(re.split("[/,]", line)[0] for line in lines)
+    return names
+
+
+# Spelling code
 
 
 def spell_code(code: CodeType) -> str:
-    """A function's syntax tree as text, or its bytecode if no source of it can be found."""
-    running = _bytecode(code)
-    for source in _sources(code.co_filename):
-        for tree, compiled in _compiled(
-            source, code.co_flags & __future__.annotations.compiler_flag
-        ):
-            is_same = compiled.co_qualname == code.co_qualname and _bytecode(compiled) == running
-            if is_same and (node := _definition(tree, compiled)):
-                _spelled[running] = spell_tree(node)
-                return _spelled[running]
-    return _spelled.get(running, running)
+    """Return a function's syntax tree as text, or its bytecode if no source of it can be found."""
+    bytecode = _spell_bytecode(code)
+    future_flags = code.co_flags & __future__.annotations.compiler_flag
+    for source in _possible_sources(code.co_filename):
+        for tree, compiled in _compile_all(source, future_flags):
+            if compiled.co_qualname != code.co_qualname or _spell_bytecode(compiled) != bytecode:
+                continue
+            if definition := _definition_of(compiled, tree):
+                _spelled_trees[bytecode] = spell_tree(definition)
+                return _spelled_trees[bytecode]
+    return _spelled_trees.get(bytecode, bytecode)
 
 
 def spell_tree(node: Any) -> str:
-    """Leave out docstrings, signatures' annotations, and the empty fields that versions add."""
+    """Return a syntax tree, or a field of one, as text.
+
+    Docstrings and the annotations of signatures are left out. So are empty fields, as later
+    versions of Python add some.
+    """
     if isinstance(node, list):
-        return f"[{', '.join(spell_tree(item) for item in node if not _is_remark(item))}]"
+        items = [spell_tree(item) for item in node if not _is_bare_constant(item)]
+        return f"[{', '.join(items)}]"
     if not isinstance(node, ast.AST):
-        return _constant(node)
+        return _spell_constant(node)
     fields = dict(ast.iter_fields(node))
     fields.pop("annotation" if isinstance(node, ast.arg) else "returns", None)
     if isinstance(node, ast.JoinedStr):  # some versions pad an f-string with empty pieces
-        fields["values"] = [part for part in node.values if getattr(part, "value", 0) != ""]
-    parts = (f"{key}={spell_tree(v)}" for key, v in sorted(fields.items()) if v not in (None, []))
-    return f"{type(node).__name__}({', '.join(parts)})"
+        fields["values"] = [piece for piece in node.values if getattr(piece, "value", 0) != ""]
+    items = []
+    for name, value in sorted(fields.items()):
+        if value not in (None, []):
+            items.append(f"{name}={spell_tree(value)}")
+    return f"{type(node).__name__}({', '.join(items)})"
 
 
-def _is_remark(node: Any) -> bool:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield `code`, and the code of all the functions and classes inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested_code(constant)
+
+
+def _is_bare_constant(node: Any) -> bool:
+    """Return whether a node is a statement that is only a constant, such as a docstring."""
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
 
 
-def _sources(file: str) -> Iterator[str]:
+def _possible_sources(file: str) -> Iterator[str]:
+    """Yield the texts from which code with this file name may have been compiled."""
     with suppress(OSError, SyntaxError, ValueError), tokenize.open(file) as stream:
         yield stream.read()
     yield "".join(linecache.getlines(file))  # where a notebook keeps its cells
@@ -172,98 +216,123 @@ def _sources(file: str) -> Iterator[str]:
 
 
 @lru_cache(maxsize=16)
-def _compiled(source: str, flags: int) -> list[tuple[ast.Module, CodeType]]:
-    """All the code of a source, compiled whole, and statement by statement as notebooks do."""
-    found: list[tuple[ast.Module, CodeType]] = []
+def _compile_all(source: str, flags: int) -> list[tuple[ast.Module, CodeType]]:
+    """Return every code object that a source gives, each after the tree that it was compiled from.
+
+    The source is compiled whole, and also a statement at a time, as notebooks compile it.
+    """
+    pairs: list[tuple[ast.Module, CodeType]] = []
     with warnings.catch_warnings(action="ignore"), suppress(SyntaxError, ValueError):
         whole = ast.parse(source)
-        for tree in whole, *(ast.Module([statement], []) for statement in whole.body):
+        statements = [ast.Module([statement], []) for statement in whole.body]
+        for tree in [whole, *statements]:
             with suppress(SyntaxError):
                 code = compile(tree, "", "exec", flags, dont_inherit=True)
-                found += [(tree, inner) for inner in nested(code)]
-    return found
+                pairs += [(tree, inner) for inner in nested_code(code)]
+    return pairs
 
 
-def _definition(tree: ast.Module, code: CodeType) -> ast.AST | None:
-    """The innermost function of this name and first line whose body holds a step of `code`."""
-    found = [
-        node
-        for node in ast.walk(tree)
-        if isinstance(node, _Function)
-        and getattr(node, "name", "<lambda>") == code.co_name
-        and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
-    ]
-    if len(found) > 1:  # lambdas that share a line
-        steps = {(line, end, left, right) for line, end, left, right in code.co_positions()}
-        found = [n for n in found if isinstance(n, ast.Lambda) and steps & _spans(n.body)]
-    return found[-1] if found else None
+def _definition_of(code: CodeType, tree: ast.Module) -> ast.AST | None:
+    """Return the node of `tree` that defines the function with this code, or None."""
+    candidates = [node for node in ast.walk(tree) if _has_name_and_line(node, code)]
+    if len(candidates) > 1:
+        # Lambdas share the line. Take the innermost whose body holds an instruction of the code.
+        spans = set(code.co_positions())
+        candidates = [
+            node
+            for node in candidates
+            if isinstance(node, ast.Lambda) and spans & _expression_spans(node.body)
+        ]
+    return candidates[-1] if candidates else None
 
 
-def _spans(node: ast.AST) -> set[tuple[int, int | None, int, int | None]]:
-    parts = (part for part in ast.walk(node) if isinstance(part, ast.expr))
-    return {(p.lineno, p.end_lineno, p.col_offset, p.end_col_offset) for p in parts}
+def _has_name_and_line(node: ast.AST, code: CodeType) -> bool:
+    """Return whether a node defines a function with the name and the first line of `code`."""
+    if not isinstance(node, _FunctionNode):
+        return False
+    decorators = getattr(node, "decorator_list", ())
+    first_line = decorators[0].lineno if decorators else node.lineno
+    return getattr(node, "name", "<lambda>") == code.co_name and first_line == code.co_firstlineno
 
 
-def _bytecode(code: CodeType) -> str:
-    steps = [
-        (step.opname, _constant(code.co_consts[step.arg or 0]))
-        if step.opcode in dis.hasconst
-        else (step.opname, step.arg, step.argrepr)
-        for step in dis.get_instructions(code)
-    ]
+def _expression_spans(node: ast.AST) -> set[tuple[int, int | None, int, int | None]]:
+    """Return the first and last line and column of each expression in a tree."""
+    return {
+        (inner.lineno, inner.end_lineno, inner.col_offset, inner.end_col_offset)
+        for inner in ast.walk(node)
+        if isinstance(inner, ast.expr)
+    }
+
+
+def _spell_bytecode(code: CodeType) -> str:
+    """Return a code object as a text that depends on neither its file nor its line numbers."""
+    steps: list[tuple[Any, ...]] = []
+    for step in dis.get_instructions(code):
+        if step.opcode in dis.hasconst:
+            steps.append((step.opname, _spell_constant(code.co_consts[step.arg or 0])))
+        else:
+            steps.append((step.opname, step.arg, step.argrepr))
     counts = code.co_posonlyargcount, code.co_argcount, code.co_kwonlyargcount
     return repr(
         (code.co_name, code.co_varnames, counts, code.co_flags, code.co_exceptiontable, steps)
     )
 
 
-def _constant(value: Any) -> str:
+def _spell_constant(value: Any) -> str:
     if isinstance(value, CodeType):
-        return _bytecode(value)
-    if isinstance(value, tuple | frozenset):
-        parts = list(map(_constant, value))
-        return ascii(parts if isinstance(value, tuple) else ("set", sorted(parts)))
+        return _spell_bytecode(value)
+    if isinstance(value, tuple):
+        return ascii(list(map(_spell_constant, value)))
+    if isinstance(value, frozenset):
+        return ascii(("set", sorted(map(_spell_constant, value))))
     return hex(value) if type(value) is int else ascii(value)
 
 
-_CACHED = type(functools.cache(len))
+# Pickling
 
 
 def pack(function: Callable[..., Any]) -> bytes:
-    """Bytes that load as a separate copy of `function`, even without the user's modules."""
-    theirs = cloudpickle.list_registry_pickle_by_value()
+    """Return a pickle that loads as a separate copy of `function`, without the user's modules."""
+    registered_before = cloudpickle.list_registry_pickle_by_value()
+    file = io.BytesIO()
     try:
-        _Pickler(file := io.BytesIO()).dump(function)
-    finally:
-        for name in cloudpickle.list_registry_pickle_by_value() - theirs:
+        _Pickler(file).dump(function)
+    finally:  # the registry belongs to the whole process, so leave it as it was
+        for name in cloudpickle.list_registry_pickle_by_value() - registered_before:
             cloudpickle.unregister_pickle_by_value(sys.modules[name])
     return file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """A pickler that includes the code of each user's module that it meets, and not its name."""
+
     def reducer_override(self, thing: Any) -> Any:
+        """Return the recipe by which to pickle an object, or NotImplemented for the usual one."""
         if type(thing) is functools.cached_property:  # under Python 3.11 it holds a lock
             return functools.cached_property, (thing.func,), {"attrname": thing.attrname}
-        if not isinstance(thing, ModuleType | FunctionType | type | _CACHED):
+        if not isinstance(thing, ModuleType | FunctionType | type | CACHED_FUNCTION):
             return super().reducer_override(thing)
-        name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
-        if is_users(module := sys.modules.get(name)):
-            if isinstance(thing, _CACHED):  # it would go by name
-                return _cached, (thing.__wrapped__, thing.cache_parameters())
-            if module is not None and module.__name__ == name != "__main__":
+        module_name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
+        module = sys.modules.get(module_name)
+        if is_users(module):
+            if isinstance(thing, CACHED_FUNCTION):  # which would otherwise be pickled by name
+                return _with_cache, (thing.__wrapped__, thing.cache_parameters())
+            if module is not None and module.__name__ == module_name and module_name != "__main__":
                 cloudpickle.register_pickle_by_value(module)
         recipe = super().reducer_override(thing)
         if isinstance(thing, type) and isinstance(recipe, tuple):
             # With the token that cloudpickle gives a class, loading in this process would overwrite
             # the user's own class with methods whose globals are frozen as they are now.
-            arguments = tuple(None if _is_token(part) else part for part in recipe[1])
-            return recipe[0], arguments, *recipe[2:]
+            make_class, arguments, *state = recipe
+            arguments = tuple(None if _is_class_token(value) else value for value in arguments)
+            return make_class, arguments, *state
         return recipe
 
 
-def _is_token(argument: Any) -> bool:
+def _is_class_token(argument: Any) -> bool:
     return isinstance(argument, str) and re.fullmatch("[0-9a-f]{32}", argument) is not None
 
 
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+def _with_cache(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    """Return `function` with a new, empty cache. This is called when a pickle is loaded."""
     return functools.lru_cache(**parameters)(function)

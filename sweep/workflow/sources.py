@@ -370,7 +370,7 @@ def _custom_source(
     if not takes_rows:
         m = None
     key = stream_key(seed, f"{label}, m={m}" if m else label.text, n)
-    function = MatrixPlugin.tried(plugin, n, key, m=m or n, parts=parts)
+    function = MatrixPlugin.probe(plugin, n, key, m=m or n, parts=parts)
     return Custom(
         label=label.text,
         n=n,
