@@ -146,7 +146,7 @@ class Dispatcher:
             if isinstance(outcome, KilledWorker):
                 # Dask blames every task that a dying worker held, so they go again, kept apart.
                 async with self._turns[number % (1 + self.threads // 4)]:
-                    outcome, room = await self._transfer.run(payload, first=True)
+                    outcome, room = await self._transfer.run(payload, urgent=True)
         except (Exception, asyncio.CancelledError):
             self._has_dropped = True
         else:

@@ -1,6 +1,7 @@
 """All that this package uses of Dask's and dask-jobqueue's private parts.
 
-Each function has a way round a part that a later version lacks, or says which version to install.
+A later version may lack any of those parts. Each function here then either does without the part,
+or raises a SweepError that says which version to install.
 """
 
 import asyncio
@@ -14,94 +15,123 @@ from distributed import Client, Future, LocalCluster, Scheduler
 from sweep import tuning
 from sweep.errors import SweepError, install_command
 
-TESTED = "distributed==2026.11.0"
-
-
-def _needed(owner: Any, name: str) -> Any:
-    if (part := getattr(owner, name, None)) is None:
-        raise SweepError(
-            f"this version of Dask has no {type(owner).__name__}.{name}, which babai-sweep needs. "
-            f"Install one that has: {install_command(TESTED)}"
-        )
-    return part
+# Versions that are known to have every part that is used here.
+_TESTED_DASK = "distributed==2026.11.0"
+_TESTED_JOBQUEUE = "dask-jobqueue==0.9.0"
 
 
 def loop_of(client: Client) -> asyncio.AbstractEventLoop:
-    """The event loop on which a client's calls can be awaited."""
-    return _needed(_needed(client, "loop"), "asyncio_loop")  # type: ignore[no-any-return]
+    """Return the event loop on which a client's calls can be awaited."""
+    tornado_loop = _require(client, "loop")
+    return _require(tornado_loop, "asyncio_loop")  # type: ignore[no-any-return]
 
 
 def is_running(client: Client) -> bool:
-    """Whether a client is connected. If it does not say, its calls will fail soon enough."""
+    """Return whether a client is connected.
+
+    A client without a status counts as connected. If it is not, its calls will fail soon enough.
+    """
     return bool(getattr(client, "status", "running") == "running")
 
 
 async def from_worker(client: Client, key: Any, worker: str) -> dict[Any, Any] | None:
-    """A result by its key, straight from a worker. The public way cannot be given up."""
+    """Fetch a task's result straight from a worker, and return it as `{key: result}`.
+
+    The answer is empty or None if the worker lacks the result, or if Dask lacks this way to fetch.
+    Dask's public way is not used, because it cannot be given up once it has begun.
+    """
     fetch = getattr(distributed.worker, "get_data_from_worker", None)
     rpc = getattr(client, "rpc", None)
-    return (await fetch(rpc, [key], worker)).get("data") if fetch and rpc else None
+    if not (fetch and rpc):
+        return None
+    response = await fetch(rpc, [key], worker)
+    return response.get("data")  # type: ignore[no-any-return]
 
 
 async def from_scheduler(client: Client, future: "Future[Any]") -> dict[Any, Any] | None:
-    """A result by its key, or None if its worker is gone.
+    """Fetch a task's result through the scheduler, and return it as `{key: result}`.
 
-    The public way would wait for it to be computed again, and keep other results waiting too.
+    Return None if the worker that had the result is gone. Dask's public way is only the fallback,
+    because it would wait for the result to be computed again, and keep other results waiting too.
     """
     with suppress(AttributeError, TypeError):
         scheduler: Any = client.scheduler
-        return (await scheduler.gather(keys=[future.key])).get("data")  # type: ignore[no-any-return]
+        response = await scheduler.gather(keys=[future.key])
+        return response.get("data")  # type: ignore[no-any-return]
     return {future.key: await client.gather(future, asynchronous=True)}
 
 
 async def paused_workers(client: Client) -> list[str]:
-    """Those that take no tasks for lack of memory. On the loop, the public answer is stale."""
+    """Return the addresses of the workers that take no tasks for lack of memory.
+
+    Dask's public answer is stale when it is asked for on the event loop.
+    """
     with suppress(AttributeError, KeyError, TypeError):
         scheduler: Any = client.scheduler
         workers = (await scheduler.identity())["workers"]
-        return [address for address, about in workers.items() if about["status"] == "paused"]
+        return [address for address, worker in workers.items() if worker["status"] == "paused"]
     return []
 
 
 class CalmScheduler(Scheduler):
-    """Asks for fewer heartbeats: still two or more before Dask would give a worker up.
+    """A scheduler that asks many workers for fewer heartbeats than Dask's own does.
 
-    A Dask without this method never calls it, and keeps its own rate.
+    A worker still sends two or more before Dask would give the worker up. A version of Dask
+    without `heartbeat_worker` never calls that method, and keeps its own rate.
     """
 
     def heartbeat_worker(self, *arguments: Any, **report: Any) -> Any:
+        """Answer a worker's heartbeat, and lengthen the interval until its next one."""
         answer = super().heartbeat_worker(*arguments, **report)
-        if isinstance(answer, dict) and (usual := answer.get("heartbeat-interval")):
-            answer["heartbeat-interval"] = max(
-                usual, len(self.workers) / tuning.HEARTBEATS_PER_SECOND
-            )
+        if isinstance(answer, dict) and answer.get("heartbeat-interval"):
+            calm_interval = len(self.workers) / tuning.HEARTBEATS_PER_SECOND
+            answer["heartbeat-interval"] = max(answer["heartbeat-interval"], calm_interval)
         return answer
 
 
 def worker_names(scheduler: Scheduler) -> list[str]:
-    """It is called from another thread than the scheduler's, so it reads a copy."""
-    return [str(name) for name in _needed(scheduler, "aliases").copy()]
+    """Return the names of the workers that are connected to a scheduler in this process."""
+    # The caller is on another thread than the scheduler, so this reads a copy.
+    aliases = _require(scheduler, "aliases").copy()
+    return [str(name) for name in aliases]
 
 
 def forget_worker(cluster: LocalCluster, name: int) -> bool:
-    """Have a cluster start another worker when it is next scaled. Says whether it will."""
+    """Make a cluster forget a worker, so that it starts another when it is next scaled.
+
+    Return whether that could be done.
+    """
     if name not in getattr(cluster, "worker_spec", ()):
         return False
-    del cluster.workers[name], cluster.worker_spec[name]
+    del cluster.workers[name]
+    del cluster.worker_spec[name]
     return True
 
 
 def job_class(cluster_class: type) -> Any:
-    """The class that writes the scripts of one of dask-jobqueue's clusters."""
-    if (found := getattr(cluster_class, "job_cls", None)) is None:
-        advice = install_command("dask-jobqueue==0.9.0")
+    """Return the class that writes the job scripts of one of dask-jobqueue's clusters."""
+    script_writer = getattr(cluster_class, "job_cls", None)
+    if script_writer is None:
+        advice = install_command(_TESTED_JOBQUEUE)
         raise SweepError(f"this version of dask-jobqueue is not supported: {advice}")
-    return found
+    return script_writer
 
 
 def job_options(job_class: type) -> set[str]:
-    """The arguments of that class, with those that it passes on to its bases."""
-    bases = (base for base in inspect.getmro(job_class) if "__init__" in vars(base))
-    return {
-        key for base in bases if base is not object for key in inspect.signature(base).parameters
-    }
+    """Return the names of a job class's arguments, with those that it passes on to its bases."""
+    names: set[str] = set()
+    for base in inspect.getmro(job_class):
+        if base is not object and "__init__" in vars(base):
+            names.update(inspect.signature(base).parameters)
+    return names
+
+
+def _require(owner: Any, name: str) -> Any:
+    """Return an attribute of one of Dask's objects, or raise SweepError if it has none."""
+    part = getattr(owner, name, None)
+    if part is None:
+        raise SweepError(
+            f"this version of Dask has no {type(owner).__name__}.{name}, which babai-sweep needs. "
+            f"Install one that has: {install_command(_TESTED_DASK)}"
+        )
+    return part

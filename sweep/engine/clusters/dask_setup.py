@@ -1,4 +1,8 @@
-"""What Dask needs of this process: its configuration, open files, silence and deadlines."""
+"""Prepare this process, the driver, for any kind of Dask cluster.
+
+The functions here check Dask's timeouts, allow enough open files for its connections, silence its
+logs, and put deadlines on calls that a frozen peer would block for ever.
+"""
 
 import logging
 import threading
@@ -17,12 +21,12 @@ from sweep.errors import InputError
 
 T = TypeVar("T")
 
-CONNECT = "distributed.comm.timeouts.connect"
-TCP = "distributed.comm.timeouts.tcp"  # after which a connection counts as dead
-ENCRYPTION = "distributed.comm.require-encryption"
-_LEAST = {CONNECT: 1, TCP: 11}  # seconds. Below 11, Dask fails on every connection
+# Keys of Dask's configuration.
+CONNECT = "distributed.comm.timeouts.connect"  # the time allowed for making a connection
+TCP = "distributed.comm.timeouts.tcp"  # the silence after which a connection counts as dead
+ENCRYPTION = "distributed.comm.require-encryption"  # whether every connection must use TLS
 
-# For a scheduler in this process, whatever the user's configuration says of other schedulers.
+# The settings of a scheduler in this process, whatever the user has set for other schedulers.
 OWN_SCHEDULER: dict[str, Any] = {
     "distributed.scheduler.idle-timeout": None,  # jobs may wait in the queue for days
     "distributed.scheduler.no-workers-timeout": None,
@@ -34,47 +38,63 @@ OWN_SCHEDULER: dict[str, Any] = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 
-_OWN_FILES = 64  # for the store, the libraries and commands, besides Dask's connections
+# The shortest timeouts that work, in seconds. With TCP below 11, Dask fails on every connection.
+_SHORTEST_TIMEOUTS = {CONNECT: 1, TCP: 11}
+
+# A timeout must be below this many seconds, which is 2^31 milliseconds or about 24 days.
+_LONGEST_TIMEOUT = 2**31 / 1000
+
+# The open files that the store, the libraries and commands need, besides Dask's connections.
+_OWN_FILES = 64
 
 
-def seconds_of(key: str) -> float:
-    """One of Dask's timeouts. Raises InputError if Dask could not work with it."""
+def check_timeouts() -> None:
+    """Raise InputError if Dask is configured with timeouts that let no connection be made."""
+    for key in _SHORTEST_TIMEOUTS:
+        timeout_seconds(key)
+
+
+def timeout_seconds(key: str) -> float:
+    """Return Dask's timeout CONNECT or TCP, or raise InputError if Dask could not work with it."""
     value = dask.config.get(key)
+    shortest = _SHORTEST_TIMEOUTS[key]
     with suppress(AttributeError, LookupError, TypeError, ValueError):
-        if _LEAST[key] <= (seconds := parse_timedelta(value)) < 2**31 / 1000:
+        seconds = parse_timedelta(value)
+        if shortest <= seconds < _LONGEST_TIMEOUT:
             return float(seconds)
     variable = "DASK_" + key.upper().replace(".", "__")
     raise InputError(
-        f"Dask's {key} is {value!r}, but it must be a time from {_LEAST[key]}s to 24 days: change "
+        f"Dask's {key} is {value!r}, but it must be a time from {shortest}s to 24 days: change "
         f"it in Dask's configuration, or set {variable}=30s"
     )
 
 
-def check_timeouts() -> None:
-    """Refuse timeouts with which no connection could be made."""
-    for key in _LEAST:
-        seconds_of(key)
+def allow_files(connections: int, peers: str, advice: str) -> None:
+    """Raise the limit on open files so that this many connections fit.
 
-
-def allow_files(connections: int, who: str, advice: str) -> None:
-    """Raise the limit on open files to fit this many connections, or raise InputError."""
+    If the machine does not allow that, raise InputError. Its message names the `peers` at the other
+    end, such as "4 local workers", and ends with the `advice`.
+    """
     needed = connections + _OWN_FILES
     ample = 2 * needed + 1024  # workers that leave overlap with those that replace them
-    soft = system.allow_open_files(needed, ample)
-    if soft is not None and soft < needed:
+    limit = system.allow_open_files(needed, ample)
+    if limit is not None and limit < needed:
         raise InputError(
-            f"with {who} the driver needs about {needed:,} open files, but this machine allows it "
-            f"{soft:,} (`ulimit -Hn`): {advice}"
+            f"with {peers} the driver needs about {needed:,} open files, but this machine allows "
+            f"it {limit:,} (`ulimit -Hn`): {advice}"
         )
 
 
-def within(seconds: float, call: Callable[[], T]) -> T:
-    """The result of a call that may never return. After a TimeoutError it is left to itself."""
+def call_within(seconds: float, function: Callable[[], T]) -> T:
+    """Return `function()`, or raise TimeoutError if the call takes longer than `seconds`.
+
+    The call runs in a daemon thread, which is abandoned after a timeout.
+    """
     outcome: Future[T] = Future()
 
     def attempt() -> None:
         try:
-            outcome.set_result(call())
+            outcome.set_result(function())
         except BaseException as error:
             outcome.set_exception(error)
 
@@ -84,28 +104,31 @@ def within(seconds: float, call: Callable[[], T]) -> T:
 
 @contextmanager
 def closing_within(seconds: float, opened: T) -> Iterator[T]:
-    """Close a client or cluster of our own on leaving, without waiting long for a frozen peer."""
-    it: Any = opened
+    """Yield a client or cluster that we opened, and close it on leaving.
+
+    Closing is given up after `seconds`, so that a frozen peer cannot keep the process from ending.
+    """
+    resource: Any = opened
     # Dask abandons futures when it closes. asyncio would report them whenever they are collected.
-    it.loop.asyncio_loop.set_exception_handler(lambda *_: None)
+    resource.loop.asyncio_loop.set_exception_handler(lambda *_: None)
     try:
         yield opened
     finally:
         try:
-            within(seconds, it.close)
+            call_within(seconds, resource.close)
         except Exception:  # keep Dask from trying again when the process ends
-            it.shutdown_on_close = False
-            if isinstance(it, Client):
-                it.status = "closed"
+            resource.shutdown_on_close = False
+            if isinstance(resource, Client):
+                resource.status = "closed"
 
 
 @contextmanager
 def quiet_logs() -> Iterator[None]:
-    """Silence Dask's logs for a cluster of our own: the engine reports what matters."""
+    """Silence Dask's logs while a cluster of our own runs. The engine reports what matters."""
     warnings.filterwarnings("ignore", "Creating scratch directories is taking")  # none is used
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
-    children = logging.root.manager.loggerDict.items()
-    loggers += [logging.getLogger(name) for name, _ in children if name.startswith("distributed.")]
+    names = ["distributed", "tornado", "asyncio"]
+    names += [name for name in logging.root.manager.loggerDict if name.startswith("distributed.")]
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
