@@ -1,8 +1,13 @@
-"""What to tell a user whose workflow or store calls the real model's axis of rows `m`.
+"""Bring a store up to a workflow: find what is missing, have it computed, and save it.
 
-Bring a store up to a workflow: find what is missing, have it computed, and save it.
+`complete` does that, and `_Run.complete` lists its steps. The code below follows those steps in
+order. `merge`, at the end, joins stores without computing anything.
 
-Join stores of one seed.
+A request is a workflow as plain data, which the store records. A study is a request together with
+its loaded files and plug-ins, which are the user's own functions. A cell is one combination of the
+grid's values, and a value is a cell's result on one matrix. A union shows the store as it would be
+with the request, or other stores, added. When the writer adopts a union, the store becomes what the
+union shows: that one operation creates, grows, merges, migrates or mends it.
 """
 
 import shlex
@@ -10,6 +15,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +25,7 @@ from sweep.engine.clusters import Demand, Opener, Pool
 from sweep.engine.dispatch import Dispatcher
 from sweep.engine.events import Observer
 from sweep.engine.failures import Failure, describe, not_retried
-from sweep.engine.missing_work import MissingWork, computable, survey
+from sweep.engine.missing_work import MissingWork, computable_cells, find_missing_work
 from sweep.engine.planner import Planner
 from sweep.engine.rounds import Round
 from sweep.engine.warmup import warm_up
@@ -35,129 +41,154 @@ from sweep.store.writer import Writer, writing
 from sweep.workflow.axes import ROW_NAMES, rows_name
 from sweep.workflow.preparation import Study
 
-_WHY = "On macOS and Windows `m` shares a folder with `M`, so other Zarr readers can lose it."
+# If new cells take more seconds of one core than this, the user is told when they will be visible.
+_LONG_SECONDS = 30
 
+# An error describes up to this many failures.
+_FAILURES_SHOWN = 5
 
-def notices_on_rows(union: Union, given: Collection[str]) -> Iterator[str]:
-    """Yield one notice if the `given` axes have `m`, or have `rows` for a store's `m`."""
-    if "m" in given and "rows" in union.layout.axes:
-        yield "The axis `m` is called `rows` in this store. Write `rows` for `m` in [grid]."
-    elif "m" in given:
-        yield (
-            f"The axis `m` keeps working, but write `rows` for it in [grid]. {_WHY} "
-            f"{_how_to_rename(union)}"
-        )
-    elif "rows" in given and "m" in union.layout.axes:
-        yield (
-            "The axis `rows` is called `m` in this store, which keeps that name: select by `m`. "
-            f"{_WHY} {_how_to_rename(union)}"
-        )
-
-
-def _how_to_rename(union: Union) -> str:
-    store = shlex.quote(str(union.home.path)) if union.home else "STORE"
-    return f"For a copy of the store with `rows`, run: sweep merge {store} -o NEW.zarr --rename-m"
-
-
-_LONG = 30  # seconds of one core
-_OUTDATED = (
+# The note for a run that is about to replace outdated trials.
+_OUTDATED_NOTE = (
     "Some stored trials lack measures, were miscounted at a very high SNR, or were drawn by an "
     "older method of rare sampling. They are simulated again, and their cells keep the old values "
     "until then."
 )
 
+# Why the real model's axis of rows is better called `rows` than `m`.
+_WHY_NOT_M = "On macOS and Windows `m` shares a folder with `M`, so other Zarr readers can lose it."
+
 
 @dataclass
 class Outcome:
-    """What one run did."""
+    """What one run did.
 
-    values: int = 0  # per-matrix values computed or extended
+    Attributes
+    ----------
+    values
+        The number of values that the run computed, or added trials to.
+    failures
+        The tasks of this run that failed for good.
+    """
+
+    values: int = 0
     failures: list[Failure] = field(default_factory=list)
 
     def raise_failures(self) -> None:
         """Raise SweepError if a task failed for good."""
         if self.failures:
-            causes = "\n".join(map(describe, self.failures[:5]))
+            causes = "\n".join(map(describe, self.failures[:_FAILURES_SHOWN]))
             raise SweepError(
                 f"some tasks failed; a store keeps the rest, and a new run retries them.\n{causes}"
             )
 
 
+class _Plan(NamedTuple):
+    """One round of work: how many matrices each cell is to have, and what is missing of those."""
+
+    targets: Ints
+    work: MissingWork
+
+
 def complete(
     study: Study, path: Path, opener: Opener, observer: Observer, durable: bool = True
 ) -> Outcome:
-    """Bring the store at `path` up to a study. A cluster is opened only if there is work."""
+    """Compute all that the store at `path` lacks of a study, creating the store if there is none.
+
+    `opener` starts the cluster, and is called only if there is work. `observer` hears of the run's
+    progress. A store that need not be `durable` is not synced to the disk.
+    """
     observer.step("Reading the store")
-    with writing(path, durable) as writer, ExitStack() as stack:
-        return _Run(study, writer, opener, observer, stack).complete()
-
-
-def record_reasons(writer: Writer) -> None:
-    """Bring `stop_reason` up to date, in a store that has it."""
-    if writer.store.layout.stops:
-        writer.set_reasons(stopping.stop_reasons(writer.store))
+    with writing(path, durable) as writer, ExitStack() as cleanup:
+        return _Run(study, writer, opener, observer, cleanup).complete()
 
 
 class _Run:
+    """One run of a study into a locked store. `cleanup` closes the cluster, if one is started."""
+
     def __init__(
-        self, study: Study, writer: Writer, opener: Opener, observer: Observer, stack: ExitStack
+        self, study: Study, writer: Writer, opener: Opener, observer: Observer, cleanup: ExitStack
     ) -> None:
-        self._study, self._request, self._writer = study, study.request, writer
-        self._opener, self._observer, self._stack = opener, observer, stack
-        self._planner, self._outcome = Planner(study), Outcome()
+        self._study = study
+        self._request = study.request
+        self._writer = writer
+        self._opener = opener
+        self._observer = observer
+        self._cleanup = cleanup
+        self._planner = Planner(study)
         self._cluster: tuple[Pool, Dispatcher] | None = None
+        self._failures: list[Failure] = []  # as the store is to record them
+        self._values_computed = 0
 
     def complete(self) -> Outcome:
-        writer, request, found = self._writer, self._request, self._writer.found
-        union = Union(found, request=request)
-        if found and not found.is_current and not writer.can_write and self._has_all(found):
-            return self._outcome
-        if found and not union.moves_data:  # else it is all read, and so checked, as it is moved
-            found.check()
-        check_unchanged(one for one in union.inputs if one.plugin in self._study.plugins)
-        self._tell(union)
-        failures = not_retried(found.listed(FAILURES), request) if found else []
-        earlier = len(failures)
-        goals, work = self._plan(union)
-        if work.has_outdated and work.jobs:
-            self._observer.note(_OUTDATED)
-        if found and _grows_aside(found, union, work):
-            if self._planner.seconds > _LONG:
-                self._observer.note("The new cells are saved apart, and join the store at the end.")
-            with writer.growing() as aside:
-                aside.adopt(union.emptied())
-                self._round(aside, work, goals, failures)
-            union = Union(found, request=request)
-        if found and union.moves_data:
-            self._observer.step("Rewriting the store")
-        store = writer.adopt(union)
-        if found and found.losses:
-            note = f"Damaged files in the store: {len(found.losses)}. What they held is recomputed."
-            self._observer.note(note)
-        elif found and found.damage:
-            self._observer.note("A copy had merged the folders m and M. They are now apart again.")
-        if found and (union.moves_data or found.damage):
-            del failures[earlier:]  # they are tried again
-            goals, work = self._plan(store)
-        writer.set_failures(failures)
-        writer.save()
-        record_reasons(writer)
-        while work.jobs:
-            self._round(writer, work, goals, failures)
-            record_reasons(writer)
-            goals, work = self._plan(store, goals) if request.stop else (goals, MissingWork())
-        self._outcome.failures = failures[earlier:]
-        return self._outcome
+        """Take the steps of the run."""
+        # 1. See the store, if there is one, as it would be with this workflow added. Check it.
+        old_store = self._writer.found
+        union = Union(old_store, request=self._request)
+        if old_store and self._serves_without_migration(old_store):
+            return Outcome()
+        self._check_files(union)
+        self._show_notices(union)
+        kept_failures = not_retried(old_store.listed(FAILURES), self._request) if old_store else []
+        self._failures = list(kept_failures)
 
-    def _has_all(self, store: Stored) -> bool:
-        """Whether an older store has what is asked, though some of it may be outdated."""
-        bare = self._request.model_copy(update={"fingerprints": {}})  # which have been compared
-        asked = any(request.covers(bare) for request in store.requests)
-        return asked and not any(
-            survey(store, stopping.targets(store, one), one.trials).jobs for one in store.requests
-        )
+        # 2. Find the missing work, and start the workers if there is any. No result has been
+        # written yet, so a cluster that cannot start leaves the store as it was.
+        plan = self._plan_first_round(union)
+        self._start_cluster_if_needed(plan)
+        if plan.work.has_outdated and plan.work.jobs:
+            self._observer.note(_OUTDATED_NOTE)
 
-    def _tell(self, union: Union) -> None:
+        # 3. If a large store gains new cells, compute those apart, so as to rewrite it only once.
+        if old_store and _should_grow_apart(old_store, union, plan.work):
+            self._grow_apart(union, plan)
+            union = Union(old_store, request=self._request)  # which now shows the new cells too
+
+        # 4. Write the union. If that rewrote the store, look again at what it lacks.
+        store = self._adopt(union)
+        if old_store and (union.moves_data or old_store.damage):
+            self._failures = list(kept_failures)  # any tasks that failed in step 3 are tried again
+            plan = self._plan_first_round(store)
+            self._start_cluster_if_needed(plan)
+        self._writer.set_failures(self._failures)
+        self._writer.save()
+        _record_stop_reasons(self._writer)
+
+        # 5. Compute the missing work. With [stop], further rounds follow until every cell stops.
+        while plan.work.jobs:
+            self._run_round(self._writer, plan)
+            _record_stop_reasons(self._writer)
+            if not self._request.stop:
+                break
+            plan = self._plan_next_round(store, plan)
+        return Outcome(self._values_computed, self._failures[len(kept_failures) :])
+
+    # --- Step 1: check the store ---
+
+    def _serves_without_migration(self, store: Stored) -> bool:
+        """Return whether a store is read-only and of an older format, but has all that is asked.
+
+        Some of its trials may be outdated.
+        """
+        if store.is_current or self._writer.can_write:
+            return False
+        # The union has compared the plug-ins' fingerprints already.
+        bare_request = self._request.model_copy(update={"fingerprints": {}})
+        if not any(request.covers(bare_request) for request in store.requests):
+            return False
+        for request in store.requests:
+            if find_missing_work(store, stopping.targets(store, request), request.trials).jobs:
+                return False
+        return True
+
+    def _check_files(self, union: Union) -> None:
+        """Find the store's damaged files. Raise InputError if a plug-in's input file changed."""
+        # A store whose data moves is read whole, and so checked, as it is rewritten.
+        if union.home and not union.moves_data:
+            union.home.check()
+        check_unchanged(file for file in union.inputs if file.plugin in self._study.plugins)
+
+    def _show_notices(self, union: Union) -> None:
+        """Tell the user what to know about this workflow and this store, before any work."""
         notices = [*self._study.notices, *notices_on_rows(union, self._request.grid)]
         if union.home and not union.home.is_current and self._writer.can_write:
             notices.append(
@@ -165,65 +196,134 @@ class _Run:
                 f"{union.home.attributes['format_version']} to {FORMAT_VERSION}, which earlier "
                 "versions of babai-sweep cannot open."
             )
-        recorded = {m for s in union.stores for r in s.requests for m in r.fingerprints.items()}
-        for label, plugin in self._study.plugins.items():
-            for blind in (x for old, x in plugin.earlier.items() if x and (label, old) in recorded):
-                notices.append(
-                    f"An earlier version could not record {blind} in the "
-                    f"{label}. If you have changed that since the store was made, its results are "
-                    "mixed: use another store."
-                )
+        notices += _notices_on_fingerprints(union, self._study)
         for notice in notices:
             self._observer.note(notice)
 
-    def _plan(self, store: Readable, last: Ints | None = None) -> tuple[Ints, MissingWork]:
-        """Find the next round's goals and work, and start the cluster if there is any."""
-        request = self._request
-        if last is None:
-            self._observer.step("Planning")
-            goals = stopping.targets(store, request)
-            able = computable(store, self._study.lacks(store.requests))
-            work = survey(store, goals, request.trials, able)
-        else:  # a cell that failed keeps its goal, and is not tried again
-            goals = stopping.targets(store, request)
-            work = survey(store, np.where(goals > last, goals, 0), request.trials)
-        self._planner.load(store, work.jobs)
-        if work.jobs and not self._cluster:
-            self._cluster = self._start()
-        return goals, work
+    # --- Step 2: plan, and start the workers ---
 
-    def _start(self) -> tuple[Pool, Dispatcher]:
+    def _plan_first_round(self, store: Readable) -> _Plan:
+        """Find what the store lacks or must have mended, and queue that in the planner."""
+        self._observer.step("Planning")
+        targets = stopping.targets(store, self._request)
+        # Cells of earlier workflows are mended too, unless they need files that this one lacks.
+        can_mend = computable_cells(store, self._study.lacks(store.requests))
+        work = find_missing_work(store, targets, self._request.trials, can_mend)
+        self._planner.load(store, work.jobs)
+        return _Plan(targets, work)
+
+    def _start_cluster_if_needed(self, plan: _Plan) -> None:
+        """Compile the kernels and start the workers, unless they run already or have no work."""
+        if self._cluster or not plan.work.jobs:
+            return
         self._writer.sign()
         warm_up(self._study)
         self._observer.step("Starting workers")
         demand = Demand(self._planner.seconds, bool(self._study.plugins), self._observer.note)
-        pool = self._stack.enter_context(self._opener(demand))
-        dispatcher = self._stack.enter_context(
-            closing(Dispatcher(pool.client, self._observer.note))
-        )
+        pool = self._cleanup.enter_context(self._opener(demand))
+        dispatcher = Dispatcher(pool.client, self._observer.note)
+        self._cleanup.enter_context(closing(dispatcher))
         dispatcher.check_workers()
         if pool.note:
             self._observer.note(pool.note)
-        return pool, dispatcher
+        self._cluster = pool, dispatcher
 
-    def _round(
-        self, writer: Writer, work: MissingWork, goals: Ints, failures: list[Failure]
-    ) -> None:
+    # --- Steps 3 and 4: give the store its new shape ---
+
+    def _grow_apart(self, union: Union, plan: _Plan) -> None:
+        """Compute the new cells into a store of their own, which the next union takes in."""
+        if self._planner.seconds > _LONG_SECONDS:
+            self._observer.note("The new cells are saved apart, and join the store at the end.")
+        with self._writer.growing() as growth_writer:
+            growth_writer.adopt(union.emptied())
+            self._run_round(growth_writer, plan)
+
+    def _adopt(self, union: Union) -> Stored:
+        """Make the store what the union shows, tell the user of any repairs, and return it."""
+        old_store = union.home
+        if old_store and union.moves_data:
+            self._observer.step("Rewriting the store")
+        store = self._writer.adopt(union)
+        if old_store and old_store.losses:
+            count = len(old_store.losses)
+            self._observer.note(
+                f"Damaged files in the store: {count}. What they held is recomputed."
+            )
+        elif old_store and old_store.damage:
+            self._observer.note("A copy had merged the folders m and M. They are now apart again.")
+        return store
+
+    # --- Step 5: compute ---
+
+    def _run_round(self, writer: Writer, plan: _Plan) -> None:
+        """Have the cluster compute all that is queued in the planner, into a writer's store."""
         assert self._cluster
         pool, dispatcher = self._cluster
-        if work.anew and not (self._outcome.values or work.has_outdated):
+        if plan.work.anew and self._values_computed == 0 and not plan.work.has_outdated:
             self._observer.note(
                 "With per_matrix = false, more trials mean simulating all of them anew. A cell "
                 "shows its old results until the new ones are complete."
             )
-        stage = f"to {goals.max():,} matrices" if self._request.stop else ""
-        one = Round(self._planner, dispatcher, writer, failures, stage, pool.depth)
-        one.run(work.anew, pool.tend, self._observer)
-        self._outcome.values += round(one.progress.values)
+        stage = f"to {plan.targets.max():,} matrices" if self._request.stop else ""
+        this_round = Round(self._planner, dispatcher, writer, self._failures, stage, pool.depth)
+        this_round.run(plan.work.anew, pool.tend, self._observer)
+        self._values_computed += round(this_round.progress.values)
+
+    def _plan_next_round(self, store: Stored, last: _Plan) -> _Plan:
+        """Find the work of the cells that [stop] sends on to more matrices, and queue it."""
+        targets = stopping.targets(store, self._request)
+        # A cell whose tasks failed keeps its target, and so is not tried again in this run.
+        raised_targets = np.where(targets > last.targets, targets, 0)
+        work = find_missing_work(store, raised_targets, self._request.trials)
+        self._planner.load(store, work.jobs)
+        return _Plan(targets, work)
 
 
-def _grows_aside(store: Stored, union: Union, work: MissingWork) -> bool:
-    """Whether to compute the new cells into a store of their own, and then to merge that in.
+def notices_on_rows(union: Union, workflow_axes: Collection[str]) -> Iterator[str]:
+    """Yield one notice if the workflow has the axis `m`, or has `rows` where the store has `m`.
+
+    Both are names of the real model's axis of rows.
+    """
+    store_axes = union.layout.axes
+    path = shlex.quote(str(union.home.path)) if union.home else "STORE"
+    how_to_rename = (
+        f"For a copy of the store with `rows`, run: sweep merge {path} -o NEW.zarr --rename-m"
+    )
+    if "m" in workflow_axes and "rows" in store_axes:
+        yield "The axis `m` is called `rows` in this store. Write `rows` for `m` in [grid]."
+    elif "m" in workflow_axes:
+        yield (
+            f"The axis `m` keeps working, but write `rows` for it in [grid]. {_WHY_NOT_M} "
+            f"{how_to_rename}"
+        )
+    elif "rows" in workflow_axes and "m" in store_axes:
+        yield (
+            "The axis `rows` is called `m` in this store, which keeps that name: select by `m`. "
+            f"{_WHY_NOT_M} {how_to_rename}"
+        )
+
+
+def _notices_on_fingerprints(union: Union, study: Study) -> Iterator[str]:
+    """Yield a notice for each plug-in whose stored fingerprint left out something that it uses.
+
+    A fingerprint is a digest by which a store notices that a plug-in has changed.
+    """
+    recorded: set[tuple[str, str]] = set()
+    for store in union.stores:
+        for request in store.requests:
+            recorded.update(request.fingerprints.items())
+    for label, plugin in study.plugins.items():
+        for fingerprint, left_out in plugin.earlier.items():
+            if left_out and (label, fingerprint) in recorded:
+                yield (
+                    f"An earlier version could not record {left_out} in the {label}. If you have "
+                    "changed that since the store was made, its results are mixed: use another "
+                    "store."
+                )
+
+
+def _should_grow_apart(store: Stored, union: Union, work: MissingWork) -> bool:
+    """Return whether to compute the new cells into a store of their own, and then merge that in.
 
     Otherwise the store is rewritten on the new axes, and again as the new values arrive. That is
     what lets readers see them at once, so it is kept for a store that is small beside the work.
@@ -232,62 +332,89 @@ def _grows_aside(store: Stored, union: Union, work: MissingWork) -> bool:
         return False
     if not store.is_current or store.growth or store.layout.axes == union.layout.axes:
         return False
-    if any(job.trials.start or job.goal or not job.analyse for job in work.jobs):
+    adds_to_stored_values = any(
+        job.trials.start or job.goal or not job.analyse for job in work.jobs
+    )
+    if adds_to_stored_values:
         return False
-    size = sum(int(mark.partition(":")[0]) for mark in store.folder.ledger.values() if ":" in mark)
-    new, old = sum(job.values for job in work.jobs), int(store.summary("matrices_done").sum())
+    # The ledger marks each file of results as "LENGTH:CHECKSUM".
+    marks = store.folder.ledger.values()
+    stored_bytes = sum(int(mark.partition(":")[0]) for mark in marks if ":" in mark)
+    new_values = sum(job.values for job in work.jobs)
+    old_values = int(store.summary("matrices_done").sum())
+    is_large_beside_work = stored_bytes > tuning.LARGE_STORE_BYTES and new_values <= old_values
     # The merge also compares old values with a new strategy none, which saves ordering them again.
     gains_none = "change" in union.layout.arrays and "change" not in store.layout.arrays
-    return gains_none or (size > tuning.LARGE_STORE_BYTES and new <= old)
+    return is_large_beside_work or gains_none
+
+
+def _record_stop_reasons(writer: Writer) -> None:
+    """Bring the variable `stop_reason` up to date, in a store that has it."""
+    if writer.store.layout.stops:
+        writer.set_reasons(stopping.stop_reasons(writer.store))
+
+
+# --- Merging stores ---
 
 
 def merge(
     sources: Sequence[Path], target: Path, observer: Observer, *, rename_m: bool = False
 ) -> None:
-    """Add all that the sources hold to `target`, which may exist. The sources do not change.
+    """Add all that some stores of one seed hold to the store `target`, which need not exist yet.
 
-    With `rename_m`, the sources' axis `m` is called `rows` in the target.
+    The sources do not change. With `rename_m`, their axis `m` is called `rows` in the target.
     """
-    with ExitStack() as stack:
-        stores = []
-        for path in {path.resolve(): path for path in sources}.values():
-            open_store(path)
-            if path.resolve() == target.resolve():
-                continue
-            if target.resolve().is_relative_to(path.resolve()):
-                raise InputError(f"{target} is inside the store {path}: choose another path")
-            stack.enter_context(held_still(path))
-            stores.append(open_store(path).check())
-            for key, fault in stores[-1].losses.items():
-                raise InputError(
-                    f"{path / key} is damaged ({fault}): mend it with `sweep run` first"
-                )
-        writer = stack.enter_context(writing(target))
+    with ExitStack() as locks:
+        stores = _open_sources(sources, target, locks)
+        writer = locks.enter_context(writing(target))
         union = Union(writer.found, stores, rename_m=rename_m)
         if rename_m and "m" in union.layout.axes:
             raise InputError(
                 f"{target} has the axis m, and a store keeps the names of its axes: give "
                 "--rename-m a new store as its output"
             )
-        names = {rows_name(store.layout.axes) for store in union.stores}
-        if names >= {*ROW_NAMES} and not rename_m:
+        names_of_rows = {rows_name(store.layout.axes) for store in union.stores}
+        if names_of_rows.issuperset(ROW_NAMES) and not rename_m:
             observer.note(
                 f"The axes `rows` and `m` of these stores are one, which is called "
                 f"`{rows_name(union.layout.axes)}` in {target}."
             )
         if writer.found and not union.moves_data:
             writer.found.check()
-        store = writer.adopt(union)
-        if not all(one.is_current for one in union.stores) and _has_outdated(store):
+        merged = writer.adopt(union)
+        has_older_format = not all(store.is_current for store in union.stores)
+        if has_older_format and _has_outdated_trials(merged):
             observer.note(
                 f"Some trials in {target} are as an earlier version counted them. Run its "
                 "workflows into it to fill in what they lack."
             )
         writer.save()
-        record_reasons(writer)
+        _record_stop_reasons(writer)
 
 
-def _has_outdated(store: Stored) -> bool:
+def _open_sources(sources: Sequence[Path], target: Path, locks: ExitStack) -> list[Stored]:
+    """Open each source but the target once, and keep writers out of it until `locks` closes.
+
+    Raise InputError if a source is no store, is damaged, or has the target inside it.
+    """
+    stores = []
+    distinct = {path.resolve(): path for path in sources}
+    for resolved, path in distinct.items():
+        open_store(path)  # refuses what is no store, before a lock is taken in it
+        if resolved == target.resolve():
+            continue
+        if target.resolve().is_relative_to(resolved):
+            raise InputError(f"{target} is inside the store {path}: choose another path")
+        locks.enter_context(held_still(path))
+        store = open_store(path).check()
+        if store.losses:
+            key, fault = next(iter(store.losses.items()))
+            raise InputError(f"{path / key} is damaged ({fault}): mend it with `sweep run` first")
+        stores.append(store)
+    return stores
+
+
+def _has_outdated_trials(store: Stored) -> bool:
     return any(
         store.tally(box).shown.coverage.has("outdated").any() for box in store.layout.boxes()
     )

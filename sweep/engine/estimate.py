@@ -1,4 +1,9 @@
-"""What a run would cost, from a short calibration. Nothing is written."""
+"""Estimate what a run would cost, for `sweep run --dry-run`. Nothing is written.
+
+The missing work is found as in a real run, as jobs: rectangles of cells, matrices and trials. The
+planner guesses each job's time. A few short samples of the jobs are then timed in this process, and
+the mean ratio of measured to guessed time corrects the total.
+"""
 
 import time
 from contextlib import suppress
@@ -11,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from sweep.engine import stopping
 from sweep.engine.driver import notices_on_rows
 from sweep.engine.events import Observer
-from sweep.engine.missing_work import Job, computable, survey
+from sweep.engine.missing_work import Job, computable_cells, find_missing_work
 from sweep.engine.planner import Planner
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
@@ -19,106 +24,168 @@ from sweep.store.opening import check_place, store_in
 from sweep.store.transactions import Folder
 from sweep.store.union import Union
 from sweep.workflow.preparation import Study
+from sweep.workflow.request import Request
 
+# So many samples are timed, each for about so long.
 _SAMPLES = 12
 _SAMPLE_SECONDS = 0.1
-_PATIENCE = 10.0  # seconds, after which no further sample is started
+
+# After this long, no further sample is started.
+_SAMPLING_SECONDS = 10.0
+
+# The size of a store that has no results yet.
+_EMPTY_STORE_BYTES = 100_000
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """With `[stop]`, the figures are those of every open cell running to its cap."""
+    """What a run would cost. With `[stop]`, each cell that has not stopped is taken to its cap.
+
+    Attributes
+    ----------
+    cells
+        The number of cells that the workflow asks for.
+    values
+        The number of matrices of each cell, summed over the cells.
+    values_left
+        The number of values that the store lacks, in whole or in part.
+    detections_left
+        The number of trials to simulate, summed over those values.
+    tasks
+        About how many tasks the work would be cut into.
+    store_bytes
+        The size of the finished store.
+    summary_bytes
+        The size that the store would have with per_matrix = false.
+    core_seconds
+        The time that the work would take on one core like this one.
+    """
 
     cells: int
-    values: int  # cells times their matrices
+    values: int
     values_left: int
     detections_left: int
     tasks: int
     store_bytes: int
-    summary_bytes: int  # the store's size with per_matrix = false
+    summary_bytes: int
     core_seconds: float
 
 
 def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Estimate:
-    """Time a few short pieces of the missing work, spread evenly over its guessed cost."""
+    """Return what it would cost to bring the store at `path` up to a study, on so many threads."""
     check_place(path)
     for notice in study.notices:
         observer.note(notice)
     observer.step("Estimating")
-    request, store = study.request, store_in(Folder(path))
-    union = Union(store.check() if store else None, request=request)
+    request = study.request
+    store = store_in(Folder(path))
+    union = Union(store.check() if store else None, request=request)  # the store, with this request
     for notice in notices_on_rows(union, request.grid):
         observer.note(notice)
-    goals = union.grids.asked(request)
+
+    targets = union.grids.asked(request)
     if request.stop:
-        counts, reasons = stopping.decide(union, request)
-        goals = np.where(reasons == "", goals, counts)
-    jobs = survey(union, goals, request.trials, computable(union, study.lacks(union.requests))).jobs
+        stopped_at, reasons = stopping.decide(union, request)
+        targets = np.where(reasons == "", targets, stopped_at)
+    can_mend = computable_cells(union, study.lacks(union.requests))
+    jobs = find_missing_work(union, targets, request.trials, can_mend).jobs
     planner = Planner(study)
     planner.load(union, jobs)
-    seconds = planner.seconds * _calibrate(study, planner) if jobs else 0.0
-    values, cells = int(goals.sum()), int(np.count_nonzero(goals))
-    # Compressed: ln SP hardly shrinks, a count to about a byte, an expected count hardly either.
-    cell_bytes, value_bytes = (700, 15) if request.trials else (220, 9)
-    value_bytes += 22 * (request.sampling == "rare" and request.trials > 0)
+    seconds = planner.seconds * _mean_correction(study, planner) if jobs else 0.0
+
+    cells = int(np.count_nonzero(targets))
+    values = int(targets.sum())
+    summary_bytes, per_matrix_bytes = _sizes(request, cells, values)
     return Estimate(
         cells=cells,
         values=values,
         values_left=sum(job.values for job in jobs),
         detections_left=sum(job.values * len(job.trials) for job in jobs),
         tasks=planner.count_tasks(seconds, threads),
-        store_bytes=100_000 + cells * cell_bytes + values * value_bytes * request.per_matrix,
-        summary_bytes=100_000 + cells * cell_bytes,
+        store_bytes=summary_bytes + per_matrix_bytes,
+        summary_bytes=summary_bytes,
         core_seconds=seconds,
     )
 
 
-def _calibrate(study: Study, planner: Planner) -> float:
-    """Measured over guessed time."""
+def _sizes(request: Request, cells: int, values: int) -> tuple[int, int]:
+    """Return the bytes of a store without its per-matrix values, and the bytes of those it keeps.
+
+    The sizes are after compression. The logarithm of a success probability hardly shrinks, and
+    neither does an expected count under rare sampling. A plain count shrinks to about a byte.
+    """
+    cell_bytes, value_bytes = (700, 15) if request.trials else (220, 9)
+    if request.trials and request.sampling == "rare":
+        value_bytes += 22
+    per_matrix_bytes = values * value_bytes if request.per_matrix else 0
+    return _EMPTY_STORE_BYTES + cells * cell_bytes, per_matrix_bytes
+
+
+def _mean_correction(study: Study, planner: Planner) -> float:
+    """Return measured over guessed time, from samples spread evenly over the guessed work."""
     warm_up(study)
-    ends = np.cumsum([piece.seconds for piece in planner.queue])
-    marks = (np.arange(_SAMPLES) * 5 % _SAMPLES + 0.5) / _SAMPLES  # any first few are spread too
-    factors, deadline = [], time.monotonic() + _PATIENCE
+    cumulative_seconds = np.cumsum([piece.seconds for piece in planner.queue])
+    # Steps of five visit every place, in an order in which the first few are spread out too.
+    fractions = (np.arange(_SAMPLES) * 5 % _SAMPLES + 0.5) / _SAMPLES
+    indices = np.searchsorted(cumulative_seconds, fractions * cumulative_seconds[-1])
+    corrections = []
+    deadline = time.monotonic() + _SAMPLING_SECONDS
     with threadpool_limits(1):
-        for turn, index in enumerate(np.searchsorted(ends, marks * ends[-1])):
-            if time.monotonic() < deadline:
-                with suppress(PluginError):
-                    factors.append(_sample(planner, planner.queue[index].job, turn))
-    return float(np.mean(factors)) if factors else 1.0
+        for sample, index in enumerate(indices):
+            if time.monotonic() >= deadline:
+                break
+            with suppress(PluginError):
+                corrections.append(_job_correction(planner, planner.queue[index].job, sample))
+    return float(np.mean(corrections)) if corrections else 1.0
 
 
-def _sample(planner: Planner, job: Job, turn: int) -> float:
-    """Measured over guessed time of one job. Where the guess was far too high, try more of it."""
-    job = replace(job, matrices=job.matrices[turn % len(job.matrices) :])
+def _job_correction(planner: Planner, job: Job, sample: int) -> float:
+    """Return measured over guessed time of one job, from as much of it as fills a sample's time.
+
+    The number of the `sample` varies which matrices and cells are taken.
+    """
+    job = replace(job, matrices=job.matrices[sample % len(job.matrices) :])
     budget = _SAMPLE_SECONDS
-    _measure(planner, job, budget / 100, turn)  # which makes the tables that a worker makes once
+    _part_correction(planner, job, budget / 100, sample)  # makes the tables that a worker keeps
     while True:
         began = time.monotonic()
-        factor = _measure(planner, job, budget, turn)
-        if time.monotonic() - began > _SAMPLE_SECONDS or budget > planner.guessed(job):
-            return factor
-        budget *= 4
+        correction = _part_correction(planner, job, budget, sample)
+        was_long_enough = time.monotonic() - began > _SAMPLE_SECONDS
+        if was_long_enough or budget > planner.guessed_seconds(job):
+            return correction
+        budget *= 4  # the guess was far too high, so try more of the job
 
 
-def _measure(planner: Planner, job: Job, budget: float, turn: int) -> float:
-    """Shrink a job to a guessed time, keeping its mix of cells and of setup and trials."""
-    count = int(budget / planner.guessed(job) * len(job.matrices))
-    job = replace(job, matrices=job.matrices[: max(count, planner.least_matrices(job))])
-    setup = planner.guessed(replace(job, trials=range(0)))
-    if setup > 2 * budget:
-        count = max(1, int(len(job.cells) * 2 * budget / setup))
-        chosen = np.random.default_rng(turn).choice(job.cells, count, replace=False)
+def _part_correction(planner: Planner, job: Job, budget: float, seed: int) -> float:
+    """Return measured over guessed time of a part of a job that is guessed to take `budget`.
+
+    The part has fewer matrices and, if that is not enough, fewer cells and trials. Its cells are
+    chosen at random and its trials' time is scaled up again, so that it keeps the job's mix.
+    """
+    matrices = int(budget / planner.guessed_seconds(job) * len(job.matrices))
+    job = replace(job, matrices=job.matrices[: max(matrices, planner.least_matrices(job))])
+
+    guessed_setup = planner.guessed_seconds(replace(job, trials=range(0)))
+    if guessed_setup > 2 * budget:
+        cells = max(1, int(len(job.cells) * 2 * budget / guessed_setup))
+        chosen = np.random.default_rng(seed).choice(job.cells, cells, replace=False)
         job = replace(job, cells=np.sort(chosen))
-    whole = planner.guessed(job)
-    short = replace(job, trials=job.trials[: max(1, int(len(job.trials) * budget / whole))])
-    seconds = _time(planner, short)
-    if len(short.trials) < len(job.trials):
-        setup = _time(planner, replace(job, trials=range(0)))
-        seconds = setup + max(seconds - setup, 0) * len(job.trials) / len(short.trials)
-    return seconds / whole
+
+    guessed = planner.guessed_seconds(job)
+    trials = job.trials[: max(1, int(len(job.trials) * budget / guessed))]
+    measured = _measure_seconds(planner, replace(job, trials=trials))
+    if len(trials) < len(job.trials):
+        setup = _measure_seconds(planner, replace(job, trials=range(0)))
+        measured = setup + max(measured - setup, 0) * len(job.trials) / len(trials)
+    return measured / guessed
 
 
-def _time(planner: Planner, job: Job) -> float:
-    """With its sums, but with no block: a sample is too short to share the cost of a whole one."""
-    alone = replace(job, trials=range(len(job.trials)), analyse=True, goal=0)
-    return replace(planner.task(alone), blocks=None).run().seconds
+def _measure_seconds(planner: Planner, job: Job) -> float:
+    """Run a job here, as if the store were empty, and return how long it took.
+
+    The job makes its sums, but encodes no chunk of per-matrix values. A sample is too short to
+    bear the cost of a whole chunk.
+    """
+    from_scratch = replace(job, trials=range(len(job.trials)), analyse=True, goal=0)
+    task = replace(planner.task(from_scratch), blocks=None)
+    return task.run().seconds

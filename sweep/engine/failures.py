@@ -1,4 +1,12 @@
-"""The record of tasks that failed for good, as the store keeps it until they are tried again."""
+"""The record of tasks that failed for good, which the store keeps until they are tried again.
+
+A failure is a dict, since it is stored as JSON. It has these keys:
+
+- "cells": for each axis of the grid, the values that the failed cells have on that axis.
+- "matrices": the numbers of the first and the last matrix that failed.
+- "cause": the error of the task with the earliest matrices.
+- "tasks": how many tasks failed on these cells.
+"""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -8,40 +16,45 @@ from sweep.store.layout import Layout
 from sweep.values import spell
 from sweep.workflow.request import Request
 
-Failure: TypeAlias = dict[str, Any]  # "cells" by axis, "matrices" (first, last), "cause", "tasks"
+Failure: TypeAlias = dict[str, Any]
 
-_SHOWN = 6  # values of an axis
+# A description shows up to this many values of each axis.
+_VALUES_SHOWN = 6
 
 
 def add_failure(failures: list[Failure], layout: Layout, job: Job, cause: str) -> None:
-    """Note a failed job. Failures of the same cells make one entry, with the earliest cause."""
-    labels = layout.labels(job.box, job.cells)
-    cells = {dim: list(dict.fromkeys(cell[dim] for cell in labels)) for dim in layout.dims}
+    """Add a task's failed job to `failures`. Jobs that have the same cells share one entry."""
+    coordinates = layout.labels(job.box, job.cells)
+    cells = {dim: list(dict.fromkeys(cell[dim] for cell in coordinates)) for dim in layout.dims}
     first, last = job.matrices[0], job.matrices[-1]
     for failure in failures:
         if failure["cells"] == cells:
-            low, high = failure["matrices"]
-            failure["matrices"] = [min(low, first), max(high, last)]
-            failure["cause"] = cause if first < low else failure["cause"]
+            known_first, known_last = failure["matrices"]
+            failure["matrices"] = [min(known_first, first), max(known_last, last)]
+            if first < known_first:
+                failure["cause"] = cause
             failure["tasks"] += 1
             return
     failures.append({"cells": cells, "matrices": [first, last], "cause": cause, "tasks": 1})
 
 
 def not_retried(failures: Sequence[Failure], request: Request) -> list[Failure]:
-    """The failures that lie, at least in part, outside what a request asks for."""
-    return [
-        failure
-        for failure in failures
-        if not all(set(its) <= set(request.axis(dim)) for dim, its in failure["cells"].items())
-    ]
+    """Return the failures that have some cell outside the grid that a request asks for."""
+
+    def is_retried(failure: Failure) -> bool:
+        axes = failure["cells"].items()
+        return all(set(values) <= set(request.axis(dim)) for dim, values in axes)
+
+    return [failure for failure in failures if not is_retried(failure)]
 
 
 def describe(failure: Failure) -> str:
-    """A failure in words."""
-    axes = (
-        f"{dim}={','.join(map(spell, values[:_SHOWN]))}{',...' * (len(values) > _SHOWN)}"
-        for dim, values in failure["cells"].items()
-    )
+    """Return a failure as text: a line with its cells and matrices, and then its cause."""
+    axes = []
+    for dim, values in failure["cells"].items():
+        shown = ",".join(map(spell, values[:_VALUES_SHOWN]))
+        if len(values) > _VALUES_SHOWN:
+            shown += ",..."
+        axes.append(f"{dim}={shown}")
     first, last = failure["matrices"]
     return f"{' '.join(axes)}, matrices {first} to {last}:\n  {failure['cause']}"

@@ -1,6 +1,15 @@
-"""Find what a request still needs: the workflow minus the store."""
+"""Find the work that a store still lacks, as a list of jobs.
 
-from collections.abc import Iterator
+A cell is one combination of the grid's values, and a box is a chunk of cells that see the same kind
+of matrices. On each matrix a cell has analytic values, such as its success probability (SP), and
+the counts of some trials. The store's tally of a box says which of those each cell has. That
+changes at few matrices, so the work is found by stretches: ranges of matrices on which it is alike.
+
+A stored result can also need mending. Trials are outdated if they lack an essential count, or came
+from an older method. An SP is uncompared if it was computed before the store had the strategy none.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,156 +23,265 @@ from sweep.store.tallies import Tally, stretches
 
 @dataclass(frozen=True)
 class Job:
-    """A rectangle of missing work inside one box."""
+    """A rectangle of missing work inside one box: the same trials, on some cells and matrices.
+
+    Attributes
+    ----------
+    box
+        The box's place in the store's grid of boxes.
+    cells
+        The numbers of the cells within the box.
+    matrices
+        The numbers of the matrices.
+    trials
+        The numbers of the trials to simulate on each matrix, which may be none.
+    analyse
+        Whether the analytic values are missing too.
+    goal
+        If this is not 0, the counts join the store only once they reach so many trials.
+    """
 
     box: Box
-    cells: Ints  # of the box
+    cells: Ints
     matrices: range
     trials: range
-    analyse: bool  # whether the analytic values are missing
-    goal: int = 0  # if not 0, counts join the store only once they reach so many trials
+    analyse: bool
+    goal: int = 0
 
     @property
     def values(self) -> int:
-        """Cells times matrices."""
+        """The number of cells times the number of matrices."""
         return len(self.cells) * len(self.matrices)
 
     @property
     def is_partial(self) -> bool:
-        """Whether its counts must be put together with those of other jobs first."""
-        return bool(self.goal) and len(self.trials) < self.goal
+        """True if the job's counts must be added to those of other jobs to reach the `goal`."""
+        return self.goal > 0 and len(self.trials) < self.goal
 
 
 @dataclass
 class MissingWork:
-    """The jobs, and for each box the cells whose trials must first be set aside."""
+    """All that a store lacks.
+
+    Attributes
+    ----------
+    jobs
+        The jobs, box by box.
+    anew
+        By box, the cells whose stored trials must be set aside first, since the jobs simulate all
+        their trials anew. Only a store without per-matrix values has such cells.
+    has_outdated
+        Whether the boxes that were looked at have any outdated trials.
+    """
 
     jobs: list[Job] = field(default_factory=list)
     anew: dict[Box, Ints] = field(default_factory=dict)
-    has_outdated: bool = False  # whether some trials lack an essential count
-
-
-def survey(
-    store: Readable, targets: Ints, trials: int, mend: Mask | None = None, recount: bool = True
-) -> MissingWork:
-    """The work that brings each cell to its target number of matrices, with `trials` on each.
-
-    In the cells of `mend`, values that lack a comparison are computed again, and with `recount`
-    also outdated trials.
-    """
-    work, layout = MissingWork(), store.layout
-    known: dict[bytes, Ints] = {}  # most jobs have the same cells: keep one copy
-    for box in layout.boxes():
-        wanted = layout.take(targets, box)
-        mended = np.zeros(len(wanted), bool) if mend is None else layout.take(mend, box)
-        if not (wanted.any() or mended.any()):
-            continue
-        tally, last = store.tally(box), dict[tuple[object, ...], int]()
-        work.has_outdated |= bool(tally.shown.coverage.has("outdated").any())
-        if layout.per_matrix:
-            gaps = _gaps_in_values(tally, wanted, trials, mended, mended & recount)
-        else:
-            gaps, anew = _gaps_in_sums(tally, wanted, trials, mended & recount)
-            work.anew |= {box: np.flatnonzero(anew)} if anew.any() else {}
-        for job in (job for gap in gaps for job in _jobs(box, tally, gap)):
-            job = replace(job, cells=known.setdefault(job.cells.tobytes(), job.cells))
-            kind = id(job.cells), job.trials, job.analyse, job.goal
-            before = work.jobs[last[kind]] if kind in last and not job.is_partial else None
-            if before and before.matrices.stop == job.matrices.start:
-                matrices = range(before.matrices.start, job.matrices.stop)
-                work.jobs[last[kind]] = replace(job, matrices=matrices)
-            else:
-                last[kind] = len(work.jobs)
-                work.jobs.append(job)
-    return work
+    has_outdated: bool = False
 
 
 class _Gap(NamedTuple):
-    """What each cell lacks on a stretch of matrices."""
+    """What the cells of a box lack on one stretch of matrices. The arrays are by cell.
+
+    Attributes
+    ----------
+    matrices
+        The stretch.
+    analyse
+        Whether the analytic values are to be computed.
+    kept
+        The number of stored trials that stay.
+    goal
+        The number of trials that there should be.
+    at_once
+        Whether new counts join the store only once they reach the goal.
+    """
 
     matrices: range
     analyse: Mask
-    have: Ints  # trials that stay
-    goal: Ints  # trials that there should be
-    at_once: Mask  # whether counts join the store only once they reach the goal
+    kept: Ints
+    goal: Ints
+    at_once: Mask
 
 
-def _stretches(tally: Tally, wanted: Ints) -> list[range]:
-    cuts = [*np.unique(wanted).tolist(), *(m + end for m in tally.partial for end in (0, 1))]
+def find_missing_work(
+    store: Readable, targets: Ints, trials: int, mend: Mask | None = None, recount: bool = True
+) -> MissingWork:
+    """Return the work that brings each cell to its target number of matrices.
+
+    Parameters
+    ----------
+    store
+        The results that exist.
+    targets
+        The number of matrices that each cell is to have, as an array over the grid.
+    trials
+        The number of trials that each of those matrices is to have.
+    mend
+        The cells whose uncompared SPs are computed again, as an array over the grid.
+    recount
+        Whether the outdated trials of the cells in `mend` are simulated again too.
+    """
+    layout = store.layout
+    work = MissingWork()
+    shared_cells: dict[bytes, Ints] = {}  # most jobs have the same cells, so one copy is kept
+    for box in layout.boxes():
+        box_targets = layout.take(targets, box)
+        to_mend = np.zeros(len(box_targets), bool) if mend is None else layout.take(mend, box)
+        if not (box_targets.any() or to_mend.any()):
+            continue
+        to_recount = to_mend & recount
+        tally = store.tally(box)
+        if tally.shown.coverage.has("outdated").any():
+            work.has_outdated = True
+
+        if layout.per_matrix:
+            gaps = _gaps_in_values(tally, box_targets, trials, to_mend, to_recount)
+        else:
+            gaps, anew = _gaps_in_sums(tally, box_targets, trials, to_recount)
+            if anew.any():
+                work.anew[box] = np.flatnonzero(anew)
+        jobs = (job for gap in gaps for job in _jobs_of_gap(box, tally, gap, shared_cells))
+        work.jobs += _join_neighbours(jobs)
+    return work
+
+
+def computable_cells(store: Readable, lacking: set[str]) -> Mask:
+    """Return the cells of the grid that need none of the `lacking` files and plug-ins.
+
+    Each of those is named by its axis and its label, as in "strategy my_module:by_norm".
+    """
+    layout = store.layout
+    is_computable = np.ones(layout.shape, bool)
+    for axis, dim in enumerate(layout.dims):
+        is_lacking = [f"{dim} {value}" in lacking for value in layout.axes[dim]]
+        is_computable.swapaxes(0, axis)[is_lacking] = False
+    return is_computable
+
+
+def _stretches(tally: Tally, targets: Ints) -> list[range]:
+    """Return the ranges of matrices within which no cell's stored results or needs change."""
+    cuts = np.unique(targets).tolist()
+    for matrix in tally.partial:  # a matrix that is partly simulated is a stretch of its own
+        cuts += [matrix, matrix + 1]
     return list(stretches([tally.main.coverage, tally.earlier.coverage], cuts))
 
 
 def _gaps_in_values(
-    tally: Tally, wanted: Ints, trials: int, compare: Mask, count: Mask
+    tally: Tally, targets: Ints, trials: int, to_compare: Mask, to_recount: Mask
 ) -> Iterator[_Gap]:
-    """Where per-matrix values are kept, trials are added to those there are."""
-    for matrices in _stretches(tally, wanted):
-        held, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
-        recount = count & held["outdated"]
+    """Yield the gaps of a box whose per-matrix values are kept.
+
+    New trials are added to the stored ones. Outdated trials are replaced, all at once.
+    """
+    for matrices in _stretches(tally, targets):
+        held = tally.main.coverage.at(matrices.start)
+        is_asked = matrices.start < targets
+        is_recounted = to_recount & held["outdated"]
         yield _Gap(
             matrices,
-            analyse=asked & ~held["analysed"] | compare & held["uncompared"],
-            have=np.where(recount, 0, held["trials"]),
-            goal=np.maximum(held["trials"], asked * trials),
-            at_once=recount,
+            analyse=(is_asked & ~held["analysed"]) | (to_compare & held["uncompared"]),
+            kept=np.where(is_recounted, 0, held["trials"]),
+            goal=np.maximum(held["trials"], np.where(is_asked, trials, 0)),
+            at_once=is_recounted,
         )
 
 
 def _gaps_in_sums(
-    tally: Tally, wanted: Ints, trials: int, count: Mask
+    tally: Tally, targets: Ints, trials: int, to_recount: Mask
 ) -> tuple[Iterator[_Gap], Mask]:
-    """Where only sums are, a cell that needs more trials on any matrix starts its trials anew."""
-    parts, shown = _stretches(tally, wanted), tally.shown
-    short, anew = np.zeros((2, len(wanted)), bool)
-    for matrices in parts:
-        short |= shown.trials(matrices) < (matrices.start < wanted) * trials
-        short |= count & shown.coverage.at(matrices.start)["outdated"]
+    """Return the gaps of a box that keeps only sums over matrices, and the cells that start anew.
+
+    Trials cannot be added to a matrix whose own counts are gone. So a cell that needs more trials
+    on any matrix starts all its trials anew. Its old sums are shown meanwhile, from the tally's
+    layer `earlier`, while the new ones grow in the layer `main`.
+    """
+    all_stretches = _stretches(tally, targets)
+    shown = tally.shown
+
+    def asked_trials(matrices: range) -> Ints:
+        return np.where(matrices.start < targets, trials, 0)
+
+    # These cells show fewer trials than are asked for, or outdated ones.
+    falls_short = np.zeros(len(targets), bool)
+    for matrices in all_stretches:
+        falls_short |= shown.trials(matrices) < asked_trials(matrices)
+        falls_short |= to_recount & shown.coverage.at(matrices.start)["outdated"]
 
     def goal(matrices: range) -> Ints:
-        asked = np.maximum(tally.earlier.trials(matrices), (matrices.start < wanted) * trials)
-        return np.asarray(np.maximum(tally.main.trials(matrices), asked * short))
+        """Return the trials that each cell is to have: never fewer than it had before."""
+        needed = np.maximum(tally.earlier.trials(matrices), asked_trials(matrices))
+        return np.asarray(np.maximum(tally.main.trials(matrices), np.where(falls_short, needed, 0)))
 
-    for matrices in parts:
+    anew = np.zeros(len(targets), bool)
+    for matrices in all_stretches:
         held = tally.main.coverage.at(matrices.start)
-        anew |= (held["trials"] > 0) & (held["trials"] < goal(matrices)) | count & held["outdated"]
+        anew |= (held["trials"] > 0) & (held["trials"] < goal(matrices))
+        anew |= to_recount & held["outdated"]
 
-    def gaps() -> Iterator[_Gap]:
-        for matrices in parts:
-            held, asked = tally.main.coverage.at(matrices.start), matrices.start < wanted
-            have = np.where(anew, 0, held["trials"])
-            analyse = asked & ~held["analysed"]
-            yield _Gap(matrices, analyse=analyse, have=have, goal=goal(matrices), at_once=have == 0)
+    def gap(matrices: range) -> _Gap:
+        held = tally.main.coverage.at(matrices.start)
+        kept = np.where(anew, 0, held["trials"])
+        analyse = (matrices.start < targets) & ~held["analysed"]
+        return _Gap(matrices, analyse=analyse, kept=kept, goal=goal(matrices), at_once=kept == 0)
 
-    return gaps(), anew
+    return map(gap, all_stretches), anew
 
 
-def _jobs(box: Box, tally: Tally, gap: _Gap) -> Iterator[Job]:
-    """A job for each group of cells that lack the same."""
-    have = gap.have
-    if partial := tally.partial.get(gap.matrices.start):
-        begun = partial["trials"].astype(np.int64)
-        have = np.where(gap.at_once & (begun < gap.goal), begun, have)
-    is_short = have < gap.goal
-    lacks = np.stack([gap.analyse, have * is_short, gap.goal * is_short, gap.at_once & is_short])
-    left = np.flatnonzero(lacks.any(axis=0))
-    while len(left):
-        same = (lacks[:, left] == lacks[:, left[:1]]).all(axis=0)
-        analyse, first, last, at_once = lacks[:, left[0]].tolist()
+def _jobs_of_gap(
+    box: Box, tally: Tally, gap: _Gap, shared_cells: dict[bytes, Ints]
+) -> Iterator[Job]:
+    """Yield a job for each group of cells that lack the same on a stretch of matrices.
+
+    Jobs with equal cells get the very same array, which is kept in `shared_cells` by its bytes.
+    """
+    first_trial = gap.kept
+    partial_counts = tally.partial.get(gap.matrices.start)
+    if partial_counts:  # an earlier run was on its way to the goal, so go on from there
+        begun = partial_counts["trials"].astype(np.int64)
+        first_trial = np.where(gap.at_once & (begun < gap.goal), begun, first_trial)
+    lacks_trials = first_trial < gap.goal
+
+    # Each cell has a column here, which is all zeros if the cell lacks nothing.
+    needs = np.stack(
+        [
+            gap.analyse,
+            np.where(lacks_trials, first_trial, 0),
+            np.where(lacks_trials, gap.goal, 0),
+            gap.at_once & lacks_trials,
+        ]
+    )
+    remaining = np.flatnonzero(needs.any(axis=0))
+    while len(remaining):
+        need = needs[:, remaining[0]]
+        has_this_need = (needs[:, remaining] == need[:, None]).all(axis=0)
+        cells = remaining[has_this_need]
+        analyse, start, stop, at_once = need.tolist()
         yield Job(
             box=box,
-            cells=left[same],
+            cells=shared_cells.setdefault(cells.tobytes(), cells),
             matrices=gap.matrices,
-            trials=range(first, last),
+            trials=range(start, stop),
             analyse=bool(analyse),
-            goal=last if at_once else 0,
+            goal=stop if at_once else 0,
         )
-        left = left[~same]
+        remaining = remaining[~has_this_need]
 
 
-def computable(store: Readable, lacking: set[str]) -> Mask:
-    """The cells that need none of these files and plug-ins, which are given as "axis label"."""
-    layout, able = store.layout, np.ones(store.layout.shape, bool)
-    for place, dim in enumerate(layout.dims):
-        gone = [f"{dim} {value}" in lacking for value in layout.axes[dim]]
-        able.swapaxes(0, place)[gone] = False
-    return able
+def _join_neighbours(jobs: Iterable[Job]) -> list[Job]:
+    """Join the jobs of one box that do the same work on adjacent stretches of matrices.
+
+    The jobs come in the order of their matrices, and equal cells are one and the same array.
+    """
+    joined: list[Job] = []
+    latest: dict[tuple[object, ...], int] = {}  # where in `joined` the last job of each kind is
+    for job in jobs:
+        kind = id(job.cells), job.trials, job.analyse, job.goal
+        if kind in latest and not job.is_partial:
+            earlier = joined[latest[kind]].matrices
+            if earlier.stop == job.matrices.start:
+                matrices = range(earlier.start, job.matrices.stop)
+                joined[latest[kind]] = replace(job, matrices=matrices)
+                continue
+        latest[kind] = len(joined)
+        joined.append(job)
+    return joined

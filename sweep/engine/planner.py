@@ -1,15 +1,20 @@
-"""A first guess at what work costs, in seconds of one core. Measured times correct it.
+"""Cut jobs into tasks of the right length, one at a time, as the cluster asks for them.
 
-Cut jobs into tasks of the right length, one at a time, as the cluster asks for them.
+A job is a rectangle of missing cells, matrices and trials inside one box, which is a chunk of the
+grid's cells. A task is what one worker gets: a job that is short enough, with all that it needs.
 
-No value depends on where the cuts fall, so they are free to follow the measured speed. They fall
-on the edges of blocks where they can: a task that has a block to itself encodes it too.
+Lengths are in seconds of one core. A simple model guesses them, and the measured times of finished
+tasks correct the guesses. No result depends on where the cuts fall, so they are free to follow the
+measured speed. They fall on the edges of blocks where they can. A block is a box on a fixed range
+of matrices, which the store keeps as one chunk, and a task that has a block to itself also encodes
+it, which spares the driver that work.
 """
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,233 +29,356 @@ from sweep.numerics.simd import LANES
 from sweep.store.blocks import Chunks
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Readable
-from sweep.workflow.axes import METHODS, with_role
+from sweep.workflow.axes import with_role
 from sweep.workflow.cell import PLUGIN_SECONDS
 from sweep.workflow.preparation import Study
 from sweep.workflow.sources import Source, Stack
 
+# The length of a task on a small cluster.
+_TASK_SECONDS = 1.5
+
+# On a large cluster tasks are longer, so that no more than this many arrive in a second.
+_TASKS_A_SECOND = 25
+
+# Near the end of a round, tasks shrink to this length, so that all workers finish together.
+_SHORTEST_SECONDS = 0.25
+
+# Even then no more than this many may arrive in a second, since the driver could not take more.
+_TASKS_A_SECOND_AT_THE_END = 100
+
+# From so many threads on, a task may be so many times its usual length if it then fills a block.
+_MANY_THREADS = 16
+_LONGER_FOR_A_BLOCK = 8
+
+# The most entries of a file's matrices that one task carries to its worker.
+_MOST_FILE_NUMBERS = 2**19
+
+# The most values (cells times matrices) that one task brings back, if the store keeps them.
+_MOST_RESULT_VALUES = 2**20
+
+# The descriptions of so many boxes stay in memory. The queue goes box by box, so few are in use at
+# a time, while a large grid has thousands.
+_BOXES_HELD = 16
+
 
 class Cost(NamedTuple):
-    """Of one matrix."""
+    """The guessed seconds that a job takes on one matrix.
 
-    setup: float  # drawing it, its orders and its analytic values
+    Attributes
+    ----------
+    setup
+        The time to draw the matrix, order its columns and compute its analytic values.
+    trial
+        The time of one trial in all the job's cells.
+    """
+
+    setup: float
     trial: float
 
-    def of(self, trials: range) -> float:
-        """Of one matrix with these trials."""
+    def with_trials(self, trials: range) -> float:
+        """Return the seconds for one matrix with these trials."""
         return self.setup + self.trial * len(trials)
-
-
-def guess(source: Source, cells: Cells) -> Cost:
-    """The constants are times on a recent server core; only their rough size matters."""
-    m, n = source.rows, source.n
-    qr = 3e-7 + 1.7e-10 * m * n * max(n, 32)
-    setup = PLUGIN_SECONDS if source.plugin else 5 * qr
-    setup += cells.orders.seconds(n) + 2 * len(cells.orders) * qr
-    setup += len(cells.rules) * 1e-8 * max(n, 32)
-    trial = 2e-9 * (m + n) + len(cells.formula_orders) * 1e-10 * n * (m + n / 2)
-    trial += len(cells.formula) * n * (6e-10 + 2.5e-11 * n)
-    for solver, _ in cells.solvers:
-        its_setup, its_trial = solver.seconds(m, n)
-        setup, trial = setup + its_setup, trial + its_trial
-    return Cost(setup, trial)
-
-
-_SECONDS = 1.5  # a task's length, on a small cluster
-_TASKS_A_SECOND = 25  # on a large one tasks grow, so that no more than these arrive
-_SHORTEST = 0.25  # near the end tasks shrink to this, so that all workers finish together
-_TASKS_AT_THE_END = 100  # a second, at most: the driver could not take more
-_STRETCH, _MANY = 8, 16  # on many threads, a task may be so much longer to fill a block
-_FILE_NUMBERS = 2**19  # of a file's matrices, in one task
-_RESULT_VALUES = 2**20  # in one task, if they are kept
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A job or part of one, and its share of the round."""
+    """An entry of the queue: a job, and its share of the round.
+
+    Attributes
+    ----------
+    job
+        A whole job, or a part that was cut from one.
+    seconds
+        Its share of the round's guessed time.
+    values
+        Its share of the round's values (cells times matrices). Parts that were cut by trials share
+        the same values, so this need not be a whole number.
+    """
 
     job: Job
-    seconds: float  # as guessed
+    seconds: float
     values: float
 
     def cut(self, share: float, first: Job, rest: Job) -> tuple["Piece", "Piece"]:
-        """Two pieces, the first with this share of the work."""
-        one = Piece(first, self.seconds * share, self.values * share)
-        return one, Piece(rest, self.seconds - one.seconds, self.values - one.values)
+        """Return pieces for two parts of the job, of which the first has `share` of the work."""
+        head = Piece(first, self.seconds * share, self.values * share)
+        tail = Piece(rest, self.seconds - head.seconds, self.values - head.values)
+        return head, tail
 
 
 class Planner:
-    """The queue of work."""
+    """The queue of a round's work, and what has been learnt about its speed.
+
+    `load` fills the queue. Then, for each task, `next_piece` takes work off the queue, `task` packs
+    that for a worker, and `learn` hears how long it took.
+
+    Attributes
+    ----------
+    queue
+        The pieces that have not been handed out yet.
+    seconds
+        The guessed time of the whole round.
+    values
+        The number of values (cells times matrices) in the whole round.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study = study
         self._costs: dict[Hashable, Cost] = {}
-        self._factors: dict[Hashable, float] = {}  # measured over guessed
-        self._usual = 1.0
+        # A correction is a measured time divided by its guess. Each kind of job gets its own.
+        self._corrections: dict[Hashable, float] = {}
+        self._usual_correction = 1.0
 
     def load(self, store: Readable, jobs: Sequence[Job]) -> None:
-        """Start a round. What was learnt of speeds stays."""
-        self._store, self._layout = store, store.layout
-        jobs = [job for whole in jobs for job in self._apart(whole)]
-        self.queue = deque(Piece(job, self.guessed(job), job.values) for job in jobs)
-        self.seconds = self._left = sum(piece.seconds for piece in self.queue)
+        """Start a round with these jobs of a store. What was learnt about speeds stays."""
+        self._layout = store.layout
+        self._describe_box = lru_cache(_BOXES_HELD)(store.cells)
+        jobs = [part for job in jobs for part in self._split_by_plugin_call(job)]
+        self.queue = deque(Piece(job, self.guessed_seconds(job), job.values) for job in jobs)
+        self.seconds = sum(piece.seconds for piece in self.queue)
         self.values = sum(job.values for job in jobs)
+        self._seconds_left = self.seconds
+        # By box and block number, how many of the round's pieces add to the block.
         blocks = len(self._layout.spans(range(self._layout.matrices)))
-        self._sharers = defaultdict[Box, Ints](lambda: np.zeros(blocks, np.int64))
+        self._pieces_in_block = defaultdict[Box, Ints](lambda: np.zeros(blocks, np.int64))
         for job in jobs:
-            self._share(job)
+            self._count_in_blocks(job, +1)
 
     def next_piece(self, threads: int) -> Piece:
-        """Take the next task's worth of work off the queue."""
+        """Take one task's worth of work off the queue, for a cluster of so many threads."""
         piece = self.queue.popleft()
-        factor = self._factor(piece.job)
-        seconds = _task_seconds(self._left * factor, threads)
-        longest = seconds
-        if threads >= _MANY:
-            longest = max(seconds, min(_STRETCH * seconds, self._left * factor / threads))
-        while parts := self._halve(piece, seconds / factor, longest / factor):
-            self._share(piece.job, -1)
+        correction = self._correction(piece.job)
+        seconds_left = self._seconds_left * correction
+        wanted = _task_seconds(seconds_left, threads)
+        longest = wanted
+        if threads >= _MANY_THREADS:
+            longest = max(wanted, min(_LONGER_FOR_A_BLOCK * wanted, seconds_left / threads))
+        while parts := self._cut(piece, wanted / correction, longest / correction):
+            self._count_in_blocks(piece.job, -1)
             piece, rest = parts
-            self._share(piece.job)
-            self._share(rest.job)
+            self._count_in_blocks(piece.job, +1)
+            self._count_in_blocks(rest.job, +1)
             self.queue.appendleft(rest)
-        self._left -= piece.seconds
+        self._seconds_left -= piece.seconds
         return piece
 
-    def count_tasks(self, seconds: float, threads: int) -> int:
-        """About how many tasks the queue makes, if all of it takes `seconds`."""
-        length = _task_seconds(seconds, threads)
-        most = _RESULT_VALUES if self._layout.per_matrix else math.inf
-        return sum(
-            math.ceil(max(piece.seconds / self.seconds * seconds / length, piece.values / most))
-            for piece in self.queue
-        )
+    def task(self, job: Job, read_block: Callable[[Block], Chunks] = lambda block: {}) -> Task:
+        """Return the task that a worker gets for a job.
 
-    def task(self, job: Job, read: Callable[[Block], Chunks] = lambda block: {}) -> Task:
-        """What a worker gets for a job, with the files of the blocks that it has to itself."""
-        task = self._bare_task(job)
+        The task carries the stored files of each block that it has to itself, from `read_block`.
+        """
+        task = self._task_without_data(job)
         task = replace(task, source=task.source.only(job.matrices))
         if not self._layout.per_matrix:
             return task
-        numbers = () if job.is_partial else self._layout.spans(job.matrices)
-        own = (number for number in numbers if self._sharers[job.box][number] == 1)
-        return replace(task, blocks={number: read((job.box, number)) for number in own})
-
-    def guessed(self, job: Job) -> float:
-        """A job's seconds, before any correction."""
-        return self._cost(job).of(job.trials) * len(job.matrices)
-
-    def least_matrices(self, job: Job) -> int:
-        """So many take as long as one, where each has a lane of the general path to itself."""
-        cost, cells = self._cost(job), self._store.cells(job.box)
-        is_general = cells.ensemble.is_complex or not cells.has_formula[job.cells].all()
-        has_few_trials = len(job.trials) <= LANES or cost.trial * len(job.trials) < cost.setup
-        return LANES if is_general and has_few_trials and not self._is_uncertain(job) else 1
+        blocks = {}
+        if not job.is_partial:  # the counts of a partial job do not go into a block yet
+            for number in self._layout.spans(job.matrices):
+                if self._pieces_in_block[job.box][number] == 1:
+                    blocks[number] = read_block((job.box, number))
+        return replace(task, blocks=blocks)
 
     def learn(self, job: Job, seconds: float) -> None:
-        """Hear how long a job took. Tasks shrink at once but grow by steps: costs have tails."""
+        """Correct later guesses by the seconds that a job really took.
+
+        Tasks shrink at once, but grow at most fourfold at a time, since costs have heavy tails.
+        """
         if tuning.FIXED_TASK_SECONDS:
             return
-        factor = max(seconds / self.guessed(job), self._factor(job) / 4)
-        self._factors[self._kind(job)] = factor
-        if not self._is_uncertain(job) and seconds > _SHORTEST / 10:
-            self._usual = factor
+        correction = max(seconds / self.guessed_seconds(job), self._correction(job) / 4)
+        self._corrections[_kind_of(job)] = correction
+        if not self._is_unpredictable(job) and seconds > _SHORTEST_SECONDS / 10:
+            self._usual_correction = correction
 
-    def _factor(self, job: Job) -> float:
-        known = self._factors.get(self._kind(job))
-        return known or (1.0 if self._is_uncertain(job) else self._usual)
+    def count_tasks(self, seconds: float, threads: int) -> int:
+        """Return about how many tasks the queue makes, if all of it takes `seconds` of one core."""
+        task_seconds = _task_seconds(seconds, threads)
+        most_values = _MOST_RESULT_VALUES if self._layout.per_matrix else math.inf
+        count = 0
+        for piece in self.queue:
+            piece_seconds = piece.seconds / self.seconds * seconds
+            count += math.ceil(max(piece_seconds / task_seconds, piece.values / most_values))
+        return count
 
-    def _halve(self, piece: Piece, budget: float, longest: float) -> tuple[Piece, Piece] | None:
-        """Cut by matrices if that is enough; else by cells or by trials, whichever repeats less."""
+    def guessed_seconds(self, job: Job) -> float:
+        """Return the guessed time of a job, before any correction."""
+        return self._cost(job).with_trials(job.trials) * len(job.matrices)
+
+    def least_matrices(self, job: Job) -> int:
+        """Return the fewest matrices that are worth a task of this job.
+
+        The general kernels, which serve complex channels and cells without a formula, give each
+        matrix one lane of a vector if it has few trials. LANES matrices then take as long as one.
+        """
+        cost = self._cost(job)
+        box = self._describe_box(job.box)
+        uses_general_kernels = box.ensemble.is_complex or not box.has_formula[job.cells].all()
+        has_few_trials = len(job.trials) <= LANES or cost.trial * len(job.trials) < cost.setup
+        if uses_general_kernels and has_few_trials and not self._is_unpredictable(job):
+            return LANES
+        return 1
+
+    # --- Cutting jobs ---
+
+    def _split_by_plugin_call(self, job: Job) -> list[Job]:
+        """Give each call of a user's function its own job. If it fails, no other cell does."""
+        if not self._study.plugins:
+            return [job]
+        setting_dims = with_role(self._layout.dims, "signal", "receiver", "noise")
+        cells_by_calls: dict[Hashable, list[int]] = {}
+        for cell, labels in zip(job.cells, self._layout.labels(job.box, job.cells), strict=True):
+            strategy = self._study.strategy(labels["strategy"])
+            detector = self._study.detector(labels["detector"])
+            setting = tuple(labels[dim] for dim in ("detector", *setting_dims))
+            detector_call = setting if detector.plugin else None
+            strategy_call = None
+            if strategy.plugin:
+                strategy_call = labels["strategy"], (setting if strategy.needs else None)
+            cells_by_calls.setdefault((detector_call, strategy_call), []).append(cell)
+        return [replace(job, cells=np.array(cells)) for cells in cells_by_calls.values()]
+
+    def _cut(self, piece: Piece, budget: float, longest: float) -> tuple[Piece, Piece] | None:
+        """Cut a piece in two, to bring its first part nearer to `budget`, or else return None.
+
+        `budget` and `longest` are guessed seconds: the time that a task should take, and the time
+        that it may take to fill a block. The cut is between matrices if that is enough. Otherwise
+        it is between cells or between trials, whichever repeats less of the matrices' setup.
+        """
         job = piece.job
         cost = self._cost(job)
-        each, least = cost.of(job.trials), self.least_matrices(job)
-        k = self._matrices(job, max(budget / each, least), longest / each)
-        if k < len(job.matrices):
-            first, rest = (replace(job, matrices=m) for m in (job.matrices[:k], job.matrices[k:]))
-            return piece.cut(k / len(job.matrices), first, rest)
-        if k > least or k * each <= 1.5 * budget:
+        matrix_seconds = cost.with_trials(job.trials)
+        least = self.least_matrices(job)
+
+        wanted = max(budget / matrix_seconds, least)
+        matrices = self._matrices_in_task(job, wanted, longest / matrix_seconds)
+        if matrices < len(job.matrices):
+            first = replace(job, matrices=job.matrices[:matrices])
+            rest = replace(job, matrices=job.matrices[matrices:])
+            return piece.cut(matrices / len(job.matrices), first, rest)
+        is_short_enough = matrices > least or matrices * matrix_seconds <= 1.5 * budget
+        if is_short_enough:
             return None
-        if (k > 1 or cost.setup > budget / 4) and len(job.cells) > 1:
+
+        should_cut_cells = matrices > 1 or cost.setup > budget / 4
+        if should_cut_cells and len(job.cells) > 1:
             first, rest = (replace(job, cells=half) for half in np.array_split(job.cells, 2))
             return piece.cut(len(first.cells) / len(job.cells), first, rest)
-        if k > 1:
-            return None
-        k = max(1, int(max(budget, 4 * cost.setup) / cost.trial))
-        if len(job.trials) <= 1.25 * k:
-            return None
-        first = replace(job, trials=job.trials[:k])
-        return piece.cut(
-            k / len(job.trials), first, replace(job, trials=job.trials[k:], analyse=False)
-        )
 
-    def _matrices(self, job: Job, count: float, most: float) -> int:
-        """How many of a job's matrices make a task: about `count`, or up to `most` for a block."""
-        source, layout, start = self._source(job), self._layout, job.matrices.start
-        limit = _FILE_NUMBERS / source.rows / source.n if isinstance(source, Stack) else math.inf
+        if matrices > 1:  # only the trials of a single matrix are ever cut
+            return None
+        trials = max(1, int(max(budget, 4 * cost.setup) / cost.trial))
+        if len(job.trials) <= 1.25 * trials:  # the rest would be too small for a task
+            return None
+        first = replace(job, trials=job.trials[:trials])
+        rest = replace(job, trials=job.trials[trials:], analyse=False)
+        return piece.cut(trials / len(job.trials), first, rest)
+
+    def _matrices_in_task(self, job: Job, wanted: float, most: float) -> int:
+        """Return how many of a job's first matrices make a task.
+
+        That is about `wanted`, or up to `most` if the task then ends on the edge of a block.
+        """
+        source = self._source(job)
+        layout = self._layout
+        size_limit = math.inf
+        if isinstance(source, Stack):  # a file's matrices travel with the task
+            size_limit = _MOST_FILE_NUMBERS / source.rows / source.n
         if layout.per_matrix:
-            limit = min(limit, max(_RESULT_VALUES / layout.box_cells, layout.span))
-        k, most = max(1, round(min(count, limit))), min(most, limit)
-        if len(job.matrices) <= 1.25 * k:
+            size_limit = min(size_limit, max(_MOST_RESULT_VALUES / layout.box_cells, layout.span))
+        count = max(1, round(min(wanted, size_limit)))
+        if len(job.matrices) <= 1.25 * count:  # the rest would be too small for a task
             return len(job.matrices)
-        to_edge = min(layout.span - start % layout.span, len(job.matrices))
-        if layout.per_matrix and to_edge <= max(k, most):
-            return to_edge + max(k - to_edge, 0) // layout.span * layout.span
-        return k
+        to_edge = min(layout.span - job.matrices.start % layout.span, len(job.matrices))
+        can_reach_edge = to_edge <= max(count, min(most, size_limit))
+        if layout.per_matrix and can_reach_edge:
+            further_blocks = max(count - to_edge, 0) // layout.span
+            return to_edge + further_blocks * layout.span
+        return count
 
-    def _share(self, job: Job, change: int = 1) -> None:
+    def _count_in_blocks(self, job: Job, change: int) -> None:
+        """Add `change` to the number of pieces in each block that a job adds to."""
         if self._layout.per_matrix:
             numbers = self._layout.spans(job.matrices)
-            self._sharers[job.box][numbers.start : numbers.stop] += change
+            self._pieces_in_block[job.box][numbers.start : numbers.stop] += change
 
-    def _apart(self, job: Job) -> Iterator[Job]:
-        """Give each call of a plug-in its own job: if it fails, no other cell does."""
-        if not self._study.plugins:
-            yield job
-            return
-        groups: dict[Hashable, list[int]] = {}
-        setting = with_role(self._layout.dims, "signal", "receiver", "noise")
-        for cell, named in zip(job.cells, self._layout.labels(job.box, job.cells), strict=True):
-            strategy = self._study.strategy(named["strategy"])
-            detector = self._study.detector(named["detector"])
-            call = detector.plugin and tuple(named[dim] for dim in ("detector", *setting))
-            asked = (*setting, "detector") if strategy.needs else ()
-            order = strategy.plugin and tuple(named[dim] for dim in ("strategy", *asked))
-            groups.setdefault((call, order), []).append(cell)
-        yield from (replace(job, cells=np.array(cells)) for cells in groups.values())
+    # --- Describing jobs ---
 
-    def _kind(self, job: Job) -> Hashable:
-        return job.box, hash(job.cells.tobytes()), bool(job.trials)
-
-    def _is_uncertain(self, job: Job) -> bool:
-        searches = self._store.cells(job.box).able("can_be_cut_short")[job.cells]
-        return bool(self._study.plugins or searches.any())
-
-    def _bare_task(self, job: Job) -> Task:
-        box, study = self._store.cells(job.box), self._study
-        labels = {dim: dict.fromkeys(box.each(dim)[job.cells].tolist()) for dim in METHODS}
-        strategies = {label: study.strategy(label) for label in labels["strategy"]}
-        detectors = {label: study.detector(label) for label in labels["detector"]}
-        small = replace(job, cells=job.cells.astype(np.uint16))  # it waits in the scheduler
-        return Task(small, box, self._source(job), strategies, detectors, None)
+    def _task_without_data(self, job: Job) -> Task:
+        """Return a job's task with no blocks, and with a source not yet cut to its matrices."""
+        box = self._describe_box(job.box)
+        strategies = dict.fromkeys(box.each("strategy")[job.cells].tolist())
+        detectors = dict.fromkeys(box.each("detector")[job.cells].tolist())
+        # A task waits in the scheduler, so it is kept small. Its cells have a short type, and its
+        # box is a copy without the arrays that the planner's box has cached.
+        return Task(
+            job=replace(job, cells=job.cells.astype(np.uint16)),
+            box=replace(box),
+            source=self._source(job),
+            strategies={label: self._study.strategy(label) for label in strategies},
+            detectors={label: self._study.detector(label) for label in detectors},
+            blocks=None,
+        )
 
     def _source(self, job: Job) -> Source:
-        return self._study.source(self._store.grids.ensemble(job.box))
+        return self._study.source(self._describe_box(job.box).ensemble)
 
     def _cost(self, job: Job) -> Cost:
-        """The guess hardly depends on p and the noise, so one box stands in for its like."""
-        places = zip(self._layout.dims, job.box, strict=True)
-        like = tuple(i for dim, i in places if dim not in ("p", *NOISE_KEYS))
-        key = like, self._layout.box_shape, hash(job.cells.tobytes())
+        """Return the guessed cost of one of a job's matrices.
+
+        The guess hardly depends on p and the noise, so boxes that differ only in those share it.
+        """
+        indices = zip(self._layout.dims, job.box, strict=True)
+        similar_boxes = tuple(index for dim, index in indices if dim not in ("p", *NOISE_KEYS))
+        key = similar_boxes, self._layout.box_shape, hash(job.cells.tobytes())
         if key not in self._costs:
-            each = [guess(source, cells) for source, cells, _ in self._bare_task(job).groups]
-            self._costs[key] = Cost(*np.sum(each, axis=0).tolist())
+            groups = self._task_without_data(job).groups
+            costs = [_guess_cost(group.source, group.cells) for group in groups]
+            self._costs[key] = Cost(*np.sum(costs, axis=0).tolist())
         return self._costs[key]
 
+    def _correction(self, job: Job) -> float:
+        """Return the factor that is expected to turn a job's guessed time into its real time."""
+        measured = self._corrections.get(_kind_of(job))
+        if measured:
+            return measured
+        return 1.0 if self._is_unpredictable(job) else self._usual_correction
 
-def _task_seconds(left: float, threads: int) -> float:
-    """How long a task should be, with `left` seconds of work to go."""
+    def _is_unpredictable(self, job: Job) -> bool:
+        """Return whether plug-ins or searches make a job's speed unlike that of other jobs."""
+        searches = self._describe_box(job.box).able("can_be_cut_short")[job.cells]
+        return bool(self._study.plugins or searches.any())
+
+
+def _kind_of(job: Job) -> Hashable:
+    """Return a key that is equal for the jobs whose guesses need the same correction."""
+    return job.box, hash(job.cells.tobytes()), bool(job.trials)
+
+
+def _task_seconds(seconds_left: float, threads: int) -> float:
+    """Return how long a task should be, with so many seconds of one core left in the round."""
     if tuning.FIXED_TASK_SECONDS:
         return tuning.FIXED_TASK_SECONDS
-    shortest = max(_SHORTEST, threads / _TASKS_AT_THE_END)
-    return max(shortest, min(max(_SECONDS, threads / _TASKS_A_SECOND), left / threads / 2))
+    usual = max(_TASK_SECONDS, threads / _TASKS_A_SECOND)
+    shortest = max(_SHORTEST_SECONDS, threads / _TASKS_A_SECOND_AT_THE_END)
+    half_of_a_threads_share = seconds_left / threads / 2
+    return max(shortest, min(usual, half_of_a_threads_share))
+
+
+def _guess_cost(source: Source, cells: Cells) -> Cost:
+    """Return the guessed cost of evaluating some cells on one m x n matrix of a source.
+
+    The constants are times on a recent server core. Only their rough size matters.
+    """
+    m, n = source.rows, source.n
+    qr = 3e-7 + 1.7e-10 * m * n * max(n, 32)  # one QR factorisation
+    setup = PLUGIN_SECONDS if source.plugin else 5 * qr  # drawing the matrix
+    setup += cells.orders.seconds(n) + 2 * len(cells.orders) * qr  # its orders and their factors
+    setup += len(cells.rules) * 1e-8 * max(n, 32)  # each cell's success probability
+    # A trial is drawn once, rotated for each order, and detected in each cell with a formula.
+    trial = 2e-9 * (m + n) + len(cells.formula_orders) * 1e-10 * n * (m + n / 2)
+    trial += len(cells.formula) * n * (6e-10 + 2.5e-11 * n)
+    for solver, _ in cells.solvers:  # the detectors of the other cells
+        solver_setup, solver_trial = solver.seconds(m, n)
+        setup += solver_setup
+        trial += solver_trial
+    return Cost(setup, trial)

@@ -1,9 +1,14 @@
-"""Put a task's result into the store.
+"""Run one round of work: keep a bounded number of tasks in flight, and store what comes back.
 
-Mostly that is adding sums and handing files over. Only where a block takes several tasks, so that
-values arrive slowly, does the driver put the block together itself.
+A round works through the planner's queue. Each task computes a job, which is a rectangle of cells,
+matrices and trials inside one box. A box is a chunk of the grid's cells, and its tally holds their
+sums and says which matrices and trials those cover. A block is a box on a range of matrices: one
+chunk of each per-matrix array.
 
-One round of work: keep a bounded window of tasks in flight, and save what comes back.
+Storing a result is mostly adding sums to the tally, and handing over the files of blocks that the
+worker has encoded. Only where a block takes several tasks, so that values arrive slowly, is the
+block put together here. The store always holds a matrix's first so many trials, without a gap. So a
+result that overtakes earlier trials on its matrix waits for them.
 """
 
 import math
@@ -18,7 +23,7 @@ from sweep.engine.events import Observer, Progress
 from sweep.engine.failures import Failure, add_failure
 from sweep.engine.missing_work import Job
 from sweep.engine.planner import Piece, Planner
-from sweep.engine.worker import Result, pieces
+from sweep.engine.worker import Result, split_by_block
 from sweep.model.counts import COUNTS
 from sweep.numerics.arrays import Array, Ints
 from sweep.store.blocks import Values, extend, sums_alone
@@ -27,63 +32,41 @@ from sweep.store.tallies import Tally
 from sweep.store.writer import Writer
 from sweep.system import deferred_signals
 
+# The longest wait for a result, and the shortest time between reports of progress.
+_TICK_SECONDS = 0.1
 
-def record(writer: Writer, job: Job, result: Result) -> bool:
-    """Take a result in. Returns False, and does nothing, if earlier trials are still to come."""
-    tally, trials = writer.tally(job.box), job.trials
-    if trials.start and (_trials_so_far(tally, job) != trials.start).any():
-        return False
-    writer.note_inputs(result.inputs)
-    tally.main.sums.add(result.sums, job.cells)
-    for number, chunks in result.encoded.items():
-        writer.replace_block((job.box, number), chunks)
-    layout, box = writer.store.layout, writer.store.cells(job.box)
-    for number, _, columns in pieces(job.matrices, layout.span) if result.shared else ():
-        if (new := result.shared.get(number)) is None:
-            continue
-        if job.is_partial:
-            new = new | _add_partial(tally, job, new)
-            trials = range(job.goal if job.trials.stop == job.goal else 0)
-        if layout.per_matrix:
-            gained = extend(
-                box, writer.open_block((job.box, number)), job.cells, columns, new, trials
-            )
-        else:
-            gained = sums_alone(box, job.cells, new, job.analyse, trials)
-        tally.main.sums.add(gained, job.cells)
-    was_outdated = layout.per_matrix and box.is_rare and tally.main.coverage.has("outdated")
-    tally.note(job.cells, job.matrices, job.analyse, trials.stop)
-    if np.any(was_outdated) and (was_outdated & ~tally.main.coverage.has("outdated")).any():
-        writer.sum_anew(job.box)
-    return True
+# The most tasks that are submitted in a row. A large cluster is filled between results, so that
+# the first results need not wait for all of that.
+_SUBMISSIONS_IN_A_ROW = 64
 
-
-def _trials_so_far(tally: Tally, job: Job) -> Array:
-    if not job.is_partial:
-        return tally.main.trials(job.matrices)[job.cells]
-    begun = tally.partial.get(job.matrices.start)
-    return np.zeros(1) if begun is None else begun["trials"][job.cells]
-
-
-def _add_partial(tally: Tally, job: Job, new: Values) -> Values:
-    """Add some trials of one matrix to those before them, and return the counts so far."""
-    matrix, counts = job.matrices.start, {}
-    tally.begun(matrix, "trials")[job.cells] = job.trials.stop
-    for name in (name for name in COUNTS if name in new):
-        begun = tally.begun(matrix, name)
-        begun[job.cells] = new[name][:, 0] + (begun[job.cells] if job.trials.start else 0)
-        counts[name] = begun[job.cells, None]
-    return counts
-
-
+# Results are saved ahead of time once they take this much memory.
 _SAVE_BYTES = 2**27
-_SUMMARY_SHARE = 0.15  # of the driver's time, at most, while tasks run
-_LAST_SUMMARIES = 5.0  # seconds, if the round is cut short
-_TICK = 0.1
+
+# While tasks run, at most this share of the time goes into the summaries of the saved results.
+_SUMMARY_SHARE = 0.15
+
+# If the round is cut short, its last save spends at most this long on summaries.
+_LAST_SUMMARY_SECONDS = 5.0
 
 
 class Round:
-    """Feeds a planner's tasks to a cluster and their results to a writer."""
+    """Feeds a planner's tasks to a cluster, and their results to a writer.
+
+    Parameters
+    ----------
+    planner
+        The queue of work.
+    dispatcher
+        The connection to the cluster.
+    writer
+        The writer of the store that gets the results.
+    failures
+        The store's list of failures. Tasks that fail for good are added to it.
+    stage
+        Text that tells this round from others in the display of progress.
+    depth
+        How many tasks to keep in flight for each thread of the workers.
+    """
 
     def __init__(
         self,
@@ -94,55 +77,67 @@ class Round:
         stage: str,
         depth: int,
     ) -> None:
-        self._planner, self._dispatcher, self._writer = planner, dispatcher, writer
-        self._failures, self._depth = failures, depth
-        self._early: list[tuple[Job, Result]] = []  # trials that came before those they follow
+        self._planner = planner
+        self._dispatcher = dispatcher
+        self._writer = writer
+        self._failures = failures
+        self._depth = depth
+        self._waiting: list[tuple[Job, Result]] = []  # results that have overtaken earlier trials
         self.progress = Progress(planner.values, stage)
 
     def run(
         self, anew: Mapping[Box, Ints], tend: Callable[[], str | None], observer: Observer
     ) -> None:
-        """Work until all is done. However this ends, what has arrived is saved first."""
+        """Work until the queue is done. However this ends, what has arrived is saved first.
+
+        `anew` has, by box, the cells whose stored trials are set aside to be simulated anew. `tend`
+        looks after the cluster, and returns what that is waiting for.
+        """
         with deferred_signals() as interrupted:
-            saved = told = time.monotonic()
+            last_save = last_report = time.monotonic()
             try:
-                for box, cells in anew.items():
-                    self._writer.tally(box).start_anew(cells)
-                    if self._writer.unsaved_bytes > _SAVE_BYTES:
-                        self._save(0)
-                while (self._planner.queue or self._dispatcher) and not interrupted:
-                    self._fill_window()
-                    self._receive(_TICK)
+                self._set_trials_aside(anew)
+                while self._has_work() and not interrupted:
+                    self._submit_tasks()
+                    self._receive(_TICK_SECONDS)
                     now = time.monotonic()
-                    if (
-                        now - saved > tuning.SAVE_SECONDS
-                        or self._writer.unsaved_bytes > _SAVE_BYTES
-                    ):
-                        self._save(_SUMMARY_SHARE * (now - saved))
-                        saved = time.monotonic()
-                    if now - told > _TICK:
+                    is_save_due = now - last_save > tuning.SAVE_SECONDS
+                    if is_save_due or self._writer.unsaved_bytes > _SAVE_BYTES:
+                        self._save(_SUMMARY_SHARE * (now - last_save))
+                        last_save = time.monotonic()
+                    if now - last_report > _TICK_SECONDS:
                         self.progress.workers = self._dispatcher.threads
                         self.progress.waiting = tend()
                         observer.progress(self.progress)
-                        told = now
-                deadline = time.monotonic() + 1
-                while self._dispatcher and time.monotonic() < deadline and self._receive(0):
-                    pass
+                        last_report = now
+                self._receive_what_has_arrived()
             finally:
-                unfinished = self._planner.queue or self._dispatcher
-                self._save(_LAST_SUMMARIES if unfinished else math.inf)
+                self._save(_LAST_SUMMARY_SECONDS if self._has_work() else math.inf)
             self.progress.workers = self._dispatcher.threads
             observer.progress(self.progress)
 
-    def _fill_window(self) -> None:
+    def _has_work(self) -> bool:
+        return len(self._planner.queue) > 0 or len(self._dispatcher) > 0
+
+    def _set_trials_aside(self, anew: Mapping[Box, Ints]) -> None:
+        for box, cells in anew.items():
+            self._writer.tally(box).start_anew(cells)
+            if self._writer.unsaved_bytes > _SAVE_BYTES:
+                self._save(summary_seconds=0)
+
+    def _submit_tasks(self) -> None:
+        """Submit tasks from the queue, as far as there is room for more in flight."""
         threads = max(self._dispatcher.threads, 1)
-        room = self._depth * threads + 2 - len(self._dispatcher) - len(self._early)
-        for _ in range(min(room, 64)):  # a large window fills between results, not before them
-            if self._planner.queue:
-                piece = self._planner.next_piece(threads)
-                self._dispatcher.submit(self._planner.task(piece.job, self._writer.chunks), piece)
+        room = self._depth * threads + 2 - len(self._dispatcher) - len(self._waiting)
+        for _ in range(min(room, _SUBMISSIONS_IN_A_ROW)):
+            if not self._planner.queue:
+                break
+            piece = self._planner.next_piece(threads)
+            task = self._planner.task(piece.job, self._writer.chunks)
+            self._dispatcher.submit(task, piece)
 
     def _receive(self, timeout: float) -> bool:
+        """Wait for one task to end, and take in its result or failure. Return whether one did."""
         arrival: tuple[Piece, Result | str] | None = self._dispatcher.collect(timeout)
         if arrival is None:
             return False
@@ -152,32 +147,130 @@ class Round:
         if isinstance(outcome, str):
             add_failure(self._failures, self._writer.store.layout, job, outcome)
             queue = self._planner.queue
-            while queue and _follows(queue[0].job, job):  # counts are prefixes: no gap is stored
+            while queue and _follows(queue[0].job, job):  # later trials would leave a gap
                 queue.popleft()
         else:
             self._planner.learn(job, outcome.seconds)
             self.progress.values += piece.values
             self.progress.detections += job.values * len(job.trials)
-            self._early.append((job, outcome))
-        self._early.sort(key=lambda item: item[0].trials.start)
-        self._early = [item for item in self._early if not self._settle(*item)]
+            self._waiting.append((job, outcome))
+        self._record_waiting_results()
         return True
 
-    def _settle(self, job: Job, result: Result) -> bool:
-        """Store a result, or drop it if earlier trials failed; False if it must wait for them."""
-        return record(self._writer, job, result) or not any(
-            _follows(job, piece.job) for piece in self._dispatcher.tickets()
-        )
+    def _record_waiting_results(self) -> None:
+        """Store each result whose turn has come, and drop those whose earlier trials failed."""
+        still_waiting = []
+        for job, result in sorted(self._waiting, key=lambda waiting: waiting[0].trials.start):
+            if record(self._writer, job, result):
+                continue
+            if any(_follows(job, piece.job) for piece in self._dispatcher.tickets()):
+                still_waiting.append((job, result))
+        self._waiting = still_waiting
 
-    def _save(self, patience: float) -> None:
-        self._writer.save(patience)
+    def _receive_what_has_arrived(self) -> None:
+        """After an interruption, spend up to a second on the results that are here already."""
+        deadline = time.monotonic() + 1
+        while len(self._dispatcher) > 0 and time.monotonic() < deadline:
+            if not self._receive(timeout=0):
+                break
+
+    def _save(self, summary_seconds: float) -> None:
+        """Commit the results and failures, and as many summaries as fit in `summary_seconds`."""
+        self._writer.save(summary_seconds)
         self._writer.set_failures(self._failures)
 
 
 def _follows(job: Job, other: Job) -> bool:
-    """Whether a job has later trials on a matrix and cell of the other's."""
+    """Return whether `job` has later trials than `other`, on the same matrices and some cell."""
     return (
         (job.box, job.matrices) == (other.box, other.matrices)
         and job.trials.start >= other.trials.stop
         and not set(job.cells.tolist()).isdisjoint(other.cells.tolist())
     )
+
+
+def record(writer: Writer, job: Job, result: Result) -> bool:
+    """Give a task's result to the writer, whose next save commits it, and return True.
+
+    Return False, and do nothing, if earlier trials on the job's matrices are still missing.
+    """
+    tally = writer.tally(job.box)
+    if job.trials.start and (_trials_so_far(tally, job) != job.trials.start).any():
+        return False
+    writer.note_inputs(result.inputs)
+    tally.main.sums.add(result.sums, job.cells)
+    for number, chunks in result.encoded.items():
+        writer.replace_block((job.box, number), chunks)
+    if result.shared:
+        _add_shared_values(writer, tally, job, result.shared)
+
+    # Under rare sampling, new counts can be far smaller than the outdated ones that they replace.
+    # A sum has no digits for those, so it is made anew once a cell's last outdated trials are gone.
+    may_lose_digits = writer.store.layout.per_matrix and writer.store.grids.is_rare
+    was_outdated = np.zeros(1, bool)
+    if may_lose_digits:
+        was_outdated = tally.main.coverage.has("outdated")
+    tally.note(job.cells, job.matrices, job.analyse, _trials_to_store(job).stop)
+    if was_outdated.any() and (was_outdated & ~tally.main.coverage.has("outdated")).any():
+        writer.sum_anew(job.box)
+    return True
+
+
+def _trials_so_far(tally: Tally, job: Job) -> Array:
+    """Return how many trials each of a job's cells already has on the job's matrices."""
+    if not job.is_partial:
+        return tally.main.trials(job.matrices)[job.cells]
+    partial_counts = tally.partial.get(job.matrices.start)
+    if partial_counts is None:
+        return np.zeros(1)
+    return partial_counts["trials"][job.cells]
+
+
+def _trials_to_store(job: Job) -> range:
+    """Return the trials whose counts join the store's results when this job arrives.
+
+    Partial jobs hold their counts back, until the last of them brings all trials up to the goal.
+    """
+    if not job.is_partial:
+        return job.trials
+    if job.trials.stop == job.goal:
+        return range(job.goal)
+    return range(0)
+
+
+def _add_shared_values(
+    writer: Writer, tally: Tally, job: Job, shared: Mapping[int, Values]
+) -> None:
+    """Add a task's raw arrays, which are by block number, to their blocks and to the tally."""
+    layout = writer.store.layout
+    box = writer.store.cells(job.box)
+    trials = _trials_to_store(job)
+    for number, _, columns in split_by_block(job.matrices, layout.span):
+        if number not in shared:
+            continue
+        values = shared[number]
+        if job.is_partial:
+            values = values | _add_partial_counts(tally, job, values)
+        if layout.per_matrix:
+            block = writer.open_block((job.box, number))
+            gained = extend(box, block, job.cells, columns, values, trials)
+        else:
+            gained = sums_alone(box, job.cells, values, job.analyse, trials)
+        tally.main.sums.add(gained, job.cells)
+
+
+def _add_partial_counts(tally: Tally, job: Job, values: Values) -> Values:
+    """Add the counts of a partial job to the tally's earlier counts on the job's one matrix.
+
+    Return the counts so far. Like `values`, they have the shape (the job's cells, 1).
+    """
+    matrix = job.matrices.start
+    tally.begun(matrix, "trials")[job.cells] = job.trials.stop
+    counts = {}
+    for name in COUNTS:
+        if name in values:
+            so_far = tally.begun(matrix, name)
+            earlier = so_far[job.cells] if job.trials.start else 0
+            so_far[job.cells] = values[name][:, 0] + earlier
+            counts[name] = so_far[job.cells, None]
+    return counts

@@ -1,6 +1,11 @@
-"""A digest of the package's source, which tells apart two copies with one version number.
+"""What a worker does with a task: compute its job, and return sums and encoded chunks.
 
-What a worker does: it computes a job, and returns sums and encoded chunks.
+A job is a rectangle of cells, matrices and trials inside one box, which is a chunk of the grid's
+cells. A block is a box on a fixed range of matrices, and the store keeps it as one chunk of each
+per-matrix array. A task that has a block to itself adds its values to the block and encodes the
+block. For a block that several tasks share, it returns raw arrays, which the driver puts together.
+
+The file ends with the digest by which a driver checks that its workers have the same code.
 """
 
 import hashlib
@@ -26,6 +31,225 @@ from sweep.store.blocks import BoxCells, Chunks, Values, encode_block, extend, s
 from sweep.store.schema import ZSTD_LEVEL
 from sweep.workflow.cell import LoadedDetector, Strategy
 from sweep.workflow.sources import Source
+
+# About so many numbers are held at once in a batch of matrices and their orders.
+_BATCH_NUMBERS = 2**21
+
+
+class Result(NamedTuple):
+    """What comes back from a task.
+
+    Attributes
+    ----------
+    sums
+        What the task adds to the sums of its cells, apart from the values in `shared`.
+    encoded
+        By block number, the new files of each block that the task had to itself.
+    shared
+        By block number, the raw arrays that the driver must add to what other tasks bring. Their
+        shape is (the job's cells, the job's matrices in that block).
+    seconds
+        How long the task took.
+    inputs
+        The files that the user's functions read, so that the store can notice if one changes.
+    """
+
+    sums: Sums
+    encoded: dict[int, Chunks]
+    shared: dict[int, Values]
+    seconds: float
+    inputs: Sequence[tuple[str, str, str]] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the sums compressed. Many of their digits are 0, and bytes cost the driver."""
+        compressed_sums = Zstd(ZSTD_LEVEL).encode(pickle.dumps(self.sums))
+        return _unpickle_result, (compressed_sums, *self[1:])
+
+
+def _unpickle_result(compressed_sums: bytes, *other_fields: Any) -> Result:
+    return Result(pickle.loads(Zstd().decode(compressed_sums)), *other_fields)
+
+
+class Group(NamedTuple):
+    """The cells of a job that see the same matrices.
+
+    Attributes
+    ----------
+    source
+        What draws or holds those matrices.
+    cells
+        The cells, ready to be evaluated.
+    rows
+        Their places among the job's cells.
+    """
+
+    source: Source
+    cells: Cells
+    rows: list[int] | slice
+
+
+@dataclass(frozen=True)
+class Task:
+    """A job with all that a worker needs for it, so that the worker reads no file.
+
+    Attributes
+    ----------
+    job
+        The cells, matrices and trials to compute.
+    box
+        What each cell of the job's box is.
+    source
+        What draws or holds the matrices.
+    strategies, detectors
+        The orderings and the detectors of the job's cells, by their labels.
+    blocks
+        By block number, the stored files of each block that the task has to itself. It is None if
+        the store keeps no per-matrix values.
+    """
+
+    job: Job
+    box: BoxCells
+    source: Source
+    strategies: Mapping[str, Strategy]
+    detectors: Mapping[str, LoadedDetector]
+    blocks: Mapping[int, Chunks] | None
+
+    def run(self) -> Result:
+        """Compute the job, block by block."""
+        keep_freed_memory()
+        began = time.perf_counter()
+        job, box = self.job, self.box
+        sums = Sums(len(job.cells))
+        encoded: dict[int, Chunks] = {}
+        shared: dict[int, Values] = {}
+        for number, matrices, columns in split_by_block(job.matrices, box.span):
+            values = self.values(matrices)
+            is_block_shared = self.blocks is not None and number not in self.blocks
+            if job.is_partial or is_block_shared:
+                shared[number] = values
+            elif self.blocks is None:
+                sums.add(sums_alone(box, job.cells, values, job.analyse, job.trials))
+            else:
+                block = box.decode(self.blocks[number])
+                sums.add(extend(box, block, job.cells, columns, values, job.trials))
+                encoded[number] = encode_block(block)
+        inputs = self._files_read_by_plugins()
+        return Result(sums, encoded, shared, time.perf_counter() - began, inputs)
+
+    def values(self, matrices: range) -> Values:
+        """Return the analytic values and the counts of the job's cells on some matrices.
+
+        The arrays go by their names in the store, and have the shape (the job's cells, matrices).
+        """
+        values = Values()
+        shape = len(self.job.cells), len(matrices)
+        for source, cells, rows in self.groups:
+            batch_size = _batch_size(source, cells)
+            for start in range(0, len(matrices), batch_size):
+                columns = slice(start, start + batch_size)
+                batch = self._evaluate(source, cells, matrices[columns])
+                for name in self.box.arrays:
+                    if name not in batch:
+                        continue
+                    if name not in values:
+                        values[name] = np.empty(shape, batch[name].dtype)
+                    values[name][rows, columns] = batch[name]
+        return values
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The job's cells, grouped by the matrices that they see.
+
+        Mostly there is one group. But under rare sampling a detector such as `map` has matrices of
+        its own for each prior, which is an alphabet and a p.
+        """
+        labels = self.box.each("strategy")[self.job.cells].tolist()
+        strategies = [self.strategies[label] for label in labels]
+        settings = self.box.settings(self.job.cells, self.detectors.__getitem__)
+        pairs = list(zip(strategies, settings, strict=True))
+
+        rows_by_prior: dict[tuple[Alphabet, float] | None, list[int]] = {}
+        for row, (_, setting) in enumerate(pairs):
+            prior = (setting.alphabet, setting.p) if setting.has_own_matrices else None
+            rows_by_prior.setdefault(prior, []).append(row)
+
+        groups = []
+        for prior, rows in rows_by_prior.items():
+            source = self.source.for_map(*prior) if prior else self.source
+            cells = Cells([pairs[row] for row in rows])
+            has_all_rows = len(rows_by_prior) == 1
+            groups.append(Group(source, cells, slice(None) if has_all_rows else rows))
+        return groups
+
+    def _evaluate(self, source: Source, cells: Cells, matrices: range) -> Values:
+        """Return the arrays of a group's cells on a batch of matrices, with their weights."""
+        A, weights = source.deferred(matrices)
+        values = cells.evaluate(
+            A,
+            source.key,
+            matrices.start,
+            source.label,
+            trials=self.job.trials,
+            is_complex=source.is_complex,
+            full_rank=source.full_rank,
+            # Rare sampling scales its counts by 1 - SP, so it needs the success probability again.
+            analyse=self.job.analyse or self.box.is_rare,
+            compare="change" in self.box.arrays,
+        )
+        return values | {"weight": weights}
+
+    def _files_read_by_plugins(self) -> list[tuple[str, str, str]]:
+        plugins = [self.source.plugin]
+        plugins += [strategy.plugin for strategy in self.strategies.values()]
+        plugins += [detector.plugin for detector in self.detectors.values()]
+        return [file for plugin in plugins if plugin for file in plugin.files_read]
+
+
+def run_pickled(payload: bytes) -> Result | str:
+    """Run a pickled task and return its result, or text that says what a user's function did wrong.
+
+    Such an error is returned and not raised, because it is no fault for Dask to log.
+    """
+    try:
+        task: Task = pickle.loads(payload)
+        return task.run()
+    except PluginError as error:
+        return str(error)
+
+
+def split_by_block(matrices: range, span: int) -> Iterator[tuple[int, range, slice]]:
+    """Yield the part of some matrices that falls into each block of `span` matrices.
+
+    Each part is given as the block's number, the matrices, and their columns in the block.
+
+    >>> list(split_by_block(range(3, 6), 4))
+    [(0, range(3, 4), slice(3, 4, None)), (1, range(4, 6), slice(0, 2, None))]
+    """
+    for first in range(matrices.start // span * span, matrices.stop, span):
+        part = range(max(first, matrices.start), min(first + span, matrices.stop))
+        yield first // span, part, slice(part.start - first, part.stop - first)
+
+
+def _batch_size(source: Source, cells: Cells) -> int:
+    """Return how many matrices to evaluate at once.
+
+    The kernels work on LANES matrices at a time, so the answer is a multiple of that. If fewer fit
+    the budget, up to eight times the budget is spent on filling the lanes.
+    """
+    numbers_a_matrix = source.n * (source.rows + cells.width)
+    fitting = max(1, _BATCH_NUMBERS // numbers_a_matrix)
+    if fitting >= LANES:
+        return fitting // LANES * LANES
+    return min(LANES, 8 * fitting)
+
+
+# --- The digest of the package, which tells apart two copies with one version number ---
+
+
+@cache
+def source_digest() -> str:
+    """Return the digest of this copy of the package, which a worker and its driver must share."""
+    return package_digest(Path(__file__).parents[1])
 
 
 def package_digest(package: Path) -> str:
@@ -57,134 +281,5 @@ def _is_source(name: str, path: Path) -> bool:
     return path.suffix == ".py"
 
 
-_BATCH_NUMBERS = 2**21  # in the matrices and orders held at once
-
-
-class Result(NamedTuple):
-    """What comes back from a task. Blocks go by their numbers."""
-
-    sums: Sums  # over all but `shared`
-    encoded: dict[int, Chunks]  # whole blocks
-    shared: dict[int, Values]  # the kernels' arrays, where other tasks have the rest of the block
-    seconds: float
-    inputs: Sequence[tuple[str, str, str]] = ()  # the files that plug-ins read: see `store.inputs`
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Sums travel compressed: many of their digits are 0, and the driver pays by the byte."""
-        return _received, (Zstd(ZSTD_LEVEL).encode(pickle.dumps(self.sums)), *self[1:])
-
-
-def _received(sums: bytes, *rest: Any) -> Result:
-    return Result(pickle.loads(Zstd().decode(sums)), *rest)
-
-
-class Group(NamedTuple):
-    """Cells that see the same matrices, and their rows among those of the job."""
-
-    source: Source
-    cells: Cells
-    rows: list[int] | slice
-
-
-@dataclass(frozen=True)
-class Task:
-    """All that a worker needs. It reads no file."""
-
-    job: Job
-    box: BoxCells
-    source: Source
-    strategies: Mapping[str, Strategy]
-    detectors: Mapping[str, LoadedDetector]
-    blocks: Mapping[int, Chunks] | None  # the present files of those it owns; None if none is kept
-
-    @cached_property
-    def groups(self) -> list[Group]:
-        """The job's cells, by the matrices that they see."""
-        box, chosen = self.box, self.job.cells
-        strategies = (self.strategies[label] for label in box.each("strategy")[chosen].tolist())
-        pairs = list(zip(strategies, box.settings(chosen, self.detectors.__getitem__), strict=True))
-        priors: dict[tuple[Alphabet, float] | None, list[int]] = {}
-        for row, (_, setting) in enumerate(pairs):
-            prior = (setting.alphabet, setting.p) if setting.has_own_matrices else None
-            priors.setdefault(prior, []).append(row)
-        return [
-            Group(
-                self.source.for_map(*prior) if prior else self.source,
-                Cells([pairs[row] for row in rows]),
-                rows if len(priors) > 1 else slice(None),
-            )
-            for prior, rows in priors.items()
-        ]
-
-    def run(self) -> Result:
-        """Compute it."""
-        keep_freed_memory()
-        began, job, box = time.perf_counter(), self.job, self.box
-        sums, encoded, shared = Sums(len(job.cells)), {}, {}
-        for number, matrices, columns in pieces(job.matrices, box.span):
-            new = self.values(matrices)
-            if job.is_partial or (self.blocks is not None and number not in self.blocks):
-                shared[number] = new
-            elif self.blocks is None:
-                sums.add(sums_alone(box, job.cells, new, job.analyse, job.trials))
-            else:
-                block = box.decode(self.blocks[number])
-                sums.add(extend(box, block, job.cells, columns, new, job.trials))
-                encoded[number] = encode_block(block)
-        plugins = [self.source.plugin, *(one.plugin for one in self.strategies.values())]
-        plugins += [one.plugin for one in self.detectors.values()]
-        inputs = [file for plugin in plugins if plugin for file in plugin.files_read]
-        return Result(sums, encoded, shared, time.perf_counter() - began, inputs)
-
-    def values(self, matrices: range) -> Values:
-        """The kernels' arrays, by the job's cells and some of its matrices."""
-        out, shape = Values(), (len(self.job.cells), len(matrices))
-        for source, cells, rows in self.groups:
-            size = max(1, _BATCH_NUMBERS // (source.n * (source.rows + cells.width)))
-            size = size // LANES * LANES or min(LANES, 8 * size)
-            for start in range(0, len(matrices), size):
-                found = self._evaluate(source, cells, matrices[start : start + size])
-                for name in (name for name in self.box.arrays if name in found):
-                    if name not in out:
-                        out[name] = np.empty(shape, found[name].dtype)
-                    out[name][rows, start : start + size] = found[name]
-        return out
-
-    def _evaluate(self, source: Source, cells: Cells, matrices: range) -> Values:
-        (A, weights), rare = source.deferred(matrices), self.box.is_rare
-        found = cells.evaluate(
-            A,
-            source.key,
-            matrices.start,
-            source.label,
-            trials=self.job.trials,
-            is_complex=source.is_complex,
-            full_rank=source.full_rank,
-            analyse=self.job.analyse or rare,  # failing trials are scaled by 1 - SP
-            compare="change" in self.box.arrays,
-        )
-        return found | {"weight": weights}
-
-
-def pieces(matrices: range, span: int) -> Iterator[tuple[int, range, slice]]:
-    """The blocks that some matrices fall into: each one's number, matrices and their columns."""
-    for first in range(matrices.start // span * span, matrices.stop, span):
-        part = range(max(first, matrices.start), min(first + span, matrices.stop))
-        yield first // span, part, slice(part.start - first, part.stop - first)
-
-
-def run_pickled(payload: bytes) -> Result | str:
-    """Run a task; or say what a plug-in did wrong, which is no fault for Dask to log."""
-    try:
-        return pickle.loads(payload).run()  # type: ignore[no-any-return]
-    except PluginError as error:
-        return str(error)
-
-
-@cache
-def source_digest() -> str:
-    """Return the digest of this copy of the package, which a worker and its driver must share."""
-    return package_digest(Path(__file__).parents[1])
-
-
-source_digest()  # of the code as it was imported, whatever is installed over it later
+# Cache the digest of the code as it was imported, whatever is installed over it later.
+source_digest()

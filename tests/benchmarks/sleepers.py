@@ -11,7 +11,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from sweep.engine.worker import Result, Task, pieces
+from sweep.engine.worker import Result, Task, split_by_block
 from tests.benchmarks import fleet
 
 _HELD = 24  # results with per-matrix values that may wait for the driver in this process
@@ -62,7 +62,7 @@ class Sleepers:
             with self.turn:
                 while sum(len(worker.data) for worker in self.workers) > _HELD:
                     time.sleep(0.01)
-            for number, matrices, columns in pieces(job.matrices, span):
+            for number, matrices, columns in split_by_block(job.matrices, span):
                 if number in task.blocks:  # copies, or pickle would send equal blocks once
                     encoded[number] = {k: bytes(memoryview(x)) for k, x in real.encoded[0].items()}
                 else:

@@ -1,11 +1,14 @@
+import gc
 import itertools
+import pickle
+import weakref
 
 import numpy as np
 import pytest
 
 from sweep import tuning
 from sweep.engine import planner
-from sweep.engine.missing_work import survey
+from sweep.engine.missing_work import find_missing_work
 from sweep.numerics.simd import LANES
 from sweep.store.union import Union
 from sweep.workflow.preparation import prepare
@@ -17,7 +20,7 @@ from tests.support import users, workflow
 def test_tasks_of_any_length_cover_the_work_exactly_once(monkeypatch, kind, matrices, trials):
     study = prepare(workflow(matrix_type=kind, matrices=matrices, trials=trials))
     view = Union(None, request=study.request)
-    jobs = survey(view, view.grids.asked(study.request), trials).jobs
+    jobs = find_missing_work(view, view.grids.asked(study.request), trials).jobs
     plan = planner.Planner(study)
     plan.load(view, jobs)
     for length in plan.seconds * np.geomspace(0.003, 2, 60):
@@ -38,5 +41,33 @@ def test_tasks_of_any_length_cover_the_work_exactly_once(monkeypatch, kind, matr
 def test_large_channels_fill_the_lanes():
     study = prepare(users(tx=256, rx=512, matrices=10 * LANES, trials=1))
     view, plan = Union(None, request=study.request), planner.Planner(study)
-    plan.load(view, survey(view, view.grids.asked(study.request), 1).jobs)
+    plan.load(view, find_missing_work(view, view.grids.asked(study.request), 1).jobs)
     assert len(plan.next_piece(64).job.matrices) >= LANES
+
+
+def test_a_box_is_described_once_for_all_its_tasks_and_few_boxes_are_held(monkeypatch):
+    monkeypatch.setattr(tuning, "BOX_CELLS", 1)
+    monkeypatch.setattr(tuning, "FIXED_TASK_SECONDS", 1e-9)
+    study = prepare(workflow(sigma=list(range(1, 41)), matrices=3, trials=0))
+    view, plan = Union(None, request=study.request), planner.Planner(study)
+    describe, described = view.cells, []
+
+    def recording(box):
+        cells = describe(box)
+        described.append(weakref.ref(cells))
+        return cells
+
+    monkeypatch.setattr(view, "cells", recording)
+    plan.load(view, find_missing_work(view, view.grids.asked(study.request), 0).jobs)
+    described.clear()
+    boxes, tasks = len(list(view.layout.boxes())), 0
+    while plan.queue:
+        job = plan.next_piece(1).job
+        # What the planner has worked out about a box does not travel with the task.
+        assert vars(pickle.loads(pickle.dumps(plan.task(job))).box).keys() == (
+            vars(describe(job.box)).keys()
+        )
+        tasks += 1
+    gc.collect()
+    assert len(described) <= boxes < tasks
+    assert sum(cells() is not None for cells in described) < boxes / 2
