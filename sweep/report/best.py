@@ -9,7 +9,8 @@ The entrants saw the same matrices, so their differences are paired where the st
 of each matrix. A rate is r = sum(w c) / H with H = sum(w h), for the matrices' weights w, counts of
 errors c and chances of an error h. To first order, each matrix adds w (c - r h) / H to the error of
 r. The variance of a difference is the sum over the matrices of the squared difference of these
-terms, so what the two cells have in common cancels. SP is the success probability.
+terms, so what the two cells have in common cancels. The chances h are a matrix's opportunities for
+an error, such as its trials. SP is the success probability. "Noise" means sampling error here.
 """
 
 from collections.abc import Iterator
@@ -51,7 +52,7 @@ class Contest(NamedTuple):
 
     - `entered`: it has a value.
     - `leading`: it is the best, or tied with the best.
-    - `margin`: the noise of its difference from the leader.
+    - `margin`: half the width of the 95 % interval of its difference from the leader.
     - `near`: it is behind the leader, but by no more than the margin.
 
     It has these for each contest, and so without the compared dimension:
@@ -74,7 +75,7 @@ def contest(results: Results, cells: xr.Dataset, var: str, dim: str) -> Contest:
     loss, by_sp = _loss(cells, measure, axis)
     least = np.fmin.reduce(loss, axis, keepdims=True)
     entered = ~np.isnan(loss)
-    leading = loss - least <= TIE * np.abs(least)
+    leading = loss - least <= TIE * np.abs(least)  # TIE is a relative tolerance for rounding
     leader = np.argmax(leading, axis, keepdims=True)
 
     # The unpaired margin stands wherever there is no paired one.
@@ -169,8 +170,9 @@ def _paired_margins(
 ) -> Floats:
     """Return each cell's margin from its leader along `axis`, from the values of each matrix.
 
-    `measure` is an error rate; where `by_sp` holds, it is 1 - SP with a small SP. `leader` has the
-    shape of the cells, but the length 1 on `axis`. One matrix shows no spread, and gives NaN.
+    `measure` names an error rate. `by_sp` marks the cells that are ranked by the SP instead, as it
+    is the smaller number. `leader` holds the leader's index on `axis`, in the shape of the cells
+    with the length 1 on `axis`. One matrix shows no spread, and gives NaN.
 
     The store is read in blocks of cells, each of which has all strategies and detectors and lies
     in one chunk of every other dimension.
@@ -209,7 +211,7 @@ def _paired_margins(
 
 
 def _group_by_chunk(store_indices: Ints, chunk: int) -> list[Ints]:
-    """Return, for each chunk of an axis that is used, which of these indices lie in the chunk."""
+    """Return the positions in `store_indices`, grouped by their chunk of `chunk` values."""
     chunk_numbers = store_indices // chunk
     return [np.flatnonzero(chunk_numbers == number) for number in np.unique(chunk_numbers)]
 
@@ -251,7 +253,8 @@ def _terms(
     """Return w (c - r h) and w h, in the shape (*cells, matrix), with 0 where nothing is computed.
 
     For an analytic rate, c is the matrix's error probability and h is 1. `cells` needs the
-    coordinates `users` and `each`, by which a count is divided to give c.
+    coordinates `users` and `each`. A stored count is divided by `each`, such as the symbols in a
+    trial, to give c.
     """
     rate = variable(cells, measure).values[..., None]
     by_formula = is_analytic(cells, measure).values[..., None]

@@ -84,7 +84,7 @@ def grid_dims(cells: xr.Dataset) -> tuple[str, ...]:
 
 
 def is_exact(cells: xr.Dataset) -> xr.DataArray:
-    """Return the cells whose means are over all matrices that there are, so theory has no noise."""
+    """Return the cells that have all matrices of a file or a fixed type, so theory is exact."""
     return (cells["matrices_done"] >= cells["population"]) & (cells["population"] > 0)
 
 

@@ -117,7 +117,8 @@ def draw(
 ) -> Figure:
     """Draw a figure as `plot` does, and pass `tell` each line that its reader should know.
 
-    Without `tell`, only curves that have no answer under `at` are reported, by a warning.
+    `view` holds the arguments `sel`, `var`, `at`, `names` and `title` of `plot`. Without `tell`,
+    only curves that have no answer under `at` are reported, by a warning.
     """
     path = None if output is None else _output_path(output)
     if y is not None and best is None:
@@ -175,7 +176,10 @@ def _parse_dimensions(curves: str | Sequence[str] | None) -> list[str] | None:
 
 
 def _remarks(cells: xr.Dataset, var: str, why_unpaired: str | None) -> Iterator[str]:
-    """Yield lines on what a figure leaves out, and on what to do about its unreliable values."""
+    """Yield lines on what a figure leaves out, and on what to do about its unreliable values.
+
+    `why_unpaired` says why a map of the best could not compare its entrants matrix by matrix.
+    """
     if why_unpaired:
         yield f"Leads are judged by the unpaired noise, which is wider: {why_unpaired}."
     for obstacle in obstacles(cells):

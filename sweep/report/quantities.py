@@ -117,8 +117,8 @@ def is_sparse(cells: xr.Dataset) -> xr.DataArray:
 def zero_is_underflow(cells: xr.Dataset, name: str) -> xr.DataArray:
     """Return the cells in which a 0 is a rate too small for a float, and not a count of no errors.
 
-    That holds for analytic values. It also holds for the error rates of rare sampling where the
-    analytic error probability underflows, because that probability scales their counts.
+    That holds for analytic values. It also holds under rare sampling where the analytic error
+    probability underflows, as the rates of trials that are drawn to fail are multiplied by it.
     """
     by_formula = is_analytic(cells, name)
     if cells.attrs.get("sampling") == "rare" and name in RATES:
@@ -153,13 +153,14 @@ def half_widths(cells: xr.Dataset, rate: str) -> tuple[Floats, Floats]:
 def is_unreliable(cells: xr.Dataset, name: str) -> xr.DataArray:
     """Return the cells whose value of a variable rests on too small a sample.
 
-    A cell with a small SP may be flagged for want of successes, which harms no error rate.
+    These are the cells that `load` has `flagged`. But an error rate is trusted where the analytic
+    SP is below one half, as such a cell is flagged for too few successes, not too few errors.
     """
     flagged = cells["flagged"]
     if name not in ESTIMATES:
         return xr.zeros_like(flagged)
     if name in RATES:
-        has_small_sp = cells["sp_theory"] < 0.5  # and not so where there is no formula
+        has_small_sp = cells["sp_theory"] < 0.5  # False where there is no formula
         flagged = flagged & ~has_small_sp
     return flagged & variable(cells, name).notnull()
 
@@ -264,7 +265,7 @@ def _causes_of_absence(cells: xr.Dataset, name: str) -> dict[str, xr.DataArray |
     if is_simulated:
         too_old = "not counted by the version that ran these trials: run their workflow again"
         causes[too_old] = lacks_later_counts(cells)
-    if measure and measure.over == "active":
+    if measure and measure.over == "active":  # the rate is a share of the non-zero symbols
         causes["no non-zero symbol was sent"] = _sent_only_zeros(cells)
     if measure and measure.needs:
         causes[f"not defined, as {name} needs {measure.needs}"] = True

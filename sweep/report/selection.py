@@ -71,7 +71,7 @@ def select(results: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
     list of those, or text such as "lsp,gsp" or "0.1:0.5".
     """
     dims = dims_of(results)
-    # A noise coordinate comes last, as it may be unambiguous only after the other choices.
+    # A noise coordinate comes last, as it may vary with a dimension that another key narrows.
     for key in sorted(selection, key=lambda key: key not in dims):
         if key in dims:
             dim = key
@@ -222,10 +222,10 @@ def _levels_along_noise(results: xr.Dataset, key: str) -> list[float]:
 
 
 def read_names(results: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
-    """Check the user's names, and return them by the exact text that each replaces.
+    """Check the user's {old: new} names, and return them with each old one as the results spell it.
 
     A name may replace a label, a label's name whatever its arguments, an argument, a dimension or
-    a variable.
+    a variable. Raise InputError if an old name is none of those.
     """
     if not isinstance(given, Mapping):
         raise InputError(f'names must be a dict such as {{"lsp": "V-BLAST"}}, not {given!r}')
@@ -255,7 +255,8 @@ def read_names(results: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
 def user_name(cells: xr.Dataset, word: str) -> str | None:
     """Return what the user calls a label, a dimension or a variable, or None.
 
-    If the user renamed only a label's name, the label keeps its arguments.
+    The attribute `names` of `cells` holds a result of `read_names`. If the user renamed only a
+    label's name, the label keeps its arguments.
     """
     names: dict[str, str] = cells.attrs.get("names", {})
     if word in names:

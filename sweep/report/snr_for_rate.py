@@ -5,8 +5,8 @@ parameters. A curve is the cells that differ only in their noise level. The nois
 snr_db and ebn0_db. A sweep has one of them as a dimension, which is called `swept` here.
 
 Between two points of a curve, the logarithm of the rate is taken to be linear in decibels. The
-limits of a crossing are where the curve's own 95 % limits cross, widened by what that straight line
-may be off. A curve with no crossing gets a `Miss`, which becomes advice for the user.
+limits of a crossing are where the curve's own 95 % limits cross, widened by the error that this
+straight line may have. A curve with no crossing gets a `Miss`, which becomes advice for the user.
 """
 
 import math
@@ -69,7 +69,7 @@ class Miss(NamedTuple):
     reason: str  # completes the sentence "The curve ..."
     lacking: tuple[float, float] | None = None  # the range of decibels in which to add points
     weak: Mask | None = None  # the points that need more samples
-    falls_until: float | None = None  # the points up to these decibels would cross only once
+    falls_until: float | None = None  # cut off after these decibels, the curve would cross once
 
 
 def snr_at(results: Results, *, noise: str | None = None, **rate: float) -> xr.DataArray:
@@ -136,6 +136,8 @@ def noise_for_rate(
     cells: xr.Dataset, goal: Mapping[str, Any], key: str | None
 ) -> tuple[xr.Dataset, str]:
     """Return the noise level at which each curve reaches a goal such as {"ber": 1e-3}, and its key.
+
+    `key` is the noise key in which to answer, or None for the default that `snr_at` describes.
 
     The dataset is like `cells` without the noise dimension, so tables and figures can show it. Its
     variables include KEY, KEY_low and KEY_high for the noise key, and `advice`, which is "" for a
@@ -244,7 +246,7 @@ def _cross_all_curves(cells: xr.Dataset, var: str, rate: float, db: Floats) -> t
     centres = values.where(~(unreliable & by_formula)).values
     rates, low, high = values.values, centres - below, centres + above
     needs = sample_needs(cells).transpose(*values.dims)
-    # A rate can lack its own kind of error in a cell that has enough of other kinds.
+    # A simulated rate of 0 needs more errors, even if its cell has seen enough of other kinds.
     needs["few_errors"] = needs.few_errors | ((values == 0) & ~by_formula).variable
 
     shape = values.shape[:-1]
@@ -266,7 +268,7 @@ def _cross_all_curves(cells: xr.Dataset, var: str, rate: float, db: Floats) -> t
 
 
 def _curve_states(cells: xr.Dataset, swept: str) -> xr.Dataset:
-    """Return the cells without the noise dimension, with the states that `load` gives each cell.
+    """Return a dataset with a cell for each curve, and flags such as `asked` and `unfinished`.
 
     A curve that has been begun is unfinished if any of its cells is unfinished or still waiting.
     No curve is flagged as unreliable, because only reliable points give an answer.
@@ -316,8 +318,8 @@ def _miss_in_words(miss: Miss, swept: str, needs: xr.Dataset, points: Mapping[st
 def crossing(curve: Rates, rate: float) -> Crossing | Miss:
     """Return the one place where the curve passes `rate`, between two reliable points.
 
-    A point that is unreliable or has no errors lies on a side of `rate` only if its limits do.
-    Otherwise it is unplaced.
+    If there is no such place, return a Miss. A point that is unreliable or has no errors lies on a
+    side of `rate` only if its limits do. Otherwise it is *unplaced*.
     """
     db, value, reliable = curve.db, curve.value, curve.reliable
     is_below = np.where(reliable, value, curve.high) <= rate
@@ -360,19 +362,23 @@ def _explain_rising_again(curve: Rates, rate: float, after: int) -> Miss:
 
 
 def _explain_falling_short(curve: Rates, rate: float, is_unplaced: Mask) -> Miss:
-    """Explain a curve that has no point below `rate`. Its unplaced points may be on either side."""
+    """Explain a curve that has no point surely below `rate`.
+
+    `is_unplaced` marks the unreliable points whose limits leave open on which side they lie.
+    """
     db, value = curve.db, curve.value
     if is_unplaced.all():
         return Miss("has no point with enough errors", weak=is_unplaced)
     lowest = int(np.argmin(np.where(is_unplaced, np.inf, value)))
     last_placed = np.flatnonzero(~is_unplaced)[-1]
     peak = _significant_peak(curve, rate, lowest)
-    # A curve may fall again behind its peak, as that of false alarms does.
+    # A curve may fall again after its peak, as that of false alarms does.
     if peak is not None and curve.high[last_placed] >= curve.low[peak]:
         reason = f"rises from {value[lowest]:.1e} to {value[peak]:.1e}"
         return Miss(f"{reason}, which is more than the noise", weak=is_unplaced)
 
     guess = _extrapolated_crossing(curve, rate)
+    # Advise points up to 1 to 2 dB past the guess, or give no end if the guess is too far out.
     add_until = math.floor(guess) + 2.0 if guess < db[-1] + _FARTHEST_DB else math.inf
     if is_unplaced[-1]:
         reason = f"falls to {value[last_placed]:.1e}, and has too few errors beyond that"

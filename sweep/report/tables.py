@@ -4,6 +4,8 @@
 parameters. A table for reading shows one variable: one dimension goes across the columns, the other
 dimensions that vary go down the rows, and the fixed ones go into the title. Its stubs are the
 columns at the left that say which row it is. A CSV has a row for each cell instead.
+
+SP is the success probability, the chance that a detector finds all of x.
 """
 
 import math
@@ -103,7 +105,7 @@ def brief(results: xr.Dataset) -> str:
     """Return as much as fits on a screen of the variable that a sweep was most likely run for."""
     cells = load(results)
     applicable = detectors_in(~cells.inapplicable)
-    if applicable:  # the other detectors could fill the screen with dashes
+    if applicable:  # detectors that can run in no cell could fill the screen with dashes
         cells = cells.sel(detector=applicable)
     var = _headline_variable(cells)
     table = _narrowed(_pivot(cells, var, variable(cells, var), _BRIEF_ROWS, _BRIEF_COLUMNS))
@@ -126,8 +128,9 @@ def brief(results: xr.Dataset) -> str:
 def _headline_variable(cells: xr.Dataset) -> str:
     """Return the variable of the table that ends a run.
 
-    That is the SP, unless the sweep is in decibels or of rare errors, where it would round to 1.
-    The BER would rank sparse detectors backwards, so they get the SER.
+    That is the SP, unless the sweep is in decibels or uses rare sampling, where it would round to
+    1. Then it is the BER, or the SER for sparse signals, as the BER leaves out false alarms. If
+    some computed cell lacks that rate, it is `error`, which is 1 - SP.
     """
     if "sigma" in cells.dims and cells.attrs.get("sampling") != "rare":
         return "sp"
@@ -147,7 +150,7 @@ def _count_rough_cells(cells: xr.Dataset, var: str) -> int:
 
 
 def _narrowed(table: TextTable) -> TextTable:
-    """Fit a table on the screen: shorten its labels, then drop any value column but the first."""
+    """Fit a table on the screen: shorten its labels, then drop value columns from the right."""
     if _width(table) <= _BRIEF_WIDTH:
         return table
     header = [_shortened(text, _BRIEF_LABEL) for text in table.header]

@@ -1,4 +1,4 @@
-"""Write a table for the terminal, Markdown or LaTeX. Whatever a cell holds stays text.
+"""Write a table for the terminal, Markdown or LaTeX, escaping what they would take for markup.
 
 A stub is a column at the left of a table that says which row it is. Stubs are aligned to the left,
 and the columns of values to the right.
@@ -35,7 +35,7 @@ _LATEX_ESCAPES = {char: f"\\{char}" for char in "#$%&_{}"} | {
     "[": "{[}",  # after \\, these two would be read as its options
     "*": "{*}",
 }
-# The whole cells that LaTeX sets as a paper would.
+# The LaTeX for a cell whose whole text is one of these keys.
 _LATEX_SYMBOLS = {
     "sigma": r"$\sigma$",
     "n": "$n$",
@@ -137,6 +137,7 @@ def _latex_row(row: Sequence[str]) -> str:
 
 def _latex_cell(text: str) -> str:
     """Return a cell in LaTeX, with powers of ten, minus signs and known symbols as mathematics."""
+    # The marks ? and * follow an unreliable and an unfinished value.
     if scientific := re.fullmatch(r"(<?[\d.]+)e([-+]\d+)([?*]*) *", text):
         digits, exponent, marks = scientific.groups()
         return rf"${digits} \times 10^{{{int(exponent)}}}${marks}"
@@ -153,7 +154,7 @@ def _escape_latex(text: str) -> str:
         for char in unicodedata.normalize("NFC", text)
     )
     escaped = "".join(_LATEX_ESCAPES.get(char, char) for char in printable)
-    without_ligatures = re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # those of -- and ''
+    without_ligatures = re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # LaTeX would join -- and ''
     return without_ligatures.replace("sigma = ", r"$\sigma$ = ")
 
 

@@ -3,7 +3,8 @@
 `cells` is a dataset from `report.load.load`, with a cell for each combination of a sweep's
 parameters. `drawn` is a dataset from `curves.layers`, with what the figure shows of each cell:
 theory as `line`, simulation as `point` with the interval `low` to `high`, an unreliable value as
-`doubt`, and the flag `zero` where no error was seen.
+`doubt`, and the flag `zero` where no error was seen. Its attributes say whether y is a `log` axis,
+and whether the values are from `rare` sampling, which reaches very small error rates.
 
 A label is a value that is text, such as `kbest(k=4)`, and its numeric arguments can run along x
 too. The methods are the strategy and the detector. The noise keys are sigma, snr_db and ebn0_db,
@@ -39,7 +40,8 @@ from sweep.workflow.axes import LABEL_DIMS, METHODS
 _DEPTH = 1e-6
 # Under rare sampling, it follows theory down to this rate in any case.
 _RARE_DEPTH = 1e-15
-# A curve that plunges past this rate would flatten all others, so the axis ends at _RARE_DEPTH.
+# Under rare sampling, a curve that plunges past this rate would flatten all others. The axis then
+# ends at _RARE_DEPTH, or lower if some curve lies wholly below that.
 _PLUNGE = 1e-30
 
 
@@ -54,7 +56,7 @@ class XAxis(NamedTuple):
     argument: tuple[str, str] | None = None
 
     def place(self, drawn: xr.Dataset) -> xr.Dataset:
-        """Return the layers with the dimension `along`.
+        """Return `drawn` made ready for this axis, with the dimension ARGUMENT if that is `along`.
 
         If `along` is numeric, it ascends, the variable `at` holds each cell's x, and a cell with
         no x is not shown.
@@ -83,7 +85,8 @@ def choose_x_axis(cells: xr.Dataset, x: str | None, shared: Collection[str]) -> 
     """Return the axis that shows `x`, or by default the first dimension that varies.
 
     `x` is a dimension, a noise key, a variable or an argument of labels. The dimensions in `shared`
-    tell the curves of a panel apart, so none of them is picked for the curves to run along.
+    tell the curves of a panel apart. The others that vary are *free* for the curves to run along.
+    If there is no free one, the default is the strategy.
     """
     order = axis_order(cells)
     free_dims = [dim for dim in order if cells.sizes[dim] > 1 and dim not in shared]
@@ -176,8 +179,8 @@ def scale_x(axes: Axes, x: str, values: Floats) -> None:
 def _suits_log_scale(x: str, values: Floats) -> bool:
     """Return whether the ascending values of the quantity `x` belong on a log scale.
 
-    They must be positive, span a factor of 8 and not be decibels. Unless they are results, such as
-    error rates, a log scale must also space them clearly more evenly than a linear one.
+    They must be positive, span a factor of 8 or more and not be decibels. Unless they are error
+    rates or nodes, a log scale must also space them clearly more evenly than a linear one.
     """
     if x.endswith("db") or not 0 < 8 * values[0] <= values[-1]:
         return False

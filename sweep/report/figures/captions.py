@@ -1,10 +1,11 @@
-"""The words of a figure, in the field's terms. Whatever a user's text holds stays text.
+"""The words of a figure, in the field's terms. A user's text is never read as mathematics.
 
 `cells` is a dataset from `report.load.load`, with a cell for each combination of a sweep's
 parameters, or a dataset made from that. A label is a value that is text, such as `kbest(k=4)`. A
 phrase describes one value, as "p = 0.3" or "16-QAM" do, and titles and legends are put together
 from phrases. Signals are dense if none of their symbols can be 0. The real model of a complex
-channel has two rows or columns for each antenna, but figures count antennas.
+channel has two rows or columns for each antenna, but figures count antennas. The coordinates
+`height` and `columns` of `cells` are the real model's sizes, with a height of 0 if it is unknown.
 
 The last functions read the numeric arguments of labels, so that one of them, such as the k of
 `kbest(k=4)`, can run along an axis.
@@ -207,9 +208,10 @@ def _format_numbers(values: Iterable[float]) -> list[str]:
 
 
 def _label_title(cells: xr.Dataset, dim: str, label: str, plain: str) -> str:
-    """Return a label under the title from its table, or a better-known name that it has here.
+    """Return a label as a figure shows it, such as "16-QAM", or "V-BLAST" for `lsp`.
 
-    A label that is not built in is shown as `plain`, which is its text without a module.
+    A built-in label has the title from its table, unless it has a better-known one for these
+    signals. Any other label is shown as `plain`, which is its text without a module.
     """
     name = label_name(label)
     arguments = label.removeprefix(name)  # with their parentheses
@@ -349,7 +351,7 @@ def _printed_length(text: str) -> int:
 
 
 def _phrase_texts(words: Iterable[Phrase]) -> list[str]:
-    """Return the phrases' texts. A size is joined to its matrix type, and a side follows it."""
+    """Return the phrases' texts, as in "4 x 4 Rayleigh" or "Rayleigh", "8 receive antennas"."""
     texts: list[str] = []
     previous = ""
     for about, text in words:
@@ -383,8 +385,8 @@ def split_by_argument(drawn: xr.Dataset, dim: str, argument: str) -> xr.Dataset:
     """Join the labels of `dim` that differ only in one argument, along a new dimension ARGUMENT.
 
     So `kbest(k=2)` and `kbest(k=4)` become the family `kbest`, at 2 and 4. Where a family lacks a
-    value, numbers are NaN and flags are false. A label without the argument has its values at both
-    ends of ARGUMENT, which draws a level line.
+    value, the numeric variables of `drawn` are NaN and its flags are false. A label without the
+    argument has its values at both ends of ARGUMENT, which draws a horizontal line.
     """
     labels = drawn[dim].values.tolist()
     values = [_numeric_arguments(dim, label).get(argument) for label in labels]
@@ -424,7 +426,7 @@ def _numeric_arguments(dim: str, label: str) -> dict[str, float]:
 
 
 def _family(label: str, argument: str, taken: set[str]) -> str:
-    """Return a label without one argument, or with only its name if that label is `taken`.
+    """Return a label without one argument. If that text is `taken`, drop only the argument's value.
 
     >>> _family("kbest(k=4)", "k", set()), _family("map(lam=2, nodes=9)", "lam", {"map(nodes=9)"})
     ('kbest', 'map(lam, nodes=9)')

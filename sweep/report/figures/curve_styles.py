@@ -10,9 +10,9 @@ A look is a colour with a marker, and a stroke is a kind of line. Of the `shared
 values share a panel, one gets the looks, and the others together get the strokes. Where the strokes
 are too few for that, every curve has a look of its own.
 
-A detector that takes no order, such as `zf`, has the same results under every strategy, so it has
-one curve in place of one for each. If each detector has a panel that compares the strategies, such
-a detector joins the panels of the other detectors as a guest.
+A strategy orders the columns of the matrix. A detector that takes no order, such as `zf`, has the
+same results under every strategy, so it has one curve in place of one for each. If each detector
+has a panel that compares the strategies, such a detector joins the others' panels as a guest.
 """
 
 import math
@@ -121,7 +121,7 @@ def arrange_panels(drawn: xr.Dataset, along: str, shared: Sequence[str] | None) 
 
 
 def _default_shared(drawn: xr.Dataset, along: str) -> list[str]:
-    """Return the detector and the strategy, or only the strategy if both make too many curves."""
+    """Return the default `shared`: detector and strategy, or only strategy if that is crowded."""
     strategies = drawn.sizes["strategy"]
     takes_order = detector_property(drawn, "depends_on_order").values
     curve_count = np.where(takes_order, strategies, 1).sum()
@@ -204,7 +204,7 @@ class _CurveStyles:
         return captions.phrases(self._drawn, described)
 
     def _look_owner(self, place: Place) -> styles.Owner | None:
-        """Return the value that a curve has its look from, or None if it needs no look.
+        """Return the value, such as a strategy, that gives a curve its look, or None for grey.
 
         Where the looks stand for strategies, a detector that takes no order has its own look.
         """

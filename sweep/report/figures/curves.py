@@ -63,7 +63,7 @@ def draw_curves(
     if shared is None and x_axis.argument:
         argument_dim, _ = x_axis.argument
         if argument_dim not in METHODS:
-            # Labels that lack the argument become level lines beside the labels that have it.
+            # Labels that lack the argument become horizontal lines beside those that have it.
             shared = [*reversed(METHODS), argument_dim]
 
     panels = curve_styles.arrange_panels(drawn, along, shared)
@@ -97,7 +97,7 @@ def layers(cells: xr.Dataset, var: str, at: xr.DataArray | None = None) -> xr.Da
     - `line` is the analytic value, and `point` is the simulated value or any other variable.
     - `low` and `high` are the 95 % interval of the point.
     - `doubt` is the value of an unreliable cell, which has none of the four above.
-    - `searches` counts the searches behind the point that ran out of nodes.
+    - `searches` counts the point's trials in which a tree search ran out of nodes.
     - `at` is the cell's x, and is there only if it is given.
 
     These are flags:
@@ -193,7 +193,7 @@ def _without_empty_cells(cells: xr.Dataset, var: str) -> xr.Dataset:
 def _shown_indices(drawn: xr.Dataset) -> dict[str, list[int]]:
     """Return the indices on each dimension at which there is anything to show.
 
-    If no detector that is shown takes an order, only the first such strategy is kept.
+    If no detector that is shown takes an order, only the first strategy that shows is kept.
     """
     indices = {dim: _indices_with_any(drawn.shown, dim) for dim in grid_dims(drawn)}
     if not (drawn.shown & detector_property(drawn, "depends_on_order")).any():

@@ -1,4 +1,4 @@
-"""The page of a figure: its panels, their titles, and a legend that hides nothing.
+"""The page of a figure: its panels, their titles, and a legend that covers no curve.
 
 A panel is one pair of axes. A place gives an index on each of some dimensions of the results, as
 `Dataset.isel` takes it, and each panel shows the results at one place. A phrase is a few words of a

@@ -108,9 +108,10 @@ def house_style() -> AbstractContextManager[None]:
 def assign_looks(owners: Sequence[Owner]) -> dict[Owner, Look]:
     """Return a different look for each owner, or raise InputError if there are too many.
 
-    References are grey. A built-in strategy or detector prefers the look of its row in its table,
-    and a variant or a plug-in prefers one that follows from its label. So each keeps its look from
-    figure to figure, unless that look is taken, in which case it gets the next free one.
+    The first two references are grey. A built-in strategy or detector prefers the look that has the
+    number of its row in its table. A plug-in, or one of several labels that differ in arguments,
+    prefers a look that is hashed from its label. So each keeps its look from figure to figure,
+    unless that look is taken, in which case it gets the next free one.
     """
     references = [
         owner

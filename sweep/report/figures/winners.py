@@ -2,7 +2,9 @@
 
 A contest compares the values of `dim`, which is "strategy" or "detector", at one combination of a
 sweep's other parameters. The values that have a result there are its entrants, and the best of
-them lead. `report.best.Contest` lists the variables that hold the outcome.
+them lead. The outcome has, for each value, the flags `entered`, `leading` and `near` (behind, but
+within the sampling noise). For each contest it has the count `entrants`, and the flags `unreliable`
+(a leader's sample is too small) and `incomplete` (some value is unfinished or missing).
 
 A map has one dimension along x and one along y, and each combination of the rest gets a panel. An
 axis shows a key, which is its dimension or else a noise key (sigma, snr_db or ebn0_db) that the
@@ -39,7 +41,7 @@ _ALL_EQUAL_COLOR = "0.78"
 _NO_WINNER_COLOR = "0.95"
 # The hatching of a tile in which the lead is within the noise.
 _HATCH: Style = {"hatch": "/////", "edgecolor": "white", "linewidth": 0}
-# A sign is a marker in the middle of a tile.
+# A sign is a marker in the middle of a tile. The sign of a tie is drawn on a white disc.
 _SIGN: Style = {"linestyle": "none", "markeredgewidth": 0}
 _TIE_SIGN: Style = _SIGN | {"marker": "$=$", "markersize": 6, "color": "black"}
 _BEHIND_TIE_SIGN: Style = _SIGN | {"marker": "o", "markersize": 9, "color": "white"}
@@ -71,7 +73,7 @@ def draw_winners(
 
     rows = cells.sizes[y_dim]
     is_strip = rows == 1 and y == y_dim  # the title gives the value of the only row
-    is_low = is_strip or (y_dim in LABEL_DIMS and rows < 5)  # the y axis has no title to fit
+    is_low = is_strip or (y_dim in LABEL_DIMS and rows < 5)  # with no y title, a panel can be low
     only_row = {y_dim: 0} if is_strip else {}
     figure = page.new_figure(
         places,

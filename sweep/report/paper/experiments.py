@@ -7,8 +7,9 @@ called `printed` is the part of `published.toml` that holds the paper's numbers 
 SP is the success probability, which is the chance that a detector finds all of x. The detector
 `rb` is the regularized Babai point, and `bb` is the box-constrained one without the penalty. LLL-P,
 SQRD, LSP, GSP and MSP are strategies that order the columns. The paper's thresholds mu1 and mu2
-bound the noise levels at which the effect of LLL-P on the SP is guaranteed. A cell is one
-combination of a sweep's parameters.
+bound the noise levels at which the effect of LLL-P on the SP is guaranteed. r_kk is a diagonal
+entry of R in A = QR. A cell is one combination of a sweep's parameters. A dataset called
+`per_matrix` has the values of each matrix, and the others have only each cell's summary.
 """
 
 import math
@@ -79,7 +80,7 @@ def theory_against_simulation(per_matrix: xr.Dataset, figures: Sequence[str]) ->
     comparisons = []
     for row in sums.to_dataframe(order).reset_index().itertuples():
         where = {dim: getattr(row, dim) for dim in ("matrix_type", "p", "detector", "sigma")}
-        # The 1 allows for a count being whole, however rare the event.
+        # The 1 keeps a single occurrence of a very rare event from counting as a disagreement.
         se = math.sqrt(row.variance + 1) / row.trials
         comparisons.append(
             Comparison(where, row.expected / row.trials, row.seen / row.trials, se, decimals=7)
@@ -106,7 +107,7 @@ def mean_sp(matrix_type: str, per_matrix: xr.Dataset, printed: Mapping[str, Any]
                 where = {"detector": detector, "strategy": strategy, "sigma": sigma}
                 sample = rates.sel(where).values
                 mean = float(sample.mean())
-                # The trials alone cause the binomial variance, even if none of ours failed.
+                # The variance is at least the binomial one of the trials, even if none failed.
                 pooled = (mean + paper_mean) / 2
                 variance = max(sample.var(ddof=1), pooled * (1 - pooled) / printed["trials"])
                 se = math.sqrt(variance * (1 / len(sample) + 1 / paper_matrices))
@@ -156,9 +157,9 @@ def lllp_table(results: Mapping[str, xr.Dataset], printed: Mapping[str, Any]) ->
 def _compare_changes(
     where: Mapping[str, Any], cell: xr.Dataset, printed: list[int]
 ) -> Iterator[Comparison]:
-    """Compare the numbers of matrices whose SP a strategy raised, kept or lowered in one cell.
+    """Compare the numbers of matrices whose SP a strategy raised, lowered or kept in one cell.
 
-    `printed` has the paper's counts in the order of CHANGES. Our counts are scaled to their total.
+    `printed` has the paper's three counts in that order. Our counts are scaled to their total.
     """
     total = sum(printed)
     matrices = cell.matrices_done.item()
@@ -186,7 +187,7 @@ def _lllp_cell(results: xr.Dataset, level: str, matrix_type: str, p: float) -> x
 
 
 def statements(theory: xr.Dataset, changes: xr.Dataset, lllp: Mapping[str, xr.Dataset]) -> Section:
-    """Check what the paper says in words of its experiments. One exception is a disagreement.
+    """Check what the paper says in words of its experiments. A claim must hold in every cell.
 
     `theory` and `changes` are the summaries of `theory.zarr` and `sp-changes.zarr`, and `lllp` has
     a summary for each of the noise levels "sigma1" and "sigma2".
@@ -262,7 +263,7 @@ def _example_values(example: Mapping[str, Any]) -> Iterator[tuple[str, float, fl
 
 
 def between_thresholds(printed: Sequence[Sequence[float]]) -> Section:
-    """Check that LLL-P can raise or lower the SP where all r_kk lie between the two thresholds.
+    """Check that LLL-P can raise or lower the SP if mu1 <= r_kk / (sqrt(2) sigma) <= mu2.
 
     The paper does not give its 4 x 4 matrices, so fresh ones are drawn. A row of `printed` is
     sigma, the SP before LLL-P and the SP after it.

@@ -109,7 +109,10 @@ def _make_folder(folder: Path) -> None:
 
 @contextmanager
 def _shared_cluster(opener: Opener) -> Iterator[Opener]:
-    """Yield an opener whose cluster starts at the first demand and stays until this block ends."""
+    """Yield an opener whose cluster starts at the first demand and stays until this block ends.
+
+    An opener takes a sweep's demand for workers, and returns a context that holds a pool of them.
+    """
     pool: Pool | None = None
 
     @contextmanager
@@ -222,7 +225,7 @@ def _lines_with(
 
 
 def _comparison_name(comparison: Comparison) -> str:
-    """Return words such as "rb, msp, sigma = 0.5", in which only numbers need their column."""
+    """Return text like "rb, msp, sigma = 0.5", in which only numbers get their column's name."""
     return ", ".join(
         value if isinstance(value, str) else f"{column} = {value}"
         for column, value in comparison.where.items()

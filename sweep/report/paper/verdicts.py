@@ -81,8 +81,8 @@ def count_se(published: float, total: int, computed: float, matrices: int) -> fl
     """Return the standard error of the difference of two counts of matrices.
 
     `published` was counted among `total` matrices. `computed` was counted among `matrices`, and is
-    scaled to `total` too. The two samples are pooled to estimate the share, which gives 0 against
-    3 a standard error, as the published 0 alone would not.
+    scaled to `total` too. The binomial share is estimated from both samples together, so that a
+    published count of 0 does not by itself make the standard error 0.
 
     >>> round(count_se(0, 1000, 3, 1000), 2), count_se(1000, 1000, 1000, 1000)
     (1.73, 0.0)
