@@ -26,7 +26,8 @@ def detect_lll_sic(problem: Problem, delta: float) -> Answer:
     """Detect by MMSE-SIC in an LLL-reduced basis, and clip the result to the alphabet (`lll-sic`).
 
     The model is the real y = A x + v, with every user active and x = 2 u + 1 for whole numbers u.
-    Factor [A; sqrt(a) I] = Q R with the MMSE ridge a, in SQRD's column order, so that
+    Factor [A; sqrt(a) I] = Q R with the MMSE ridge a, in the column order of sorted QR (SQRD). With
+    1 for a vector of ones,
 
         (Q^T [y; 0] - R 1) / 2 = (R T) (T^-1 u) + noise.
 

@@ -4,7 +4,9 @@ Each forms a centre for every user: an unbiased soft estimate of the user's symb
 the likeliest symbol, as if the centre's error were Gaussian. For a centre c whose error has the
 variance sigma^2 w in each real part, that is the symbol s which minimises
 
-    |s - c|^2 / (2 w) + lambda [s != 0].
+    |s - c|^2 / (2 w) + lambda [s != 0],
+
+where lambda = `prior.penalty` sigma^2 is what a user pays for being active.
 
 A ridge a >= 0 replaces A by B = [A; sqrt(a) I] and y by [y; 0]. It is 0 for zero forcing, and
 sigma^2 / Es for MMSE, where Es is the mean square of a real part of x. A ridge shrinks an estimate
@@ -36,9 +38,8 @@ _LEAST_COLUMN_SQUARE = 1e-290  # A column with a smaller squared length says not
 # `known-activity` pads a trial's active columns with zeros to a multiple of this width, and solves
 # trials of one width together.
 _WIDTH_STEP = 4
-_GRAM_ENTRIES = (
-    2**19
-)  # The Gram matrices of the trials that it solves at once hold so many numbers.
+# The Gram matrices of the trials that it solves at once hold at most about so many numbers.
+_GRAM_ENTRIES = 2**19
 
 
 # Zero forcing and MMSE
@@ -53,8 +54,7 @@ def detect_linear(problem: Problem) -> Answer:
         P = (A^H A + a I)^-1,    g_k = 1 - a P_kk,    c_k = (P A^H y)_k / g_k.
 
     The centre c_k is x_k plus noise and interference of the variance sigma^2 P_kk / g_k. Each user
-    is decided alone, as `rb` decides a level with r_kk^2 = g_k / P_kk. A vector costs n^2
-    multiplications.
+    gets the likeliest symbol given its own centre. A vector costs n^2 multiplications.
 
     Parameters
     ----------
@@ -104,7 +104,9 @@ def decide_each(
 
     x: (bundle, vector, part, user, lane), overwritten.
     variances: P_kk, (bundle, column, lane). The two real users of a complex column share its entry.
-    a, sigma_factor: the ridge, and `Problem.sigma_factor`, (bundle, lane).
+    a: the ridge, (bundle, lane).
+    sigma_factor: the sigma to assume over the true one, (bundle, lane). It is 1 unless the ridge
+        had to be raised to outlast rounding.
     """
     bundles, vectors, _, users, _ = x.shape
     for b in range(bundles):
@@ -182,8 +184,8 @@ def sic_centres(problem: Problem) -> tuple[Floats, Floats]:
 def _sic_kernel(prior: Prior, factors: Floats, a: Floats, sigma_factor: Floats, x: Floats) -> None:
     """Replace each Q^H [y; 0] by its symbols, deciding from the last level to the first.
 
-    factors: (bundle, column, part, row, lane), as `Factor.F`.
-    a, sigma_factor: the ridge, and `Problem.sigma_factor`, (bundle, lane).
+    factors: R, (bundle, column, part, row, lane).
+    a, sigma_factor: as for `decide_each`.
     x: (bundle, vector, part, level, lane), overwritten.
     """
     bundles, vectors, _, n, _ = x.shape
@@ -207,7 +209,7 @@ def _sic_kernel(prior: Prior, factors: Floats, a: Floats, sigma_factor: Floats, 
 def _cancel_true_symbols(factors: Floats, sent: Floats, rotated: Floats) -> None:
     """Subtract the sum of r_kj x_j over j > k from each entry k of Q^H [y; 0].
 
-    factors: (bundle, column, part, row, lane), as `Factor.F`.
+    factors: R, (bundle, column, part, row, lane).
     sent: the true x in the factors' order, (bundle, vector, part, level, lane).
     rotated: the same shape, changed in place.
     """
@@ -227,8 +229,8 @@ def detect_single_user(problem: Problem) -> Answer:
     """Detect each user alone, with all others truly cancelled: the matched-filter bound.
 
     The model is y = A x + v, with white Gaussian noise of the variance sigma^2 in each real part.
-    Once the true symbols of the other users are subtracted, a_k x_k plus noise is left of y.
-    Maximum-ratio combining turns that into the centre
+    Once the true symbols of the other users are subtracted, a_k x_k plus noise is left of y, where
+    a_k is column k of A. Maximum-ratio combining turns that into the centre
 
         c_k = x_k + a_k^H (y - A x) / |a_k|^2,
 

@@ -5,8 +5,10 @@ whose error is taken to be Gaussian. The prior then turns the centres into poste
 variances, which feed the next linear step. The answers are the likeliest symbols given the last
 centres. All three work on the Gram matrix G = A^H A and on z = A^H y.
 
-In EP, a site is a Gaussian that stands in for the prior of one entry of x. An entry's cavity is its
-linear estimate with its own site taken out, and the cavity's mean is the entry's centre.
+In EP, a site is a Gaussian that stands in for the prior of one entry of x. Its precision is
+a_k / sigma^2, its mean is g_k / a_k, and P = (G + diag(a))^-1. An entry's cavity is its linear
+estimate with its own site taken out, and the cavity's mean is the entry's centre. In AMP, a_k is
+instead column k of A.
 
 Channels come in bundles of LANES, one in each lane of a SIMD vector (a Vec). A real number has one
 part, and a complex number has two. A trial is a frame of `prior.slots` vectors in a row, with the
@@ -39,14 +41,16 @@ from sweep.numerics.simd import (
 
 # The limits of EP and OAMP
 _LEAST_VARIANCE_SHARE = 1e-9  # A posterior's variance is at least this share of its cavity's.
-# A site's a_k is at least this share of G's largest entry, and a cavity's precision of a_k.
+# A site's a_k is at least this share of G's largest entry. A cavity's precision is at least this
+# share of a_k.
 _LEAST_PRECISION_SHARE = 1e-13
-_HEADROOM = 10.0  # The assumed noise puts the ridge of a dense prior this far above the least a_k.
+# EP assumes enough noise that the first a_k at p = 1 are this many times the least that is allowed.
+_HEADROOM = 10.0
 
 # The limits of AMP
 _LEAST_COLUMN_SQUARE = 1e-250  # A column with a smaller squared length says nothing of its user.
 _LEAST_RESIDUAL_SHARE = 1e-13  # |r|^2 is a difference, and is known only to this share of |y|^2.
-_LARGEST_VARIANCE = 1e250  # No centre has more, even where the iteration has diverged.
+_LARGEST_VARIANCE = 1e250  # A centre's variance is capped here, in case AMP diverges.
 
 
 # EP and OAMP
@@ -313,9 +317,9 @@ def detect_amp(problem: Problem, iterations: int) -> Answer:
 
         r = y - A x + b r',    and for user k the centre    x_k + a_k^H r / |a_k|^2.
 
-    The centre's noise is taken to have the variance |r|^2 / (m |a_k|^2), and at least that of the
-    true noise. The residual is kept as c y - A w, so that an iteration needs only the Gram matrix,
-    and costs n^2 multiplications.
+    Here a_k is column k of A. The centre's noise is taken to have the variance |r|^2 / (m |a_k|^2),
+    and at least that of the true noise. The residual is kept as c y - A w, for a number c and a
+    vector w, so that an iteration needs only the Gram matrix, and costs n^2 multiplications.
 
     Parameters
     ----------

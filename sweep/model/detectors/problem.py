@@ -45,7 +45,7 @@ class Problem:
         Not 0 for the trials whose answers are used: (bundle, trial, lane). A detector may skip the
         other trials.
     root
-        sqrt(a), by the `ridge` in the detector's row of the table. It is 0 if there is no ridge.
+        sqrt(a), for the ridge a that this detector uses. It is 0 if the detector has no ridge.
     ordered
         Returns the triangular factor of `users` with that ridge, in the strategy's column order.
     stop
@@ -110,7 +110,8 @@ class Answer(NamedTuple):
         The detected symbols, in the order of A's columns. They lie in memory as the problem's `z`
         does, but may have the axes of part and entry split in another way, or joined.
     cut_short
-        1 where a search ran out of nodes, and else 0: (bundle, trial, lane). None if it cannot.
+        1 where a search ran out of nodes, and else 0: (bundle, trial, lane). None for a detector
+        that has no limit on nodes.
     nodes
         The number of nodes that a search visited: (bundle, trial, lane). None without a search.
     """

@@ -1,14 +1,17 @@
 """The detectors that search a tree: K-best (breadth first), and MAP (depth first, and exact).
 
-Both minimise ||y - A x||^2 / 2 + lambda (the number of active users). They factor
-[A; sqrt(a) I] = Q R, whose ridge a gives any A full rank, and take the ridge's share back out of
-the costs. A level of the tree is one user, and a path fixes the users from the last level down.
-No level has a negative cost. A path is an array (slot, entry), with an entry for each part of each
-user, and a cursor says which of a node's children comes next. `tree` has the details.
+Both minimise ||y - A x||^2 / 2 + lambda ||x||_0, where ||x||_0 counts the active users and lambda
+is `prior.penalty` times sigma^2. They factor [A; sqrt(a) I] = Q R, whose ridge a gives any A full
+rank, and take the ridge's share back out of the costs.
+
+A level of the tree is one user, and a path fixes the users from the last level down. No level has a
+negative cost. A path is an array (slot, entry), with an entry for each part of each user. A cursor
+says which of a node's children comes next. A choice names a child: by its symbol if that is real,
+and else by the number of its frame, which is all that the user sends in a trial. `tree` has more.
 
 Channels come in bundles of LANES, one in each lane of a SIMD vector, and the kernels search one
 lane at a time. A real number has one part, and a complex number has two. A trial is `prior.slots`
-vectors in a row, with the same active users.
+vectors in a row, with the same active users. A kernel ends early once another thread sets stop[0].
 """
 
 import math
@@ -61,7 +64,7 @@ def detect_kbest(problem: Problem, k: int) -> Answer:
     """Detect by the K-best search (`kbest`), which is also called the M-algorithm.
 
     The model is y = A x + v, with white Gaussian noise. Factor [A; sqrt(a) I] in the strategy's
-    column order. At level j, whose centre is c_j, the symbol s costs
+    column order. At level j, whose soft estimate given the levels above is c_j, the symbol s costs
 
         r_jj^2 |s - c_j|^2 / 2 + lambda [s != 0] - a |s|^2 / 2 + a constant.
 
@@ -115,7 +118,7 @@ def _kbest_kernel(
 ) -> Floats:
     """Replace each wanted trial's diag(R)^-1 Q^H [y; 0] by the best of `width` paths.
 
-    frames: as `frames_of` returns them.
+    frames: all that a complex user can send in a trial, (2 * slot + part, frame).
     factors: R, (bundle, column, part, row, lane).
     a, lam: the ridge and lambda, (bundle, lane).
     x: (bundle, vector, part, level, lane), overwritten.
@@ -269,7 +272,7 @@ def detect_map(problem: Problem, nodes: int) -> Answer:
 
     The model is y = A x + v, with white Gaussian noise. The answer is the exact minimiser of
 
-        ||y - A x||^2 / 2 + lambda (the number of active users).
+        ||y - A x||^2 / 2 + lambda * (the number of active users).
 
     At p = 1 that is maximum-likelihood (ML) detection. The search is depth first, on the factor of
     [A; sqrt(a) I] with its columns in V-BLAST order. It can spend most of its time under a poor
@@ -317,8 +320,9 @@ def detect_map(problem: Problem, nodes: int) -> Answer:
 def _lower_negligible_ridge(problem: Problem, factor: Factor) -> Factor:
     """Return the factor, with a smaller ridge on the channels where the ridge prunes nothing.
 
-    A ridge with a |s|^2 / 2 > lambda makes the tree shift its costs, which weakens the pruning.
-    Where the ridge is far below every r_kk^2, it is lowered to the largest that needs no shift.
+    If a |s|^2 / 2 > lambda for a symbol s, the tree adds a constant to keep its costs from being
+    negative, which weakens the pruning. So where the ridge is far below every r_kk^2, it is lowered
+    to the largest that needs no such constant.
     """
     prior, users = problem.prior, problem.users
     unshifted = max(2 * prior.penalty * prior.sigma * prior.sigma / (prior.peak * prior.slots), 0.0)
@@ -390,7 +394,7 @@ def _map_kernel(
 def _search_with_pauses(
     trial: _Trial, tree: Tree, stack: _Stack, survivors: _Survivors, budget: int, stop: Ints
 ) -> tuple[bool, int]:
-    """Search depth first for at most `budget` nodes, with a pause for each of _PAUSE_WIDTHS.
+    """Search depth first for at most `budget` nodes, pausing to seek a better leaf by K-best.
 
     stack: holds the root, and is otherwise overwritten. The best leaf is left in stack.best.
     survivors: scratch.
@@ -423,9 +427,10 @@ def _search_with_pauses(
 def _depth_first(
     trial: _Trial, tree: Tree, stack: _Stack, k: int, best_cost: float, nodes: int, stop: Ints
 ) -> tuple[int, float, int]:
-    """Continue the depth-first search from level k, for at most this many nodes.
+    """Continue the depth-first search from level k, for at most `nodes` nodes.
 
-    A level lists its children by rising cost, so the first that cannot reach the best leaf ends it.
+    A level lists its children by rising cost, so it ends at the first that costs more than the best
+    leaf.
 
     stack: changed in place.
     Returns: the level reached, which is the number of levels once the search is complete; the cost

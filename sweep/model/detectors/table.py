@@ -1,7 +1,8 @@
 """The table of detectors. A row says all that the rest of the package needs to know of one.
 
 Several detectors work on the ridge problem, in which A has the further rows sqrt(a) I. The
-`penalty` of a prior is lambda / sigma^2, where lambda is what a user pays for being active.
+`penalty` of a prior is lambda / sigma^2, where lambda is what a user pays for being active. The
+`_*_ridge` functions return a / sigma^2.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,8 +40,10 @@ class Aim:
     """A method of rare sampling, which turns plain trials into ones that often fail."""
 
     draw: Callable[[Trials], Weights]  # changes the trials, and returns their weights
-    suits: Callable[[Alphabet, Mapping[str, Any]], bool]  # takes the detector's arguments too
-    has_own_matrices: bool = False  # True if it needs other matrices than nearly singular ones
+    # Whether the method can be used with an alphabet and the detector's arguments
+    suits: Callable[[Alphabet, Mapping[str, Any]], bool]
+    # True if it needs matrices under which two signals look alike, and not nearly singular ones
+    has_own_matrices: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,9 @@ class Detector:
     arguments: Arguments = field(default_factory=dict)
     dense_title: str = ""  # the field's name for it at p = 1, if that is another
     spelled_out: tuple[str, ...] = ()  # the arguments that its label shows even at their default
-    # It takes a Problem and the arguments. A user's function has none, and `evaluation` calls it.
+    # The detector itself, which takes a Problem and the arguments. None for a user's function.
     detect: Callable[..., Answer] | None = None
-    # What a linear detector decides on, and the variances of that. Rare sampling aims by them.
+    # For rare sampling: the soft estimates that it decides on, and their variances over sigma^2
     centres: Callable[[Problem], tuple[Floats, Floats]] | None = None
     aim: Aim | None = None  # without one, its trials stay plain under rare sampling
     ridge: Callable[[Prior], float] | None = None  # a / sigma^2 of its ridge problem
@@ -74,7 +77,10 @@ class Detector:
     without_zeros: str | None = None  # what to tell whoever asks for it at p = 1
 
     def rule(self, alphabet: Alphabet | int, p: float, sigma: float, **penalty: Any) -> RuleFields:
-        """Return this detector's rule in one cell. `penalty` may hold its `scale` or its `lam`."""
+        """Return the constants from which the Babai point and its success probability follow.
+
+        `penalty` may hold `scale`, a factor on the prior's lambda, or `lam`, which replaces it.
+        """
         return rule(
             alphabet, p, sigma, has_penalty=self.has_penalty, has_box=self.has_box, **penalty
         )
@@ -95,7 +101,7 @@ def _active_ridge(prior: Prior) -> float:
 
 
 def _kbest_ridge(prior: Prior) -> float:
-    """Return the MMSE ridge, with a least p.
+    """Return the MMSE ridge, with p taken as at least 1e-9.
 
     A ridge shifts the search's costs by about sigma^2 / p, which must not drown their digits.
     """
@@ -103,11 +109,11 @@ def _kbest_ridge(prior: Prior) -> float:
 
 
 def _search_ridge(prior: Prior) -> float:
-    """Return the largest ridge that leaves the search's costs positive, or else a small one.
+    """Return MAP's ridge: the largest that makes no cost negative, but not below a floor.
 
-    A larger ridge needs a shift of the costs, which weakens the pruning. With a fifth of the dense
-    MMSE ridge, that costs tall matrices little, and square ones are searched about four times
-    faster than with none.
+    A larger ridge needs a constant added to the costs, which weakens the pruning. The floor is a
+    fifth of the MMSE ridge at p = 1. It costs tall matrices little, and square ones are searched
+    about four times faster than with no ridge.
     """
     return max(2 * prior.penalty / (prior.slots * prior.peak), _active_ridge(prior) / 5)
 
@@ -117,7 +123,10 @@ def _can_list_boundaries(alphabet: Alphabet, options: Mapping[str, Any]) -> bool
 
 
 def _can_list_differences(alphabet: Alphabet, options: Mapping[str, Any]) -> bool:
-    """Return False also for any penalty but MAP's, since the method knows only where MAP errs."""
+    """Return whether the alphabet is small enough, and the detector's lambda is that of true MAP.
+
+    The method knows only where true MAP errs.
+    """
     is_true_map = options["scale"] == 1 and options["lam"] is None
     most_symbols = _MOST_GRID_SYMBOLS if alphabet.M else _MOST_LISTED_SYMBOLS
     return is_true_map and alphabet.size <= most_symbols

@@ -10,13 +10,13 @@ where the shift is the least that makes no cost negative. The last three terms a
 cost. Along a whole path the costs add up to ||y - A x||^2 / 2 + lambda ||x||_0 and a constant.
 
 A real symbol has one part, and a complex symbol has two. A trial has one or more slots, and a frame
-is all that a complex user sends in them. A child of a node is chosen by its symbol in the real
-model, and by the number of its frame in the complex model.
+is all that a complex user sends in them. A `choice` names a child of a node: by its symbol in the
+real model, and by the number of its frame in the complex model.
 
 A path is an array (slot, entry), with an entry for each part of each user, and with rows that are
 padded to whole SIMD vectors of LANES numbers. It holds the symbols of the levels that are fixed,
-and for the others what is left of their centres. Outside the tree, each channel has one lane of the
-SIMD vectors, so a tree and its paths are read from one lane at a time.
+and for the others diag(R)^-1 Q^H [y; 0] with those symbols cancelled. Outside the tree, each
+channel has one lane of the SIMD vectors, so a tree and its paths are read from one lane at a time.
 """
 
 import math
@@ -98,7 +98,7 @@ def new_tree(prior: Prior, frames: Floats, users: int) -> Tree:
         for number in range(frame_count):
             padded_frames[coordinate, number] = frames[coordinate, number]
     candidates = frame_count
-    if frame_count > 0 and prior.penalty == -math.inf:  # The last frame, 0, is never the answer.
+    if frame_count > 0 and prior.penalty == -math.inf:  # At p = 1, drop the last frame, 0.
         candidates -= 1
     entries = prior.parts * users
     return Tree(
@@ -119,7 +119,8 @@ def set_tree(
 ) -> None:
     """Overwrite `tree` with the tree of the channel in one lane, at the ridge a and lambda = lam.
 
-    F: the factors R of one bundle of channels, (column, part, row, lane).
+    frame_count: the number of frames, without the padding.
+    F: the factors R of LANES channels, (column, part, row, lane).
     """
     costs = tree.symbol_costs
     largest_ridge_term = 0.5 * a * prior.peak * prior.slots  # a |s|^2 / 2

@@ -1,4 +1,4 @@
 """Rare sampling: matrices and trials that are drawn where errors are likely, and carry weights.
 
-Stores resume on these draws, so every constant in this package is part of the store format.
+A resumed run must repeat these draws, so every constant here is part of the store format.
 """

@@ -1,6 +1,6 @@
 """Rare sampling for linear and SIC detectors: draw the noise from beyond a decision boundary.
 
-The method is ALOE, after Owen, Maximov and Chertkov (2019).
+The method is ALOE ("at least one event"), after Owen, Maximov and Chertkov (2019).
 
 A detector of this kind decides on each user's centre, a soft estimate that is linear in y once the
 decisions before it are right. So a trial fails exactly when its noise lies in one of some
@@ -17,7 +17,8 @@ users send more often and Q allows for that. The weight is then that of the mixt
 
 Channels come in bundles of LANES, one in each lane of a SIMD vector. A symbol has one part if it is
 real, and two if it is complex. A crossing is a user and an edge, numbered user * edges + edge.
-Stores resume on these trials, so every constant here is part of the store format.
+lambda = `prior.penalty` sigma^2 is what the detector charges a user for being active.
+A resumed run must repeat these trials, so every constant here is part of the store format.
 """
 
 import math
@@ -72,7 +73,7 @@ class Boundaries(NamedTuple):
 class Proposal(NamedTuple):
     """The distribution from which the trials of some channels are drawn."""
 
-    crowded_p: float  # how often the other users send in a crowded trial; p if there are none
+    crowded_p: float  # how often the others send in a crowded trial; p without the crowded draw
     variances: Floats  # (bundle, user, lane): of a centre, over sigma^2, as the detector takes it
     filter_norms: Floats  # (bundle, user, lane): the length of the user's filter
     deviations: Floats  # (bundle, draw, user, lane): of a centre, with Gaussian interference
@@ -178,7 +179,7 @@ def _new_proposal(
 
 @inline
 def _distance_to_edge(prior: Prior, edges: Boundaries, edge: int, variance: float) -> float:
-    """Return how far an edge lies from its symbol, if the centre's variance is sigma^2 variance."""
+    """Return how far an edge lies from its symbol, given the centre's variance over sigma^2."""
     distance: float = edges.half_distance[edge]
     bar = variance * prior.sigma * prior.sigma * prior.penalty if prior.penalty else 0.0
     if edges.tilt[edge]:  # lambda can be -inf, which must not meet a tilt of 0.

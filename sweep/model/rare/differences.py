@@ -1,21 +1,21 @@
 """Rare sampling for `map`, which fails where the noise points from x to a signal that looks alike.
 
-A difference is d = x' - x for two signals, and a step is one user's entry of a difference. The
-weight c(d) of a difference is the product over the users of the sum over the symbols s of
+A difference is d = x' - x for two signals, and a step is one user's entry of a difference. How
+easily the prior allows d is measured by c(d), the product over the users j of the sum over s of
 sqrt(prior(s) prior(s + d_j)). `search` is a sphere search for the differences that A makes short.
 
 `aim` lists the differences with the largest terms c(d) exp(-|A d|^2 / 8 sigma^2). Let B be the sum
 of those terms over both signs of d. If B > 1, the trials stay plain. Else a quarter do. The rest
 pick d by its term, draw x in proportion to sqrt(prior(x) prior(x + d)), and shift the noise by
-A d / 2. A trial has the weight u, where
+A d / 2. A trial has the weight w, where
 
-    1 / u = 1/4 + 3/4 (1 / B) sum over the list of sqrt(posterior(x + d) / posterior(x)).
+    1 / w = 1/4 + 3/4 (1 / B) sum over the list of sqrt(posterior(x + d) / posterior(x)).
 
 The plain quarter keeps the estimate unbiased, whatever the list leaves out.
 
 Channels come in bundles of LANES, one in each lane of a SIMD vector. A symbol has one part if it is
-real, and two if it is complex. Stores resume on these trials, so every constant here is part of the
-store format.
+real, and two if it is complex. A resumed run must repeat these trials, so every constant here is
+part of the store format.
 """
 
 import math
@@ -330,7 +330,9 @@ def _aim_kernel(
 def _list_largest_terms(
     prior: Prior, steps: Steps, A: Floats, R: Floats, listed: DifferenceList
 ) -> tuple[int, bool]:
-    """List the differences with the largest terms, each at the cost -ln(term), as `search` does.
+    """List the differences with the largest terms c(d) exp(-|A d|^2 / 8 sigma^2), in `listed`.
+
+    Each has the cost -ln(term). Return how many there are, and whether the search ran out of nodes.
 
     The differences in which only one user moves give the first bound. The search ends early once
     the terms of one sign pass 1/2, since B > 1 then.

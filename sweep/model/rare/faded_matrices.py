@@ -10,11 +10,12 @@ The scale is picked from a ladder, a falling list whose entries are its rungs. T
 
 A matrix's weight is the Gaussian density over that of the whole mixture, whichever was done to it.
 A ratio, below, is the density under one fade over the Gaussian density. Nothing depends on the
-noise, the strategy or the detector. Stores resume on these draws, so every constant here is part of
-the store format. docs/background/rare-sampling.md describes the method.
+noise, the strategy or the detector. A resumed run must repeat these draws, so every constant here
+is part of the store format. docs/background/rare-sampling.md describes the method.
 
 A complex matrix comes as its real model, with `parts` = 2, and has parts of unit variance. m and n
 are the sizes of the real model, and k = m - n + parts is the degrees of freedom of a distance.
+`triangles` gives each matrix's factor R of G = Q R, as (matrix, n, n padded to whole SIMD vectors).
 """
 
 import math
@@ -31,14 +32,14 @@ from sweep.numerics.streams import FADING, uniforms
 _KEPT, _DISTANCE, _LENGTH, _SPECTRUM = range(4)  # What can be done to a matrix.
 
 # A matrix's uniforms. They pick the kind of fade, its rung, its column (or the lift of a spectrum
-# fade), and the number of entries that a spectrum fade shrinks.
+# fade), and the number of entries that a spectrum fade shrinks. See "The spectrum fade" below.
 _PICKS_KIND, _PICKS_RUNG, _PICKS_COLUMN_OR_LIFT, _PICKS_SHRUNK = range(4)
 _UNIFORMS = 4
 
-_LOG_RAREST = math.log(1e-13)  # A ladder ends where plain draws get this seldom.
+_LOG_RAREST = math.log(1e-13)  # A ladder ends at a scale that plain draws reach this seldom.
 _LOG_NEGLIGIBLE = -40.0  # No weight can notice a ratio with a smaller logarithm.
 _SHORTEST_COLUMN = math.exp(-2)  # A shorter column is rarer than other causes of an error.
-_SPECTRUM_ROWS = 64  # With more rows, that fade costs much and is seldom the cause of an error.
+_SPECTRUM_ROWS = 64  # With more rows, there is no spectrum fade: it costs much, and seldom matters.
 _LIFTS = (0.0, 0.6, 1.25)  # The lifts that a spectrum fade picks from, in units of k / n.
 _LEAST_WEIGHT = 1e-100  # No mean can notice a weight this small, but its square is still a number.
 
@@ -48,7 +49,8 @@ def fade(key: int, indices: Ints, G: Floats, parts: int = 1, r: float = 0.0) -> 
 
     key, indices: the random stream, and the number of each matrix in it.
     G: (matrix, m, n), with m >= n.
-    r: the correlation that the matrices will get afterwards, which costs digits.
+    r: the correlation that the matrices will get afterwards. It worsens their condition, so the
+        fades stop sooner.
     """
     _, m, n = G.shape
     columns = n // parts
@@ -134,7 +136,8 @@ def _draw_uniforms(key: int, indices: Ints) -> Floats:
 def _ladder(k: int, least_scale: float) -> Floats:
     """Return the scales exp(-l / sqrt(k)), l = 1, 2, ..., for a chi variable with k degrees.
 
-    They end at `least_scale`, or where plain draws get once in 1e13 by Chernoff's bound.
+    They end at `least_scale`, or at a scale s for which Chernoff's bound gives a plain chi variable
+    a chance of at most 1e-13 to fall below s sqrt(k).
     """
     scales: list[float] = []
     while True:
@@ -282,7 +285,7 @@ def _shrunk_chances(columns: int) -> Floats:
 
 
 def _fade_spectrum(G: Floats, scales: Floats, lifts: Floats, shrunk: Ints, parts: int) -> Floats:
-    """Return the matrices with their smallest singular values scaled, and those vectors turned.
+    """Return the matrices, each with its smallest singular value scaled and its vector v turned.
 
     G: (matrix, m, n), overwritten.
     scales, lifts, shrunk: each matrix's scale, its member of _LIFTS and its d, (matrix,).

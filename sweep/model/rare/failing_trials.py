@@ -8,12 +8,13 @@ levels below, as in any trial. Its counts, times 1 - SP, have the same mean as t
 trial, and a relative spread that does not grow as errors get rare.
 
 A level decides on its centre c, the symbol plus noise of the variance 1 / (2 g^2), where
-g = r_kk / (sqrt(2) sigma). It answers 0 where |c| <= t, and 2j - 1 just beyond, so the symbols in
-between are always skipped.
+g = r_kk / (sqrt(2) sigma). The symbols are 0 and +-1, +-3, ..., +-(2M - 1). The level answers 0
+where |c| is at most a threshold t, and +-(2j - 1) just beyond. With j > 1, the smaller non-zero
+symbols are skipped: they are never the answer. Only `ob` differs, as it rounds c to any integer.
 
 A cell is one combination of a sweep's settings, and its rule holds M, p, sigma and the detector's
 kind and penalty. A tile is LANES trials, one in each lane of a SIMD vector (a Vec).
-Stores resume on these trials: how they follow from the random streams is part of the store format.
+A resumed run must repeat these trials, so how they are drawn is part of the store format.
 """
 
 import math
@@ -71,15 +72,15 @@ def simulate_failing(
 ) -> Floats:
     """Return each cell's counts over trials first..last-1, which are drawn given that they fail.
 
-    Each count of errors, times 1 - SP, estimates that of as many plain trials. `active` does not:
-    symbols above the first error enter no count of errors, so they are left as the prior drew
-    them. Where 1 - SP underflows to 0, no trial can fail, and all counts are 0.
+    Each count of errors, times 1 - SP, estimates that of as many plain trials. The count of
+    non-zero symbols sent does not: symbols above the first error enter no count of errors, so they
+    are left as the prior drew them. Where 1 - SP underflows to 0, all counts are 0.
 
     A: (matrix, m, n). A[0] is matrix number `matrix` of the random stream `key`.
     orders: the column orders, (matrix, order, n).
     uses: the index of each cell's order, (cell,).
     rules: (cell,).
-    Returns: (count, cell, matrix), with the counts of `counts.score`.
+    Returns: (count, cell, matrix), with the counts in the order of `counts.SCORED`.
     """
     cells_by_order = np.argsort(uses, kind="stable")
     return _simulate_kernel(A, orders, uses, cells_by_order, rules, key, matrix, first, last)
@@ -161,7 +162,7 @@ def _is_other_order(order: Ints, levels: Ints) -> bool:
 def _tabulate(R: Floats, rule: Rule, table: Floats, cumulative: Floats) -> bool:
     """Tabulate how each level of one cell can fail, and return whether any trial can.
 
-    The chances are the terms of 1 - rho in `formula.level_losses`.
+    A level's chances add up to 1 minus its success probability, the rho of `theory.formula`.
 
     R: the triangular factor, in the first n rows and up to their signs.
     table: (_TABLE_ROWS, level), overwritten.
@@ -192,7 +193,7 @@ def _tabulate(R: Floats, rule: Rule, table: Floats, cumulative: Floats) -> bool:
         store(table, (_J, k), j)
 
     # The chances that a trial gets to this level without an error, and that it has failed before.
-    # Their unit keeps the smallest chances normal numbers.
+    # Both are multiplied by 2^200, so that the smallest do not underflow.
     reached = 2.0**200
     failed = 0.0
     for step in range(n):

@@ -1,7 +1,7 @@
 """Rare sampling of matrices for `map`: Gaussian ones under which two signals look alike.
 
-A difference is d = x' - x for two signals, and a step is one user's entry of a difference. The
-weight c(d) of a difference is the product over the users of the sum over the symbols s of
+A difference is d = x' - x for two signals, and a step is one user's entry of a difference. How
+easily the prior allows d is measured by c(d), the product over the users j of the sum over s of
 sqrt(prior(s) prior(s + d_j)). A pair is d and -d.
 
 For a standard Gaussian A with m rows, |A d| / |d| is a chi variable with m degrees of freedom. So
@@ -13,7 +13,7 @@ by its share of N(t), and are shrunk along d to a length below t. The weight w o
 
 A step's size is its squared length, scaled and rounded to a whole number, and a difference's size
 is the sum over its steps. Sizes stand in for |d|^2, so that convolutions can count the differences.
-Stores resume on these draws, so every constant here is part of the store format.
+A resumed run must repeat these draws, so every constant here is part of the store format.
 """
 
 import math
@@ -40,9 +40,10 @@ from sweep.numerics.memory import zeros
 from sweep.numerics.simd import workspace
 from sweep.numerics.streams import FADING, uniforms
 
-_STREAM = FADING + 1024  # The purpose under which these uniforms are drawn.
+_STREAM = FADING + 1024  # This number sets these uniforms apart from all other random streams.
 _BOTTOM_N, _TOP_N = 1e-14, 3.0  # N(t) at the ends of a ladder.
-_LEAST_TOP_N = 0.01  # With a smaller N(t) at a ladder's top, the plain quarter would leave a gap.
+# With a smaller N(t) at the top rung, few matrices, faded or plain, would lie just above it.
+_LEAST_TOP_N = 0.01
 _SHORTEST = 1e-11  # The least t, which rounding must leave some digits.
 _EXPECTED_NODES = 20_000  # A rung is dropped if its search is expected to visit more nodes,
 _EXPECTED_PAIRS = 200  # or to list more pairs.
@@ -240,7 +241,7 @@ def _weigh(ladder: Ladder, R: Floats, is_faded: Mask) -> Floats:
     The plain quarter alone stands for the matrices whose search overruns. Such a matrix weighs 4
     if it is plain, and next to nothing if it was faded.
 
-    R: the matrices' `triangles_of`.
+    R: for each matrix A, a real upper triangle with |R d| = |A d|, (matrix, row, column).
     is_faded: (matrix,).
     Returns: (matrix,).
     """

@@ -38,7 +38,7 @@ class Trials(NamedTuple):
     noise
         A copy of v / sigma, to be changed: (bundle, trial, real row, lane).
     has_interference
-        Whether other users can move a user's centre, as they can under a ridge.
+        Whether other users can move a user's soft estimate, as they can under MMSE but not ZF.
     uniforms
         Takes a number of rows, and returns uniforms: (bundle, trial, row, lane).
     centres
@@ -78,6 +78,8 @@ class Weights(NamedTuple):
 def symbols_and_priors(alphabet: Alphabet, p: float) -> tuple[Floats, Floats]:
     """Return all that one user can send, with 0 last, and the probability of each symbol.
 
+    A user sends a non-zero symbol with the probability p.
+
     The symbols have the shape (symbol, 2), for their real and imaginary parts. They are divided by
     the alphabet's unit, as in every kernel, so the parts of a grid's points are whole numbers.
     """
@@ -93,8 +95,8 @@ def symbols_and_priors(alphabet: Alphabet, p: float) -> tuple[Floats, Floats]:
 def round_weight(weight: float, exposure: float, u: float) -> float:
     """Round a weight at random, by the uniform u, to a multiple of a power of two.
 
-    The power is about 2^-16 times the exposure. The rounding has no bias, and makes sums of
-    weighted counts exact, so that the order in which they are added does not matter.
+    The power is about 2^-16 times `exposure`, which is about the largest weight. The rounding has
+    no bias, and makes sums of weighted counts exact, so that the order of adding does not matter.
     """
     exponent = math.frexp(max(exposure, LEAST_CHANCE))[1]
     step = math.ldexp(1.0, exponent - _WEIGHT_BITS)
