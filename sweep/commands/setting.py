@@ -62,7 +62,7 @@ def read_prior_and_noise(
     for notice in loaded.notices:
         tell(notice)
     alphabet = loaded.alphabet
-    activity = values.read_p.exact(p or 1, "p")
+    activity = values.read_p.exact(1 if p is None else p, "p")
     missing = []
     if not alphabet.is_complex:  # The complex model has no M, and its p is 1 by default.
         missing = [name for name, text in (("M", M), ("p", p)) if text is None]

@@ -165,3 +165,8 @@ def test_many_simulated_detectors_still_fit_on_a_screen(cli):
     for row in json.loads(cli(*arguments, "--json").out)["results"]:
         strategy = "any" if row["detector"] in ("zf", "map") else row["strategy"]
         assert shown[row["detector"], strategy] == pytest.approx(row["sp"], abs=1e-6)
+
+
+def test_an_empty_p_is_not_taken_for_one(cli):
+    said = cli("analyze", "A.csv", "--constellation", "qpsk", "--sigma", 1, "--p", "", code=2)
+    assert "p must be a number" in said.err

@@ -19,7 +19,7 @@ from itertools import islice
 import numpy as np
 
 from sweep.errors import InputError
-from sweep.matrix_files.contents import Reading
+from sweep.matrix_files.contents import Reading, check_size
 from sweep.matrix_files.text.fields import Line, parse_number
 
 # The start of a banner, "%%MatrixMarket", whether or not the rest of it is right.
@@ -58,6 +58,7 @@ def read_array(start: str, lines: Iterator[Line], reading: Reading) -> np.ndarra
         value_type = "real"
     m, n, *announced = map(int, size)
     reading.check_limits(m, n, size_line.number)
+    check_size((m, n))  # a stated shape lifts those limits, and the matrix is made dense
 
     count = announced[0] if is_sparse else _dense_entry_count(m, n, symmetry)
     index_count = 2 if is_sparse else 0
