@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from sweep import limits, values
 from sweep.errors import InputError, unknown
 from sweep.evaluation.one_matrix import Method
-from sweep.model.channels.checks import for_kernels, numbers
+from sweep.model.channels.checks import finite_array, for_kernels
 from sweep.model.channels.in_lanes import Channels
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.workflow.axes import AXES
@@ -428,7 +428,7 @@ def _real_observations(y: ArrayLike, A: Floats, is_complex: bool, allows_frames:
     If the caller's matrix `is_complex`, then A is its real model, and the last axis of the result
     holds the real parts followed by the imaginary parts.
     """
-    observed = numbers(y, "y")
+    observed = finite_array(y, "y")
     m = A.shape[1] // 2 if is_complex else A.shape[1]
     has_frames = allows_frames and observed.ndim == 3
     if has_frames:

@@ -25,7 +25,7 @@ else:
     HANG_UP = signal.SIGHUP
 
 # The signals that ask a process to end: Ctrl-C, SIGTERM, and a hang-up of its terminal.
-ENDING = signal.SIGINT, signal.SIGTERM, HANG_UP
+ENDING_SIGNALS = signal.SIGINT, signal.SIGTERM, HANG_UP
 
 # How `multiprocessing` starts worker processes.
 START_METHOD = "spawn" if sys.platform == "win32" else "forkserver"
@@ -57,7 +57,7 @@ def is_litter(name: str) -> bool:
     return name.lower() in _LITTER or name.startswith("._")
 
 
-def may_pass(error: OSError) -> bool:
+def is_transient(error: OSError) -> bool:
     """Return whether an error may be transient, so that it is worth trying again in a moment.
 
     NFS answers ESTALE for a file that another node has just replaced. Windows refuses to move a
@@ -165,7 +165,7 @@ def deferred_signals() -> Iterator[list[int]]:
     caught: list[int] = []
     usual_handlers = {}
     if threading.current_thread() is threading.main_thread():
-        for number in ENDING:
+        for number in ENDING_SIGNALS:
             if signal.getsignal(number) not in (signal.SIG_IGN, None):
                 usual_handlers[number] = signal.signal(number, lambda got, _: caught.append(got))
     try:

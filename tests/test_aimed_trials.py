@@ -103,7 +103,9 @@ def test_the_weights_of_look_alikes_have_no_bias_even_if_lists_are_cut_short(roo
     """With room for two pairs most lists overflow, and those matrices are left to plain draws."""
     ladder, count = look_alikes.ladder_of(pam(1), 0.5, 3, 2), 20_000
     G = np.random.default_rng(2).normal(size=(count, 2, 3))
-    A, weights = look_alikes.fade(ladder._replace(max_pairs=room), 5, np.arange(count), G, 1)
+    A, weights = look_alikes.make_look_alikes(
+        ladder._replace(max_pairs=room), 5, np.arange(count), G, 1
+    )
     for values, exact in ((weights, 1), (weights * A[:, 0, 0] ** 2, 1)):
         assert abs(values.mean() - exact) < 4 * values.std() / count**0.5 < 0.1
 

@@ -19,7 +19,7 @@ import typer
 from sweep import InputError, SweepError, __version__
 from sweep.cli import own_matrices, reports, runs, stores
 from sweep.cli.options import CheckedCommand
-from sweep.system import ENDING, HANG_UP
+from sweep.system import ENDING_SIGNALS, HANG_UP
 
 # The subcommands, in the order in which `sweep --help` lists them.
 _COMMANDS = (
@@ -87,7 +87,7 @@ class _Interrupted(BaseException):
 
 def _handle_ending_signals() -> None:
     """Make Ctrl-C, SIGTERM and a hang-up raise _Interrupted. Under nohup, a hang-up is ignored."""
-    for number in ENDING:
+    for number in ENDING_SIGNALS:
         is_ignored_hang_up = number == HANG_UP and signal.getsignal(number) == signal.SIG_IGN
         if not is_ignored_hang_up:
             signal.signal(number, _interrupt)
@@ -95,7 +95,7 @@ def _handle_ending_signals() -> None:
 
 def _interrupt(number: int, frame: object) -> NoReturn:
     """Raise _Interrupted, and let no further signal disturb the cleaning up."""
-    for ending_signal in ENDING:
+    for ending_signal in ENDING_SIGNALS:
         signal.signal(ending_signal, lambda *_: None)
     raise _Interrupted
 

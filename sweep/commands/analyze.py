@@ -33,7 +33,7 @@ from sweep.model.theory.formula import TIE
 from sweep.model.theory.rules import rule
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.plugins.calling import Origin
-from sweep.store.blocks import BoxCells, Values, sums_alone
+from sweep.store.blocks import BoxCells, Values, sums_without_block
 from sweep.store.summary import summarise
 from sweep.workflow.cell import LoadedDetector, Strategy, load_detector
 from sweep.workflow.grid import NO_RANK
@@ -346,7 +346,7 @@ def _run(
         batch = range(first, min(first + _BATCH_MATRICES, count))
         computed = [(task.job, task.values(batch)) for task in tasks]
         for job, arrays in computed:
-            sums.add(sums_alone(box, job.cells, arrays, job.analyse, job.trials), job.cells)
+            sums.add(sums_without_block(box, job.cells, arrays, job.analyse, job.trials), job.cells)
         scores_by_matrix = _scores_by_matrix(box, computed, len(batch))
         for index, scores in zip(batch, scores_by_matrix, strict=True):
             findings.append(_finding(scores, tasks[0], index, ordered_for))
@@ -368,7 +368,7 @@ def _scores_by_matrix(
     for job, arrays in computed:
         cells: Ints = (box.size * np.arange(count)[:, None] + job.cells).ravel()
         columns = {name: array.T.reshape(-1, 1) for name, array in arrays.items()}
-        sums.add(sums_alone(grid, cells, columns, job.analyse, job.trials), cells)
+        sums.add(sums_without_block(grid, cells, columns, job.analyse, job.trials), cells)
     scores = _scores(sums, grid)
     return [scores[first : first + box.size] for first in range(0, len(scores), box.size)]
 

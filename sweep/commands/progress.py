@@ -63,7 +63,7 @@ class Display(Observer):
         """Show how far the present round is, how fast it goes, and how long it will take."""
         now = time.monotonic()
         is_new_round = progress is not self._round
-        has_started = progress.workers or progress.fraction
+        has_started = progress.threads or progress.fraction
         if is_new_round or not has_started:
             self._round = progress
             # The clock starts with the workers, and a little early, so that it never reads 0.
@@ -82,7 +82,7 @@ def _describe(progress: Progress, elapsed: float) -> str:
             parts.append(f"{amount(progress.values / elapsed)} values/s")
         seconds_left = elapsed * max(1 / progress.fraction - 1, 0)
         parts.append(f"{duration(seconds_left)} left")
-    parts.append(plural(progress.workers, "worker"))
+    parts.append(plural(progress.threads, "worker"))
     if _lacks_workers(progress):
         parts.append(progress.waiting or "waiting for workers")
     return ", ".join(parts)
@@ -90,7 +90,7 @@ def _describe(progress: Progress, elapsed: float) -> str:
 
 def _lacks_workers(progress: Progress) -> bool:
     """Return whether the cluster has no workers yet, or says that it is waiting for more."""
-    return bool(progress.waiting) or not progress.workers
+    return bool(progress.waiting) or not progress.threads
 
 
 class _View(Protocol):
@@ -231,7 +231,7 @@ class _Log:
             self._run_began = now
             self._last_time = now
 
-        state = (progress.fraction, progress.workers, progress.waiting)
+        state = (progress.fraction, progress.threads, progress.waiting)
         if state == self._last_state:
             gap = _REPEAT_SECONDS
         else:

@@ -32,7 +32,7 @@ from sweep.engine.warmup import warm_up
 from sweep.errors import InputError, SweepError
 from sweep.numerics.arrays import Ints
 from sweep.store.agreement import check_unchanged
-from sweep.store.lock import held_still
+from sweep.store.lock import excluding_writers
 from sweep.store.opening import open_store
 from sweep.store.reader import FAILURES, Readable, Stored
 from sweep.store.schema import FORMAT_VERSION
@@ -122,13 +122,15 @@ class _Run:
     def complete(self) -> Outcome:
         """Take the steps of the run."""
         # 1. See the store, if there is one, as it would be with this workflow added. Check it.
-        old_store = self._writer.found
+        old_store = self._writer.existing
         union = Union(old_store, request=self._request)
         if old_store and self._serves_without_migration(old_store):
             return Outcome()
         self._check_files(union)
         self._show_notices(union)
-        kept_failures = not_retried(old_store.listed(FAILURES), self._request) if old_store else []
+        kept_failures = (
+            not_retried(old_store.read_list(FAILURES), self._request) if old_store else []
+        )
         self._failures = list(kept_failures)
 
         # 2. Find the missing work, and start the workers if there is any. No result has been
@@ -207,7 +209,7 @@ class _Run:
         self._observer.step("Planning")
         targets = stopping.targets(store, self._request)
         # Cells of earlier workflows are mended too, unless they need files that this one lacks.
-        can_mend = computable_cells(store, self._study.lacks(store.requests))
+        can_mend = computable_cells(store, self._study.missing_inputs(store.requests))
         work = find_missing_work(store, targets, self._request.trials, can_mend)
         self._planner.load(store, work.jobs)
         return _Plan(targets, work)
@@ -367,7 +369,7 @@ def merge(
     with ExitStack() as locks:
         stores = _open_sources(sources, target, locks)
         writer = locks.enter_context(writing(target))
-        union = Union(writer.found, stores, rename_m=rename_m)
+        union = Union(writer.existing, stores, rename_m=rename_m)
         if rename_m and "m" in union.layout.axes:
             raise InputError(
                 f"{target} has the axis m, and a store keeps the names of its axes: give "
@@ -379,8 +381,8 @@ def merge(
                 f"The axes `rows` and `m` of these stores are one, which is called "
                 f"`{rows_name(union.layout.axes)}` in {target}."
             )
-        if writer.found and not union.moves_data:
-            writer.found.check()
+        if writer.existing and not union.moves_data:
+            writer.existing.check()
         merged = writer.adopt(union)
         has_older_format = not all(store.is_current for store in union.stores)
         if has_older_format and _has_outdated_trials(merged):
@@ -405,7 +407,7 @@ def _open_sources(sources: Sequence[Path], target: Path, locks: ExitStack) -> li
             continue
         if target.resolve().is_relative_to(resolved):
             raise InputError(f"{target} is inside the store {path}: choose another path")
-        locks.enter_context(held_still(path))
+        locks.enter_context(excluding_writers(path))
         store = open_store(path).check()
         if store.losses:
             key, fault = next(iter(store.losses.items()))

@@ -20,7 +20,7 @@ from sweep.engine.missing_work import Job, computable_cells, find_missing_work
 from sweep.engine.planner import Planner
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
-from sweep.store.opening import check_place, store_in
+from sweep.store.opening import check_store_path, store_in
 from sweep.store.transactions import Folder
 from sweep.store.union import Union
 from sweep.workflow.preparation import Study
@@ -73,7 +73,7 @@ class Estimate:
 
 def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Estimate:
     """Return what it would cost to bring the store at `path` up to a study, on so many threads."""
-    check_place(path)
+    check_store_path(path)
     for notice in study.notices:
         observer.note(notice)
     observer.step("Estimating")
@@ -83,11 +83,11 @@ def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Esti
     for notice in notices_on_rows(union, request.grid):
         observer.note(notice)
 
-    targets = union.grids.asked(request)
+    targets = union.grids.matrices_asked(request)
     if request.stop:
         stopped_at, reasons = stopping.decide(union, request)
         targets = np.where(reasons == "", targets, stopped_at)
-    can_mend = computable_cells(union, study.lacks(union.requests))
+    can_mend = computable_cells(union, study.missing_inputs(union.requests))
     jobs = find_missing_work(union, targets, request.trials, can_mend).jobs
     planner = Planner(study)
     planner.load(union, jobs)

@@ -23,7 +23,7 @@ class Progress:
         The number of values that are done. A value with only some of its trials counts in part.
     detections
         The number of trials that have been simulated, summed over cells and matrices.
-    workers
+    threads
         The number of threads that the workers have.
     waiting
         What the cluster is waiting for, if it is short of workers.
@@ -34,7 +34,7 @@ class Progress:
     fraction: float = 0.0
     values: float = 0.0
     detections: int = 0
-    workers: int = 0
+    threads: int = 0
     waiting: str | None = None
 
 

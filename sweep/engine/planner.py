@@ -168,7 +168,7 @@ class Planner:
         The task carries the stored files of each block that it has to itself, from `read_block`.
         """
         task = self._task_without_data(job)
-        task = replace(task, source=task.source.only(job.matrices))
+        task = replace(task, source=task.source.restricted_to(job.matrices))
         if not self._layout.per_matrix:
             return task
         blocks = {}
@@ -345,7 +345,7 @@ class Planner:
 
     def _is_unpredictable(self, job: Job) -> bool:
         """Return whether plug-ins or searches make a job's speed unlike that of other jobs."""
-        searches = self._describe_box(job.box).able("can_be_cut_short")[job.cells]
+        searches = self._describe_box(job.box).detector_has("can_be_cut_short")[job.cells]
         return bool(self._study.plugins or searches.any())
 
 

@@ -26,7 +26,7 @@ from sweep.engine.planner import Piece, Planner
 from sweep.engine.worker import Result, split_by_block
 from sweep.model.counts import COUNTS
 from sweep.numerics.arrays import Array, Ints
-from sweep.store.blocks import Values, extend, sums_alone
+from sweep.store.blocks import Values, extend_block, sums_without_block
 from sweep.store.layout import Box
 from sweep.store.tallies import Tally
 from sweep.store.writer import Writer
@@ -106,14 +106,14 @@ class Round:
                         self._save(_SUMMARY_SHARE * (now - last_save))
                         last_save = time.monotonic()
                     if now - last_report > _TICK_SECONDS:
-                        self.progress.workers = self._dispatcher.threads
+                        self.progress.threads = self._dispatcher.threads
                         self.progress.waiting = tend()
                         observer.progress(self.progress)
                         last_report = now
                 self._receive_what_has_arrived()
             finally:
                 self._save(_LAST_SUMMARY_SECONDS if self._has_work() else math.inf)
-            self.progress.workers = self._dispatcher.threads
+            self.progress.threads = self._dispatcher.threads
             observer.progress(self.progress)
 
     def _has_work(self) -> bool:
@@ -210,9 +210,9 @@ def record(writer: Writer, job: Job, result: Result) -> bool:
     was_outdated = np.zeros(1, bool)
     if may_lose_digits:
         was_outdated = tally.main.coverage.has("outdated")
-    tally.note(job.cells, job.matrices, job.analyse, _trials_to_store(job).stop)
+    tally.record_coverage(job.cells, job.matrices, job.analyse, _trials_to_store(job).stop)
     if was_outdated.any() and (was_outdated & ~tally.main.coverage.has("outdated")).any():
-        writer.sum_anew(job.box)
+        writer.recompute_sums(job.box)
     return True
 
 
@@ -253,9 +253,9 @@ def _add_shared_values(
             values = values | _add_partial_counts(tally, job, values)
         if layout.per_matrix:
             block = writer.open_block((job.box, number))
-            gained = extend(box, block, job.cells, columns, values, trials)
+            gained = extend_block(box, block, job.cells, columns, values, trials)
         else:
-            gained = sums_alone(box, job.cells, values, job.analyse, trials)
+            gained = sums_without_block(box, job.cells, values, job.analyse, trials)
         tally.main.sums.add(gained, job.cells)
 
 
@@ -265,11 +265,11 @@ def _add_partial_counts(tally: Tally, job: Job, values: Values) -> Values:
     Return the counts so far. Like `values`, they have the shape (the job's cells, 1).
     """
     matrix = job.matrices.start
-    tally.begun(matrix, "trials")[job.cells] = job.trials.stop
+    tally.partial_counts(matrix, "trials")[job.cells] = job.trials.stop
     counts = {}
     for name in COUNTS:
         if name in values:
-            so_far = tally.begun(matrix, name)
+            so_far = tally.partial_counts(matrix, name)
             earlier = so_far[job.cells] if job.trials.start else 0
             so_far[job.cells] = values[name][:, 0] + earlier
             counts[name] = so_far[job.cells, None]

@@ -92,7 +92,7 @@ def status(path: Path) -> Status:
     layout = view.layout
     reasons = store.summary("stop_reason") if store.layout.stops else np.array([])
     asked, lacking, has_outdated = _count_matrices(view)
-    has_pending_changes = store.damage or store.growth or store.listed(BEHIND)
+    has_pending_changes = store.damage or store.growth or store.read_list(BEHIND)
     return Status(
         store=str(path),
         complete=not has_pending_changes and not lacking.any(),
@@ -107,7 +107,7 @@ def status(path: Path) -> Status:
         writer=writer_of(path),
         stopped=dict(Counter(reason for reason in reasons.flat if reason)),
         cut_short=int(np.nansum(store.summary("cut_short"))),
-        failures=store.listed(FAILURES) if lacking.any() else [],
+        failures=store.read_list(FAILURES) if lacking.any() else [],
         damaged=store.damage,
         format_version=store.attributes["format_version"],
         sampling=layout.sampling,

@@ -33,7 +33,7 @@ _FIRST_CHECKPOINT = 64
 
 def targets(store: Readable, request: Request) -> Ints:
     """Return how many matrices each cell is to have next, as an array over the grid."""
-    caps = store.grids.asked(request)
+    caps = store.grids.matrices_asked(request)
     if not request.stop:
         return caps
     by_older_rules = store.stopped_at()  # a store of an older format knows its own targets
@@ -63,7 +63,7 @@ def decide(store: Readable, request: Request) -> tuple[Ints, Array]:
     cell that the request does not ask for has 0 and "".
     """
     layout = store.layout
-    caps = store.grids.asked(request)
+    caps = store.grids.matrices_asked(request)
     counts = caps.copy()
     reasons = np.full(layout.shape, "", object)
     for box in layout.boxes():

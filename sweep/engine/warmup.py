@@ -18,7 +18,7 @@ from sweep.model.signal.alphabets import constellation, pam
 from sweep.model.sums import analytic_sums
 from sweep.numerics.arrays import Floats
 from sweep.numerics.compiling import on_compile
-from sweep.numerics.qr_in_lanes import stand_in
+from sweep.numerics.qr_in_lanes import stand_in_shape
 from sweep.system import deferred_signals
 from sweep.workflow.cell import LoadedDetector, Setting, Strategy, load_detector, unpermuted
 from sweep.workflow.labels import parse_label
@@ -55,7 +55,7 @@ def _steps(study: Study) -> Iterator[Callable[[], object]]:
     kinds_of_matrices = set()
     for source in study.sources.values():
         yield source.warm_up
-        small_shape = stand_in(source.rows, source.n)  # which gets the same kernels
+        small_shape = stand_in_shape(source.rows, source.n)  # which gets the same kernels
         kinds_of_matrices.add((small_shape, source.full_rank, source.is_complex))
     for (m, n), full_rank, is_complex in sorted(kinds_of_matrices):
         # The real model of a complex matrix has even sides.

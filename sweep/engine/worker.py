@@ -27,7 +27,14 @@ from sweep.model.sums import Sums
 from sweep.numerics.memory import keep_freed_memory
 from sweep.numerics.simd import LANES
 from sweep.plugins.loading import PluginError
-from sweep.store.blocks import BoxCells, Chunks, Values, encode_block, extend, sums_alone
+from sweep.store.blocks import (
+    BoxCells,
+    Chunks,
+    Values,
+    encode_block,
+    extend_block,
+    sums_without_block,
+)
 from sweep.store.schema import ZSTD_LEVEL
 from sweep.workflow.cell import LoadedDetector, Strategy
 from sweep.workflow.sources import Source
@@ -128,10 +135,10 @@ class Task:
             if job.is_partial or is_block_shared:
                 shared[number] = values
             elif self.blocks is None:
-                sums.add(sums_alone(box, job.cells, values, job.analyse, job.trials))
+                sums.add(sums_without_block(box, job.cells, values, job.analyse, job.trials))
             else:
                 block = box.decode(self.blocks[number])
-                sums.add(extend(box, block, job.cells, columns, values, job.trials))
+                sums.add(extend_block(box, block, job.cells, columns, values, job.trials))
                 encoded[number] = encode_block(block)
         inputs = self._files_read_by_plugins()
         return Result(sums, encoded, shared, time.perf_counter() - began, inputs)

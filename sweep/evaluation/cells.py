@@ -16,7 +16,7 @@ from sweep.evaluation.orders import Orders, factor_in_order
 from sweep.evaluation.paths import NumericalPath, choose_paths
 from sweep.model.babai import tuned
 from sweep.model.channels.factors import Factor, factor_of
-from sweep.model.channels.in_lanes import Channels, LazyStack, made, spread
+from sweep.model.channels.in_lanes import Channels, LazyStack, as_array, split_stack
 from sweep.model.counts import SCORED, TALLIED
 from sweep.model.rare.failing_trials import simulate_failing
 from sweep.model.sums import sp_change
@@ -104,11 +104,11 @@ class Cells:
         paths = choose_paths(self.pairs[typical_cell][1], is_complex)
         orders = None
         if paths.analysis is NumericalPath.TUNED:
-            A = made(A)
+            A = as_array(A)
             if analyse:
                 orders = self._analyse_tuned(A, origin, values)
         if trials and paths.trials is not NumericalPath.GENERAL:
-            self._simulate_tuned(paths.trials, made(A), orders, origin, trials, values)
+            self._simulate_tuned(paths.trials, as_array(A), orders, origin, trials, values)
 
         solvers = []
         if trials:
@@ -133,7 +133,7 @@ class Cells:
         _, m, n = A.shape
         numbers_a_channel = n * (m // 4 + n + 8 + 2 * min(len(trials), 8 * n))
         most_channels = _NUMBERS_AT_ONCE * parts // numbers_a_channel
-        for matrices, copies in spread(len(A), most_channels, len(trials)):
+        for matrices, copies in split_stack(len(A), most_channels, len(trials)):
             channels = Channels(A[matrices], parts, copies)
             here = origin.plus(matrices.start)
             views = {name: array[:, matrices] for name, array in values.items()}

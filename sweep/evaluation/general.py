@@ -18,7 +18,13 @@ import numpy as np
 from sweep.evaluation.orders import factor_in_order
 from sweep.model.channels.factors import Factor
 from sweep.model.channels.in_lanes import Channels
-from sweep.model.channels.transmission import Draws, Reception, batches, depth_of, estimated
+from sweep.model.channels.transmission import (
+    Draws,
+    Reception,
+    batches,
+    estimated_channels,
+    trials_per_lane,
+)
 from sweep.model.counts import TALLIED, tally
 from sweep.model.detectors.problem import Answer, Problem
 from sweep.model.detectors.table import Aim
@@ -80,8 +86,8 @@ class Solver:
             y=y,
             sent=sent,
             wanted=wanted,
-            root=self.root,
-            ordered=partial(self._ordered_factor, channels, origin),
+            ridge_root=self.root,
+            ordered_factor=partial(self._ordered_factor, channels, origin),
             stop=_NEVER_STOP if stop is None else stop,
         )
 
@@ -155,7 +161,7 @@ def simulate(
     The solvers must be sorted by their `signal_key`. `origin` numbers the channels.
     """
     counts = np.zeros((len(TALLIED), len(solvers), channels.bundles, LANES))
-    depth = depth_of(channels.m, channels.n, max(solver.prior.slots for solver in solvers))
+    depth = trials_per_lane(channels.m, channels.n, max(solver.prior.slots for solver in solvers))
     trials_a_lane = max(1, depth // channels.bundles, min(depth, 2 * channels.n))
     built_in = [i for i, solver in enumerate(solvers) if not solver.detector.plugin]
     plugged_in = [i for i, solver in enumerate(solvers) if solver.detector.plugin]
@@ -184,7 +190,11 @@ def _tallies(
     """Yield each solver's counts over one batch of trials, as (bundle, count of TALLIED, lane)."""
     channels = draws.channels
     for csi_sigma, same_knowledge in groupby(solvers, lambda solver: solver.setting.csi_sigma):
-        known = estimated(channels, origin.key, origin.first, csi_sigma) if csi_sigma else channels
+        known = (
+            estimated_channels(channels, origin.key, origin.first, csi_sigma)
+            if csi_sigma
+            else channels
+        )
         for _, group in groupby(same_knowledge, lambda solver: solver.signal_key):
             same_signal = list(group)
             prior = same_signal[0].prior
@@ -222,7 +232,7 @@ def _aimed_tally(
     )
     weights = aim.draw(trials)
     answer = solver.answer(solver.build_problem(aimed, origin, wanted), origin, draws.trials)
-    counts = tally(prior, answer, aimed.sent, wanted, wanted * weights.each)
+    counts = tally(prior, answer, aimed.sent, wanted, wanted * weights.per_trial)
     wanted_trials = wanted.sum(axis=1)
     counts[:, TALLIED.index("exposure")] = weights.exposure * wanted_trials
     counts[:, TALLIED.index("cut_short")] += weights.is_cut_short * wanted_trials

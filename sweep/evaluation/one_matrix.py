@@ -31,7 +31,7 @@ from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import OrderRequests
 from sweep.evaluation.paths import NumericalPath, choose_paths
 from sweep.model.babai.tuned import analyse, recover
-from sweep.model.channels.checks import checked_matrix, numbers, rank_fault, sound_matrix
+from sweep.model.channels.checks import checked_matrix, finite_array, rank_fault, sound_matrix
 from sweep.model.channels.in_lanes import Channels
 from sweep.model.detectors.table import for_any_rank
 from sweep.model.orderings.table import Factored
@@ -141,7 +141,7 @@ class Method:
         A is no finite matrix within the limits, or if it lacks that rank.
         """
         if self.alphabet.is_complex:
-            A = numbers(A, "A") + 0j
+            A = finite_array(A, "A") + 0j
         if not (full_rank or self.row.needs_full_rank):
             return checked_matrix(A), None
         stack_and_R = sound_matrix(A)  # This quick check gives None if it is in doubt.
@@ -323,7 +323,7 @@ def read_alphabet(M: Any, label_or_points: Any) -> LoadedAlphabet:
 
 def _read_points(given: ArrayLike) -> LoadedAlphabet:
     """Return the alphabet of a caller's points. Raise InputError unless their mean energy is 1."""
-    points = numbers(given, "constellation")
+    points = finite_array(given, "constellation")
     alphabet = from_points("the constellation", points)
     energy = np.mean(np.abs(points) ** 2)
     if abs(energy - 1) > _ENERGY_TOLERANCE:

@@ -10,9 +10,9 @@ from sweep.model.channels.factors import (
     PIVOTED,
     Factor,
     augmented,
+    cached_factor,
     factor_of,
     ordered_factor,
-    remembered,
 )
 from sweep.model.channels.in_lanes import Channels
 from sweep.model.orderings.table import Factored, find_orders
@@ -64,18 +64,18 @@ def factor_in_order(
 
     def order_and_factor() -> Factor:
         key = "orders", root, strategy, strategy.order_key(setting)
-        if key not in users.kept:
-            users.kept[key] = users.by_lane(find_order(augmented(users, root, slice(None))))
-        return Factor(users, users.ridge(root), users.kept[key])
+        if key not in users.cache:
+            users.cache[key] = users.by_lane(find_order(augmented(users, root, slice(None))))
+        return Factor(users, users.ridge(root), users.cache[key])
 
     def factor_with_pivots() -> Factor:
         return ordered_factor(users, root, built_in_name, find_order)
 
     if built_in_name in PIVOTED:  # the factorisation itself finds these orders
-        return remembered(users, root, built_in_name, factor_with_pivots)
+        return cached_factor(users, root, built_in_name, factor_with_pivots)
     if strategy.needs:  # the order depends on the setting, so few cells share the factors
         return order_and_factor()
-    return remembered(users, root, strategy.label.text, order_and_factor)
+    return cached_factor(users, root, strategy.label.text, order_and_factor)
 
 
 class Orders:

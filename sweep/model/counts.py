@@ -67,7 +67,7 @@ COUNTS = {
     "symbol_errors": Count("wrong symbols over all trials", counts_errors=True),
     "cut_short": Count(
         "searches that ran out of nodes",
-        defined=lambda cells: cells.able("can_be_cut_short"),
+        defined=lambda cells: cells.detector_has("can_be_cut_short"),
         is_optional=True,
     ),
     # This, the false alarms and the misses count a user once in a trial, however many slots it has.
@@ -87,7 +87,7 @@ COUNTS = {
     "nodes": Count(
         "nodes that the searches visited",
         is_scored=False,
-        defined=lambda cells: cells.able("searches") & ~cells.is_aimed,
+        defined=lambda cells: cells.detector_has("searches") & ~cells.is_aimed,
         is_optional=True,
         is_essential=False,
         mean="mean nodes visited in a trial",

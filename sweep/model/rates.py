@@ -50,7 +50,7 @@ class CellFacts(Protocol):
     def each(self, dim: str) -> Array:
         """Return each cell's value on the axis `dim`, such as the "slots" of a frame."""
 
-    def able(self, column: str) -> Mask:
+    def detector_has(self, column: str) -> Mask:
         """Return the cells whose detector has this flag set in the table of detectors."""
 
 

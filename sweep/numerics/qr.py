@@ -41,7 +41,7 @@ def triangles(A: Floats) -> Floats:
     A: (matrix, m, n).
     Returns: (matrix, n, padded(n)).
     """
-    if qr_in_lanes.suits(*A.shape[1:]):
+    if qr_in_lanes.is_small(*A.shape[1:]):
         return qr_in_lanes.triangles(A)
     return _triangles(A)
 
@@ -87,7 +87,7 @@ def triangularise(A: Floats, order: Ints, W: Floats, V: Floats) -> None:
 
 
 @routine
-def orthonormal(W: Floats, V: Floats, Q: Floats) -> None:
+def form_q(W: Floats, V: Floats, Q: Floats) -> None:
     """Overwrite the m x n workspace Q with the Q of the W and V that `triangularise` left.
 
     Its columns get the signs that make the diagonal of R positive.

@@ -27,22 +27,23 @@ from sweep.numerics.simd import (
 )
 
 
-def suits(m: int, n: int) -> bool:
+def is_small(m: int, n: int) -> bool:
     """Return whether m x n matrices are small enough for this module. Larger ones go to `qr`."""
     return m * n <= 256
 
 
-def stand_in(m: int, n: int) -> tuple[int, int]:
+def stand_in_shape(m: int, n: int) -> tuple[int, int]:
     """Return a small shape on which a warm-up run compiles the kernels that m x n will need.
 
-    `suits` chooses the kernels, and gives the same answer for both shapes in each of three forms:
-    the matrix A itself, its n x n triangle R, and the regularised [A; sqrt(a) I] of m + n rows.
+    `is_small` chooses the kernels, and gives the same answer for both shapes in each of three
+    forms: the matrix A itself, its n x n triangle R, and the regularised [A; sqrt(a) I] of m + n
+    rows.
     """
-    if not suits(n, n):
+    if not is_small(n, n):
         return 17, 17
-    if suits(m + n, n):
+    if is_small(m + n, n):
         return 2, 2
-    if suits(m, n):
+    if is_small(m, n):
         return 128, 2
     return 129, 2
 
@@ -100,7 +101,7 @@ def triangularise(W: Floats, V: Floats) -> None:
 
 
 @routine
-def orthonormal(W: Floats, V: Floats, Q: Floats) -> None:
+def form_q(W: Floats, V: Floats, Q: Floats) -> None:
     """Overwrite Q (m, n, lane) with the Q of the W and V that `triangularise` left.
 
     Its columns get the signs that make the diagonal of R positive.

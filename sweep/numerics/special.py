@@ -3,7 +3,7 @@
 exp, log, erfc, sine and cosine work on a Vec, which is LANES numbers at once. numba has no vector
 forms of them on most machines, and they take most of the time of a sweep that only evaluates
 formulas. They are right to about 1e-15: relatively, or absolutely for sine and cosine. Only the far
-tail of erfc is worse. `beyond` draws from the tail of the normal law.
+tail of erfc is worse. `normal_beyond` draws from the tail of the normal law.
 
 `fit_table` approximates a function of one variable by polynomials on short pieces, and `look_up`
 evaluates the result in a kernel. A table has a row for each piece. A kernel finds the table by its
@@ -135,7 +135,7 @@ def erfc(x: Vec) -> Vec:
 
 
 @inline
-def circle(turn: Vec) -> tuple[Vec, Vec]:
+def cos_sin_of_turn(turn: Vec) -> tuple[Vec, Vec]:
     """Return the cosine and sine of 2 pi `turn`, for |turn| <= 1/2, by way of half the angle."""
     half_angle = turn * math.pi
     sine = half_angle * horner(half_angle * half_angle, _SIN)
@@ -144,7 +144,7 @@ def circle(turn: Vec) -> tuple[Vec, Vec]:
 
 
 @inline
-def beyond(start: Vec, u: Vec) -> Vec:
+def normal_beyond(start: Vec, u: Vec) -> Vec:
     """Turn a uniform u in [0, 1) into a normal of variance 1/2, given that it exceeds `start`.
 
     The result x solves erfc(x) = (1 - u) erfc(start). u is taken at the centre of its step of

@@ -30,7 +30,7 @@ from sweep.numerics.simd import (
     to_bits,
     workspace,
 )
-from sweep.numerics.special import circle, log
+from sweep.numerics.special import cos_sin_of_turn, log
 
 # The purposes, all below 2^24. One that needs several draws counts up: MATRIX, MATRIX + 1, ...
 NOISE = 0  # the noise of the trials
@@ -99,7 +99,7 @@ def normals(key: int, purpose: int, matrix: int, first: int, out: Floats) -> Non
 
 
 @inline
-def in_lanes(
+def draw_in_lanes(
     key: int, purpose: int, matrices: Vec, columns: Vec, normal: bool, out: Floats
 ) -> None:
     """Overwrite `out` (row, lane) so that lane i holds column columns[i] of matrix matrices[i].
@@ -196,6 +196,6 @@ def _to_normals(out: Floats, place: int, spare: Vec) -> None:
         partner = min(row + 1, len(out) - 1)
         radius = load(out, (row, place))
         turn = load(out, (partner, place))
-        cosine, sine = circle((turn if partner > row else spare) - 0.5)
+        cosine, sine = cos_sin_of_turn((turn if partner > row else spare) - 0.5)
         store(out, (partner, place), radius * sine)
         store(out, (row, place), radius * cosine)

@@ -18,8 +18,8 @@ import numpy as np
 
 from sweep import limits
 from sweep.errors import InputError
-from sweep.model.channels.checks import checked_matrix, has_full_rank, numbers
-from sweep.model.channels.power import MOST, NoGain, gains, mean_gain
+from sweep.model.channels.checks import checked_matrix, finite_array, has_full_rank
+from sweep.model.channels.power import MOST_MATRICES, NoGain, gains, mean_gain
 from sweep.numerics.arrays import Floats
 from sweep.plugins.loading import USE_RNG, Plugin, PluginError
 
@@ -144,11 +144,11 @@ class MatrixPlugin:
                 raise NoGain("most calls of it fail")
             return np.array(values)
 
-        return mean_gain(sample_gains, (self.rows or self.n) * self.n, MOST)
+        return mean_gain(sample_gains, (self.rows or self.n) * self.n, MOST_MATRICES)
 
     def _gain_of_next_matrix(self, rng: np.random.Generator) -> float:
         """Return the gain of one more matrix, or raise InputError. Skip the costly checks."""
-        A = numbers(self._call("", rng), "")
+        A = finite_array(self._call("", rng), "")
         if self.parts == 2:
             A = A + 0j
         entry_parts = 2 if np.iscomplexobj(A) else 1
@@ -166,7 +166,7 @@ class MatrixPlugin:
         returned = self._call(where, generator(self.key, index, _FOR_MATRIX))
         what = f"what {self.plugin.name} returned {where}"
         try:
-            entries = numbers(returned, what) + 0j if self.parts == 2 else returned
+            entries = finite_array(returned, what) + 0j if self.parts == 2 else returned
             A = checked_matrix(entries, what)[0]
         except InputError as error:
             raise PluginError(str(error)) from None

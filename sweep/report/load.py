@@ -137,7 +137,7 @@ def _asked_and_unfinished(
     asked = done > 0
     is_short = np.zeros(done.shape, bool)
     for request in requests:
-        wanted = grids.asked(request)  # matrices in each cell
+        wanted = grids.matrices_asked(request)  # matrices in each cell
         asked |= wanted > 0
         wanted = np.where(is_stopped, np.minimum(done, wanted), wanted)
         is_short |= done < wanted

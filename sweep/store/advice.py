@@ -26,7 +26,7 @@ _USE_RARE_SAMPLING = 'set sampling = "rare" in a new store'
 def asked_by(request: Request, dataset: xr.Dataset) -> xr.Variable:
     """Return a mask of the cells of a summary that a workflow asks for and that can be computed."""
     grids, _ = grids_of(dataset)
-    return xr.Variable(grids.dims, grids.asked(request) > 0)
+    return xr.Variable(grids.dims, grids.matrices_asked(request) > 0)
 
 
 def unreliable_advice(dataset: xr.Dataset, asked: xr.Variable) -> str | None:

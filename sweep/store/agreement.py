@@ -50,7 +50,7 @@ def claims_of(store: Stored) -> list[Claim]:
     The user may still mend such a plug-in, which changes its digest.
     """
     unused = _plugins_without_results(store)
-    return [Claim(str(store.path), request.without(unused)) for request in store.requests]
+    return [Claim(str(store.path), request.without_plugins(unused)) for request in store.requests]
 
 
 def reconcile(claims: Sequence[Claim]) -> list[Request]:

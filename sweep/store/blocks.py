@@ -58,7 +58,7 @@ def encode_block(values: Mapping[str, Array]) -> Chunks:
     return {name: encode(array, PER_MATRIX[name]) for name, array in values.items()}
 
 
-def extend(
+def extend_block(
     box: BoxCells, block: Values, cells: Ints, columns: slice, new: Values, trials: range
 ) -> Sums:
     """Write a task's arrays into the part [cells, columns] of a block, and return the sums gained.
@@ -96,7 +96,9 @@ def extend(
     return gained
 
 
-def sums_alone(box: BoxCells, cells: Ints, new: Values, analysed: bool, trials: range) -> Sums:
+def sums_without_block(
+    box: BoxCells, cells: Ints, new: Values, analysed: bool, trials: range
+) -> Sums:
     """Return the sums over a task's arrays, for a store that keeps no per-matrix values.
 
     The analytic values count only if `analysed`. The `trials`, if there are any, start at 0.

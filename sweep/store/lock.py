@@ -84,7 +84,7 @@ def lock_file(store: Path) -> Path:
 
 
 @contextmanager
-def held_still(store: Path, patience: float = _PATIENCE) -> Iterator[None]:
+def excluding_writers(store: Path, patience: float = _PATIENCE) -> Iterator[None]:
     """Keep writers out of a store while it is read, without changing the store.
 
     Raise InputError if a writer still has the store after `patience` seconds.
@@ -99,7 +99,7 @@ def held_still(store: Path, patience: float = _PATIENCE) -> Iterator[None]:
 def writer_of(store: Path) -> str | None:
     """Return the process and host that are writing to a store now, or None if none is."""
     try:
-        with held_still(store, patience=0):
+        with excluding_writers(store, patience=0):
             return None
     except InputError:
         return _read_signature(store)

@@ -32,7 +32,7 @@ def open_store(path: Path) -> Stored:
     """Return the store at a path. Raise InputError if there is none that this version can read."""
     if not patiently(path.exists, False):
         raise InputError(f"there is no store at {path}")
-    check_place(path)
+    check_store_path(path)
     store = store_in(Folder(path))
     if store is None:
         raise InputError(f"{path} holds no results yet: `sweep run` makes them")
@@ -81,13 +81,13 @@ def grids_of(cells: "xr.Dataset") -> tuple[Grids, list[Request]]:
     return Grids(axes, requests), requests
 
 
-def check_place(path: Path) -> None:
+def check_store_path(path: Path) -> None:
     """Raise InputError unless a path is free, or holds a store that this version can use."""
     patiently(lambda: _check_place_once(path), None)
 
 
 def _check_place_once(path: Path) -> None:
-    """Make the checks of `check_place`, which repeats them if the file system falters."""
+    """Make the checks of `check_store_path`, which repeats them if the file system falters."""
     has_scheme = re.match(r"\w\w+:/", str(path))  # one letter would be a drive of Windows
     if has_scheme and not Path(path.parts[0]).exists():
         raise InputError(f"{path} looks like a URL, but a store must be a folder on a file system")

@@ -190,7 +190,7 @@ class Stored(Readable):
         """Return the variables and coordinates that an older store lacks but can derive."""
         return {}
 
-    def listed(self, key: str) -> list[Any]:
+    def read_list(self, key: str) -> list[Any]:
         """Return the list in the file FAILURES, BEHIND or INPUTS. It is empty without the file."""
         return list(unseal_json(self._read(key)) or [])
 

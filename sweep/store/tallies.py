@@ -228,11 +228,11 @@ class Tally:
         self.main.add_trials(other.main, source, target)
         self.earlier.add_trials(other.earlier, source, target)
         for matrix, counts in other.partial.items():
-            is_further = counts["trials"][source] > self.begun(matrix, "trials")[target]
+            is_further = counts["trials"][source] > self.partial_counts(matrix, "trials")[target]
             for name, values in counts.items():
-                self.begun(matrix, name)[target[is_further]] = values[source[is_further]]
+                self.partial_counts(matrix, name)[target[is_further]] = values[source[is_further]]
 
-    def begun(self, matrix: int, name: str) -> Array:
+    def partial_counts(self, matrix: int, name: str) -> Array:
         """Return `partial[matrix][name]`, with a value for each cell, for the caller to change.
 
         An array that is not there is added, as 0 for "trials" and as NaN for a count.
@@ -240,7 +240,7 @@ class Tally:
         blank = np.full(self.main.sums.cells, 0.0 if name == "trials" else np.nan)
         return self.partial.setdefault(matrix, {}).setdefault(name, blank)
 
-    def note(self, cells: Ints, matrices: range, analysed: bool, trials: int) -> None:
+    def record_coverage(self, cells: Ints, matrices: range, analysed: bool, trials: int) -> None:
         """Record that the sums of some cells now hold these matrices.
 
         They hold the analytic values if `analysed`, and so many `trials` unless that is 0.
@@ -300,7 +300,7 @@ class Tally:
         """Forget the `partial` counts of some cells and matrices that do not go past `trials`."""
         for matrix in list(self.partial):
             if matrix in matrices:
-                begun = self.begun(matrix, "trials")
+                begun = self.partial_counts(matrix, "trials")
                 begun[cells] = np.where(begun[cells] > trials, begun[cells], 0)
                 if not begun.any():
                     del self.partial[matrix]

@@ -386,7 +386,7 @@ def _retried(action: Callable[..., T], *arguments: Path) -> T:
         try:
             return action(*arguments)
         except OSError as error:
-            if not system.may_pass(error):
+            if not system.is_transient(error):
                 raise
         time.sleep(pause)
     return action(*arguments)

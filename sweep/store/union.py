@@ -75,7 +75,7 @@ class Union(Readable):
         self.requests = [
             kept.model_copy(update={"per_matrix": per_matrix}) for kept in reconcile(claims)
         ]
-        self.inputs = join_inputs(file for store in self.stores for file in store.listed(INPUTS))
+        self.inputs = join_inputs(file for store in self.stores for file in store.read_list(INPUTS))
 
         asked = [claim.request for claim in claims]
         self.layout = _joint_layout(self.stores, asked, self.requests, rows)

@@ -30,7 +30,7 @@ from sweep.store.blocks import BoxCells, Chunks, Values, encode_block
 from sweep.store.description import description_files
 from sweep.store.layout import Block, Box, Layout, divide_up
 from sweep.store.lock import Lock, lock_file
-from sweep.store.opening import check_place, store_in
+from sweep.store.opening import check_store_path, store_in
 from sweep.store.reader import BEHIND, FAILURES, GROWTH, INPUTS, Stored
 from sweep.store.schema import SUMMARY, encode, is_chunk, mark, seal
 from sweep.store.summary import summarise
@@ -67,7 +67,7 @@ def writing(path: Path, durable: bool = True) -> Iterator["Writer"]:
     If there was no store and none is made, nothing is left behind.
     """
     new_folders = [folder for folder in (path, *path.parents) if not folder.exists()]
-    check_place(path)
+    check_store_path(path)
     lock = Lock(path)
     try:
         yield Writer(path, lock, durable)
@@ -95,7 +95,7 @@ def _remove_if_empty(path: Path, new_folders: Sequence[Path]) -> None:
 class Writer:
     """The writer of a locked store, as `writing` makes it. Call `adopt` before adding any result.
 
-    `found` is the store that is there, or None if there is none yet. `store` is the same store
+    `existing` is the store that is there, or None if there is none yet. `store` is the same store
     once `adopt` has been called.
     """
 
@@ -106,7 +106,7 @@ class Writer:
         if lock.is_held:
             with self._explaining_disk_errors():
                 self._folder.recover()
-        self.found = store_in(self._folder)
+        self.existing = store_in(self._folder)
         self._tallies: dict[Box, Tally] = {}  # the one used last is last
         self._behind: dict[Box, None] = {}  # the boxes whose summaries are due, as an ordered set
         self._inputs: list[Input] = []  # the files that plug-ins have read
@@ -132,15 +132,17 @@ class Writer:
         self.sign()
         with writing(self._folder.path / GROWTH, self._durable) as writer:
             yield writer
-        if self.found:
-            del self.found.growth  # this cached property was read before the new cells were there
+        if self.existing:
+            del (
+                self.existing.growth
+            )  # this cached property was read before the new cells were there
 
     def adopt(self, union: Union) -> Stored:
         """Make the store what `union` shows, and return it.
 
         This creates, grows, merges, migrates or mends the store, in one transaction.
         """
-        old = self.found
+        old = self.existing
         self._inputs = union.inputs
         self._saved_inputs = []
         if old and old.growth:
@@ -150,7 +152,7 @@ class Writer:
 
         description = description_files(union.layout, union.requests, old.attributes if old else {})
         if old is None or union.moves_data or old.damage:
-            failures = _list_file(FAILURES, old.listed(FAILURES) if old else [])
+            failures = _list_file(FAILURES, old.read_list(FAILURES) if old else [])
             results = _result_files(union) if union.stores else ()
             files = chain(results, [failures], self._inputs_file(), description)
             self._commit(files, replace_all=True)
@@ -161,10 +163,10 @@ class Writer:
         store = store_in(self._folder)
         if store is None:
             raise InputError(f"{self._folder.path} holds no results yet: `sweep run` makes them")
-        self.found = self.store = store
+        self.existing = self.store = store
         self._saved_inputs = self._inputs
         self._tallies.clear()
-        self._behind = dict.fromkeys(map(tuple, store.listed(BEHIND)))
+        self._behind = dict.fromkeys(map(tuple, store.read_list(BEHIND)))
         return store
 
     def tally(self, box: Box) -> Tally:
@@ -195,7 +197,7 @@ class Writer:
             self._open_blocks[block] = self._unless_damaged(self.store.block(block))
         return self._open_blocks[block]
 
-    def sum_anew(self, box: Box) -> None:
+    def recompute_sums(self, box: Box) -> None:
         """Compute a box's sums again from its per-matrix values.
 
         This is needed after outdated counts were replaced by far smaller ones, because a sum keeps
@@ -235,7 +237,7 @@ class Writer:
 
     def set_failures(self, failures: Sequence[dict[str, Any]]) -> None:
         """Replace the store's list of failed tasks, if it differs."""
-        if list(failures) != self.store.listed(FAILURES):
+        if list(failures) != self.store.read_list(FAILURES):
             self._commit([_list_file(FAILURES, failures)])
 
     def set_reasons(self, reasons: Array) -> None:
@@ -399,7 +401,7 @@ def _stale_summaries(old: Stored, union: Union) -> Files:
         and old.cells(box).ensemble.population != union.cells(box).ensemble.population
     ]
     if boxes:
-        yield _list_file(BEHIND, [*old.listed(BEHIND), *boxes])
+        yield _list_file(BEHIND, [*old.read_list(BEHIND), *boxes])
 
 
 def _list_file(key: str, items: Sequence[Any]) -> tuple[str, bytes]:

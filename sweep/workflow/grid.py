@@ -159,7 +159,7 @@ class CellGrid:
 
     # Masks, which are True in the cells that have some property
 
-    def able(self, column: str) -> Mask:
+    def detector_has(self, column: str) -> Mask:
         """Return the cells whose detector has a true value in a column of the table DETECTORS."""
         return self.each("detector", lambda label: bool(getattr(detector_of(label), column)))
 
@@ -175,8 +175,8 @@ class CellGrid:
         lacks_rank = not self.ensemble.full_rank
         return {
             NO_USERS: self.each("active") > self.users,
-            NO_RANK: self.able("needs_full_rank") & lacks_rank,
-            NO_LATTICE: self.able("needs_lattice") & ~is_lattice,
+            NO_RANK: self.detector_has("needs_full_rank") & lacks_rank,
+            NO_LATTICE: self.detector_has("needs_lattice") & ~is_lattice,
         }
 
     @property
@@ -365,7 +365,7 @@ class Grids:
             per_ensemble.append(np.broadcast_to(read(cells), cells.size))
         return np.reshape(per_ensemble, self.shape)
 
-    def asked(self, request: Request) -> Ints:
+    def matrices_asked(self, request: Request) -> Ints:
         """Return the most matrices that a request asks for in each cell, over all the axes.
 
         The number is 0 in a cell that the request does not have, or that has an obstacle.

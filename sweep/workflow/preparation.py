@@ -88,7 +88,7 @@ class Study:
         """Return the detector with this label, which is the study's or a built-in one."""
         return self.detectors.get(label) or load_detector(parse_label("detector", label), Path())
 
-    def lacks(self, requests: Sequence[Request]) -> set[str]:
+    def missing_inputs(self, requests: Sequence[Request]) -> set[str]:
         """Return the "axis label" of each file and plug-in of `requests` that the study lacks."""
         needed: set[str] = set()
         for request in requests:

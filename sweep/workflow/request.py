@@ -118,7 +118,7 @@ class Request(_Record):
             values.extend(self.values(dim, ensemble))
         return tuple(dict.fromkeys(values))
 
-    def without(self, plugins: Collection[str]) -> "Request":
+    def without_plugins(self, plugins: Collection[str]) -> "Request":
         """Return a copy that forgets the digests of some plug-ins, given by "axis label".
 
         It also forgets the gain and the rows that were found by calling such a matrix type. The

@@ -24,9 +24,9 @@ from sweep.errors import InputError
 from sweep.matrix_files import read_matrices, read_points
 from sweep.model.channels.checks import checked_stack, has_full_rank, real_model
 from sweep.model.channels.in_lanes import Channels, LazyStack
-from sweep.model.channels.power import MOST, NoGain, check_unit, gains, mean_gain
+from sweep.model.channels.power import MOST_MATRICES, NoGain, check_unit, gains, mean_gain
 from sweep.model.channels.table import ENSEMBLES, SCALINGS, MatrixType
-from sweep.model.rare.look_alikes import Ladder, fade, ladder_of
+from sweep.model.rare.look_alikes import Ladder, ladder_of, make_look_alikes
 from sweep.model.signal.alphabets import Alphabet, from_points, mean_notices, pam
 from sweep.numerics.arrays import Array, Floats
 from sweep.numerics.simd import LANES
@@ -107,7 +107,7 @@ class Source(ABC):
         """
         return self
 
-    def only(self, matrices: range) -> "Source":
+    def restricted_to(self, matrices: range) -> "Source":
         """Return the smallest source that can draw the given matrices, to be sent to a worker."""
         return self
 
@@ -178,7 +178,7 @@ class Random(Source):
 
         # The time is guessed and not measured, so that no clock decides the outcome.
         seconds_per_matrix = 1e-6 + entries * (2e-8 + 8e-10 * max(self.n, 32))
-        return mean_gain(gains_of, entries, min(int(seconds / seconds_per_matrix), MOST))
+        return mean_gain(gains_of, entries, min(int(seconds / seconds_per_matrix), MOST_MATRICES))
 
     def for_map(self, alphabet: Alphabet, p: float) -> Source:
         """Return `LookAlikes` if the type is Gaussian and small enough, or else this source."""
@@ -223,7 +223,7 @@ class LookAlikes(Random):
         plain, _ = matrix_type.sample(self.key, indices, self._drawn_columns, **self.options)
         entry_parts = 2 if matrix_type.is_complex else 1
         standard = Channels(plain, entry_parts).matrices() / matrix_type.deviation
-        faded, weights = fade(self.ladder, self.key, indices, standard, self.parts)
+        faded, weights = make_look_alikes(self.ladder, self.key, indices, standard, self.parts)
         A = faded * matrix_type.deviation
         if self.is_complex:
             A = real_model(A)
@@ -251,7 +251,7 @@ class Stack(Source):
     def _find_gain(self, seconds: float) -> float:
         return float(np.square(self.matrices).mean()) * self.n
 
-    def only(self, matrices: range) -> Source:
+    def restricted_to(self, matrices: range) -> Source:
         """Return a Stack that holds only the given matrices."""
         return replace(self, matrices=self.draw(matrices), first=matrices.start)
 

@@ -16,7 +16,7 @@ from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
 from sweep.model.rates import MEASURES
 from sweep.model.sums import Sums
-from sweep.store.blocks import sums_alone
+from sweep.store.blocks import sums_without_block
 from sweep.store.summary import summarise
 from sweep.store.union import Union
 from sweep.workflow.keys import Stop
@@ -77,7 +77,9 @@ class Seeds:
             values = task.values(job.matrices)
             for start, end in itertools.pairwise([0, *ends]):
                 part = {name: array[:, start:end].copy() for name, array in values.items()}
-                self.prefixes[end].add(sums_alone(self.one, self.rows[0], part, True, trials), rows)
+                self.prefixes[end].add(
+                    sums_without_block(self.one, self.rows[0], part, True, trials), rows
+                )
         for start, end in itertools.pairwise(ends):
             self.prefixes[end].add(self.prefixes[start])
 

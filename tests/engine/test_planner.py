@@ -20,7 +20,7 @@ from tests.support import users, workflow
 def test_tasks_of_any_length_cover_the_work_exactly_once(monkeypatch, kind, matrices, trials):
     study = prepare(workflow(matrix_type=kind, matrices=matrices, trials=trials))
     view = Union(None, request=study.request)
-    jobs = find_missing_work(view, view.grids.asked(study.request), trials).jobs
+    jobs = find_missing_work(view, view.grids.matrices_asked(study.request), trials).jobs
     plan = planner.Planner(study)
     plan.load(view, jobs)
     for length in plan.seconds * np.geomspace(0.003, 2, 60):
@@ -41,7 +41,7 @@ def test_tasks_of_any_length_cover_the_work_exactly_once(monkeypatch, kind, matr
 def test_large_channels_fill_the_lanes():
     study = prepare(users(tx=256, rx=512, matrices=10 * LANES, trials=1))
     view, plan = Union(None, request=study.request), planner.Planner(study)
-    plan.load(view, find_missing_work(view, view.grids.asked(study.request), 1).jobs)
+    plan.load(view, find_missing_work(view, view.grids.matrices_asked(study.request), 1).jobs)
     assert len(plan.next_piece(64).job.matrices) >= LANES
 
 
@@ -58,7 +58,7 @@ def test_a_box_is_described_once_for_all_its_tasks_and_few_boxes_are_held(monkey
         return cells
 
     monkeypatch.setattr(view, "cells", recording)
-    plan.load(view, find_missing_work(view, view.grids.asked(study.request), 0).jobs)
+    plan.load(view, find_missing_work(view, view.grids.matrices_asked(study.request), 0).jobs)
     described.clear()
     boxes, tasks = len(list(view.layout.boxes())), 0
     while plan.queue:

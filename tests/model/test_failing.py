@@ -12,7 +12,7 @@ from sweep.model.rare.failing_trials import simulate_failing
 from sweep.model.theory.rules import RULE
 from sweep.numerics.compiling import kernel
 from sweep.numerics.simd import LANES, load, store
-from sweep.numerics.special import beyond
+from sweep.numerics.special import normal_beyond
 from tests.model.cases import draw, rule
 from tests.reference import scoring
 from tests.reference.failing import ERRORS, exact_means, failing_trials
@@ -76,7 +76,7 @@ def failure(A, order, cells):
 @kernel
 def _beyond(starts, uniforms, out):
     for i in range(0, len(out), LANES):
-        store(out, i, beyond(load(starts, i), load(uniforms, i)))
+        store(out, i, normal_beyond(load(starts, i), load(uniforms, i)))
 
 
 def test_draws_from_the_tail_invert_its_law():

@@ -49,9 +49,9 @@ def test_a_matrix_is_drawn_alike_alone_and_among_others(m, n):
 @pytest.mark.parametrize("n", [2, 11, 12, 16, 17, 99])
 def test_a_stand_in_gets_the_kernels_of_its_shape(m, n):
     def choices(m, n):
-        return [qr_in_lanes.suits(rows, n) for rows in (m, n, m + n)]
+        return [qr_in_lanes.is_small(rows, n) for rows in (m, n, m + n)]
 
-    assert choices(*qr_in_lanes.stand_in(max(m, n), n)) == choices(max(m, n), n)
+    assert choices(*qr_in_lanes.stand_in_shape(max(m, n), n)) == choices(max(m, n), n)
 
 
 def test_the_other_number_of_lanes_gives_the_same_counts(pytestconfig):

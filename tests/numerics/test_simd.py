@@ -58,7 +58,7 @@ def test_a_workspace_is_aligned_zeros_in_whole_vecs(columns):
 def evaluate(x, out):
     for first in range(0, len(x), LANES):
         lanes = load(x, first)
-        cosine, sine = special.circle(lanes)
+        cosine, sine = special.cos_sin_of_turn(lanes)
         store(out, (0, first), special.exp(lanes))
         store(out, (1, first), special.log(lanes))
         store(out, (2, first), special.log1m(lanes))

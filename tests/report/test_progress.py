@@ -63,7 +63,7 @@ def test_a_terminal_shows_a_step_at_once_and_keeps_the_end(monkeypatch, term, ha
     with Display(keep=True) as display:
         display.step("Planning [b]")
         assert ("Planning [b]..." in screen.getvalue()) == has_bar
-        display.progress(Progress(10, fraction=1.0, values=10, workers=2))
+        display.progress(Progress(10, fraction=1.0, values=10, threads=2))
     last = screen.getvalue().splitlines()[-1]
     assert "100%" in last
     assert ("━" in last) == has_bar
@@ -80,7 +80,7 @@ def test_a_notebook_gets_one_output_that_is_updated(monkeypatch, capsys):
     shell, module = SimpleNamespace(kernel=None), SimpleNamespace(display=display)
     ipython = SimpleNamespace(get_ipython=lambda: shell, display=module)
     monkeypatch.setitem(sys.modules, "IPython", ipython)
-    state = Progress(10, workers=1)
+    state = Progress(10, threads=1)
     with Display(keep=True) as bar:
         bar.step("Reading <a>")
         for done in range(101):

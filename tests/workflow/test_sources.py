@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 from sweep import InputError
-from sweep.model.channels.power import MOST, NoGain, gains, mean_gain
+from sweep.model.channels.power import MOST_MATRICES, NoGain, gains, mean_gain
 from sweep.model.channels.table import ENSEMBLES
 from sweep.numerics.qr import diagonals
 from sweep.plugins.loading import PluginError
@@ -216,7 +216,7 @@ def test_a_tail_with_no_mean_fools_no_seed(degrees, floor):
 @pytest.mark.parametrize("degrees", [5, 8])
 def test_a_heavy_tail_with_a_mean_gives_it(degrees):
     for rng in map(np.random.default_rng, range(20)):
-        gain = mean_gain(lambda some, r=rng: 1 / r.chisquare(degrees, len(some)), 1, MOST)
+        gain = mean_gain(lambda some, r=rng: 1 / r.chisquare(degrees, len(some)), 1, MOST_MATRICES)
         assert decibels(gain, 1 / (degrees - 2)) < 0.1
 
 

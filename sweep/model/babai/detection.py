@@ -24,7 +24,7 @@ from sweep.model.signal.priors import grid_symbols, nearest_symbol
 from sweep.model.theory.rules import ORDINARY, Rule
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.compiling import inline, routine
-from sweep.numerics.qr import orthonormal, triangularise
+from sweep.numerics.qr import form_q, triangularise
 from sweep.numerics.simd import (
     LANES,
     Vec,
@@ -60,7 +60,7 @@ def factor(
     """
     n, m = G.shape
     triangularise(A, order, W, V)
-    orthonormal(W, V, Q)
+    form_q(W, V, Q)
     for i in range(n):
         r[i] = abs(W[i, i])
         inverse = 1 / W[i, i]

@@ -110,7 +110,7 @@ def _factor(W: Floats, V: Floats, Q: Floats, U: Floats, G: Floats) -> None:
     G: (n, m, lane).
     """
     qr_in_lanes.triangularise(W, V)
-    qr_in_lanes.orthonormal(W, V, Q)
+    qr_in_lanes.form_q(W, V, Q)
     for i in range(len(U)):
         inverse = 1.0 / load(W, (i, i))
         store(U, (i, i), splat(1.0))

@@ -36,7 +36,7 @@ def analyse(A: Floats, orders: Ints, uses: Ints, rules: Array) -> tuple[Floats, 
     """
     _, m, n = A.shape
     cells_by_order = uses.argsort()
-    if qr_in_lanes.suits(m, n):
+    if qr_in_lanes.is_small(m, n):
         return analyse_in_bundles(A, orders, uses, cells_by_order, rules)
     return analyse_each(A, orders, uses, cells_by_order, rules)
 
@@ -55,7 +55,7 @@ def simulate(
     _, m, n = A.shape
     # As keys of `lexsort`, these sort by M, then by p, and then by falling sigma.
     by_prior = -rules["sigma"], rules["p"], rules["M"]
-    if last - first <= FEW_TRIALS and qr_in_lanes.suits(m, n):
+    if last - first <= FEW_TRIALS and qr_in_lanes.is_small(m, n):
         sequence = np.lexsort((*by_prior, uses))
         return simulate_few(A, orders, uses, sequence, rules, key, matrix, first, last)
     sequence = np.lexsort(by_prior)

@@ -42,7 +42,7 @@ def for_kernels(array: Array) -> Floats:
     return np.array(array, float, order="C")
 
 
-def numbers(values: ArrayLike, what: str) -> Array:
+def finite_array(values: ArrayLike, what: str) -> Array:
     """Return `values` as float64 or complex128. Raise InputError unless all are finite numbers."""
     try:
         array = np.asarray(values)
@@ -58,8 +58,8 @@ def numbers(values: ArrayLike, what: str) -> Array:
 
 
 def checked_matrix(A: ArrayLike, what: str = "A") -> Floats:
-    """Return one matrix as a real stack of one, checked by `numbers` and `checked_stack`."""
-    matrix = numbers(A, what)
+    """Return one matrix as a real stack of one, checked by `finite_array` and `checked_stack`."""
+    matrix = finite_array(A, what)
     if matrix.ndim != 2:
         raise InputError(f"{what} must be one m x n matrix, but has shape {matrix.shape}")
     return checked_stack(matrix[None], what)

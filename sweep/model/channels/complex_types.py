@@ -20,13 +20,13 @@ from dataclasses import dataclass, replace
 
 from sweep.model.channels.in_lanes import LazyStack
 from sweep.model.channels.real_types import correlate, correlation_by_side, gaussian
-from sweep.model.rare.faded_matrices import fade
+from sweep.model.rare.faded_matrices import fade_in_place
 from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.numerics.compiling import kernel
 from sweep.numerics.memory import empty
 from sweep.numerics.simd import LANES, entry, floor, load, splat, store, workspace
-from sweep.numerics.special import circle
-from sweep.numerics.streams import MATRIX, in_lanes, uniforms
+from sweep.numerics.special import cos_sin_of_turn
+from sweep.numerics.streams import MATRIX, draw_in_lanes, uniforms
 
 # The stream of the users' angles in Rician fading. The scattering takes a matrix's first two draws.
 _ANGLES = MATRIX + 2
@@ -49,7 +49,7 @@ def draw_rare_rayleigh(
     """
     by_side = correlation_by_side(**correlation)
     G = _standard_real_models(key, indices, m or n, n)
-    weights = fade(key, indices, G, parts=2, r=max(by_side))
+    weights = fade_in_place(key, indices, G, parts=2, r=max(by_side))
     return _correlate_and_scale(G, by_side), weights
 
 
@@ -153,7 +153,7 @@ def _draw_in_lanes(key: int, numbers: Floats, rows: int, columns: int) -> Floats
     for b in range(len(numbers)):
         for k in range(columns):
             for part in range(2):
-                in_lanes(key, MATRIX + part, load(numbers, b), splat(k), True, H[b, k, part])
+                draw_in_lanes(key, MATRIX + part, load(numbers, b), splat(k), True, H[b, k, part])
                 for i in range(rows):
                     store(H, (b, k, part, i), load(H, (b, k, part, i)) * math.sqrt(0.5))
     return H
@@ -204,9 +204,9 @@ def _add_line_of_sight(key: int, indices: Ints, amplitude: float, A: Floats) -> 
         for i in range(antennas):
             for j in range(0, users, LANES):
                 # `circle` takes an angle in turns, from -1/2 to 1/2, and gives its cosine and sine.
-                _, sine = circle((load(u, (0, j)) - 0.5) * 0.5)
+                _, sine = cos_sin_of_turn((load(u, (0, j)) - 0.5) * 0.5)
                 turns = sine * (0.5 * i)
-                real, imaginary = circle(turns - floor(turns + 0.5))
+                real, imaginary = cos_sin_of_turn(turns - floor(turns + 0.5))
                 store(row, (0, j), real * amplitude)
                 store(row, (1, j), imaginary * amplitude)
             for j in range(users):

@@ -29,8 +29,9 @@ from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.numerics.compiling import inline
 from sweep.numerics.simd import LANES, Vec, fma, maximum
 
-# The smallest value of `gain`, which is that of a column that the observation says nothing about.
-LEAST_GAIN = 1e-16
+# The smallest value of `shrinkage`, which is that of a column that the observation says nothing
+# about.
+LEAST_SHRINKAGE = 1e-16
 
 # An empty array of orders means that the columns keep the order that they have in A.
 OWN_ORDER: Ints = np.zeros((0, 0, LANES), np.int64)
@@ -150,10 +151,10 @@ class Factor:
 
 def factor_of(channels: Channels, root: float) -> Factor:
     """Return the factor of channels in their own order, with the ridge `root`^2. It is cached."""
-    return remembered(channels, root, "none", lambda: Factor(channels, channels.ridge(root)))
+    return cached_factor(channels, root, "none", lambda: Factor(channels, channels.ridge(root)))
 
 
-def remembered(channels: Channels, root: float, name: str, make: Callable[[], Factor]) -> Factor:
+def cached_factor(channels: Channels, root: float, name: str, make: Callable[[], Factor]) -> Factor:
     """Return the channels' factor for this root and the ordering `name`, from a cache or `make`.
 
     Factors without a ridge serve every noise level, and stay as long as the channels do. Factors
@@ -162,10 +163,10 @@ def remembered(channels: Channels, root: float, name: str, make: Callable[[], Fa
     has_ridge = root > 0
     cache_key = "factors", has_ridge
     factors: dict[str, Factor]
-    cached_root, factors = channels.kept.get(cache_key, (root, {}))
+    cached_root, factors = channels.cache.get(cache_key, (root, {}))
     if cached_root != root:
         factors = {}
-    channels.kept[cache_key] = root, factors
+    channels.cache[cache_key] = root, factors
     if name not in factors:
         factors[name] = make()
     return factors[name]
@@ -201,13 +202,13 @@ def augmented(channels: Channels, root: float, chosen: Mask | slice) -> Array:
 
 
 @inline
-def gain(a: Vec, variance: Vec) -> Vec:
+def shrinkage(a: Vec, variance: Vec) -> Vec:
     """Return 1 - a `variance`, the factor by which the ridge a shrinks a linear estimate.
 
     The estimate's error variance is sigma^2 `variance`. The result is at least LEAST_GAIN, so that
     it stays above 0 for a column that the observation says nothing about.
     """
-    return maximum(fma(-a, variance, 1.0), LEAST_GAIN)
+    return maximum(fma(-a, variance, 1.0), LEAST_SHRINKAGE)
 
 
 def _factor_gram(channels: Channels, a: Floats, orders: Ints) -> tuple[Floats, Floats]:

@@ -64,7 +64,7 @@ class LazyStack(ABC):
         """
 
 
-def made(stack: Floats | LazyStack) -> Floats:
+def as_array(stack: Floats | LazyStack) -> Floats:
     """Return a stack as an array, drawing it first if it is a LazyStack."""
     return stack.to_array() if isinstance(stack, LazyStack) else stack
 
@@ -101,22 +101,22 @@ class Channels:
         self.rows, self.columns = self.m // parts, self.n // parts
         self.bundles = divide_rounding_up(self.count * copies, LANES)
         positions = np.minimum(np.arange(self.bundles * LANES) // copies, self.count - 1)
-        self.which: Ints = positions.reshape(self.bundles, LANES)
-        self.kept: dict[Hashable, Any] = {}
+        self.matrix_of_lane: Ints = positions.reshape(self.bundles, LANES)
+        self.cache: dict[Hashable, Any] = {}
 
     # The forms of the channels
 
     @cached_property
     def A(self) -> Floats:
         """The real stack, with the axes (matrix, row, column)."""
-        return made(self.stack)
+        return as_array(self.stack)
 
     @cached_property
     def H(self) -> Floats:
         """The channels in lanes, with the axes (bundle, column, part, row, lane)."""
         if isinstance(self.stack, LazyStack) and self.parts == 2:
-            return self.stack.in_lanes(self.which)
-        return _move_to_lanes(self.A, self.which, self.parts)
+            return self.stack.in_lanes(self.matrix_of_lane)
+        return _move_to_lanes(self.A, self.matrix_of_lane, self.parts)
 
     @cached_property
     def G(self) -> Floats:
@@ -142,7 +142,7 @@ class Channels:
 
     def matrices(self, chosen: slice | Mask = slice(None)) -> Array:
         """Return the chosen channels by matrix, row and column; complex if there are two parts."""
-        A = made(self.stack[chosen])
+        A = as_array(self.stack[chosen])
         if self.parts == 1:
             return A
         return A[:, : self.rows, : self.columns] + 1j * A[:, self.rows :, : self.columns]
@@ -161,7 +161,7 @@ class Channels:
     # Ridges
 
     @cached_property
-    def size(self) -> Floats:
+    def largest_entry(self) -> Floats:
         """The largest magnitude in each real matrix, or 1 if all are 0, by bundle and lane."""
         largest = _largest_magnitudes(self.H.reshape(self.bundles, -1, LANES))
         return np.where(largest > 0, largest, 1.0)
@@ -169,7 +169,7 @@ class Channels:
     @property
     def least_root(self) -> Floats:
         """The smallest root of a ridge that the rounding of A leaves, by bundle and lane."""
-        return _LEAST_ROOT * self.size
+        return _LEAST_ROOT * self.largest_entry
 
     def ridge(self, root: float) -> Floats:
         """Return the ridge a = root^2 by bundle and lane, within the range that rounding allows.
@@ -177,8 +177,8 @@ class Channels:
         A root of 0 gives a ridge of 0.
         """
         if not root:
-            return np.zeros(self.which.shape)
-        roots = np.minimum(np.maximum(root, self.least_root), _LARGEST_ROOT * self.size)
+            return np.zeros(self.matrix_of_lane.shape)
+        roots = np.minimum(np.maximum(root, self.least_root), _LARGEST_ROOT * self.largest_entry)
         return np.square(roots)
 
     # Moving other arrays into lanes and out of them
@@ -198,7 +198,7 @@ class Channels:
 
     def by_lane(self, values: Array) -> Array:
         """Rearrange an array from the axes (matrix, ...) to (bundle, ..., lane)."""
-        return np.ascontiguousarray(np.moveaxis(values[self.which], 1, -1))
+        return np.ascontiguousarray(np.moveaxis(values[self.matrix_of_lane], 1, -1))
 
     def as_rows(self, vectors: Floats, trials: int, slots: int) -> Floats:
         """Rearrange vectors in lanes to the axes (matrix, trial, slot, entry).
@@ -239,14 +239,14 @@ class RealModels(Channels):
 
     def __init__(self, channels: Channels) -> None:
         super().__init__(channels.stack, 1, channels.copies)
-        self.size = channels.size
+        self.largest_entry = channels.largest_entry
         # The original channels refer to this object. Referring back to them would make a cycle,
         # which would hold on to their memory. So a twin shares their arrays.
         self.complex = Channels(channels.stack, 2, channels.copies)
         self.complex.G = channels.G
         self.complex.H = channels.H
-        self.complex.size = channels.size
-        self.complex.kept = channels.kept
+        self.complex.largest_entry = channels.largest_entry
+        self.complex.cache = channels.cache
 
     @cached_property
     def G(self) -> Floats:
@@ -263,7 +263,7 @@ class RealModels(Channels):
         return _real_models(select(self.complex.H))
 
 
-def spread(count: int, most: int, trials: int) -> list[tuple[slice, int]]:
+def split_stack(count: int, most: int, trials: int) -> list[tuple[slice, int]]:
     """Cut a stack of `count` channels into slices of about `most` channels.
 
     Return each slice with the number of lanes (`copies`) that each of its channels gets. That

@@ -25,7 +25,7 @@ from sweep.numerics.special import exp
 from sweep.numerics.streams import FADING, uniforms
 
 # The most matrices that are ever drawn to estimate a mean gain.
-MOST = 2**22
+MOST_MATRICES = 2**22
 
 # The stream of the users' powers. A type's draws count up from the stream MATRIX, and never get
 # this far. The streams from FADING on belong to rare sampling.

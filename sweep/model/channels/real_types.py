@@ -23,10 +23,10 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.model.channels.power import has_infinite_gain
-from sweep.model.rare.faded_matrices import fade
+from sweep.model.rare.faded_matrices import fade_in_place
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.compiling import kernel
-from sweep.numerics.qr import diagonals, orthonormal, triangularise
+from sweep.numerics.qr import diagonals, form_q, triangularise
 from sweep.numerics.simd import workspace
 from sweep.numerics.streams import MATRIX, normal_matrices
 
@@ -89,7 +89,7 @@ def draw_rare_type1(
 ) -> tuple[Floats, Floats]:
     """Return the matrices of `draw_type1`, most of them faded, and their weights."""
     G = draw_type1(key, indices, n, m=m)
-    weights = fade(key, indices, G)
+    weights = fade_in_place(key, indices, G)
     return G, weights
 
 
@@ -173,9 +173,9 @@ def _with_singular_values(left: Floats, values: Floats, right: Floats) -> Floats
     V = workspace(n, n)
     for b in range(count):
         triangularise(left[b], order, W, reflections)
-        orthonormal(W, reflections, U)
+        form_q(W, reflections, U)
         triangularise(right[b], order, W, reflections)
-        orthonormal(W, reflections, V)
+        form_q(W, reflections, V)
         for i in range(n):
             for k in range(n):
                 for j in range(n):
@@ -196,7 +196,7 @@ def draw_rare_correlated(
     """Return the matrices of `draw_correlated`, most of them faded first, and their weights."""
     by_side = correlation_by_side(**correlation)
     G = draw_type1(key, indices, n, m=m)
-    weights = fade(key, indices, G, r=max(by_side))
+    weights = fade_in_place(key, indices, G, r=max(by_side))
     return correlate(G, by_side), weights
 
 

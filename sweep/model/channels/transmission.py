@@ -24,7 +24,7 @@ from sweep.numerics.compiling import kernel
 from sweep.numerics.lanes import adjoint_times, times
 from sweep.numerics.memory import empty
 from sweep.numerics.simd import LANES, load
-from sweep.numerics.streams import ACTIVITY, CSI, NOISE, SIGNAL, in_lanes, normal_matrices
+from sweep.numerics.streams import ACTIVITY, CSI, NOISE, SIGNAL, draw_in_lanes, normal_matrices
 
 # The usual count of numbers in a batch: few enough for the caches, and enough to pay for the calls.
 _USUAL_NUMBERS = 2**18
@@ -33,7 +33,7 @@ _USUAL_NUMBERS = 2**18
 _MOST_NUMBERS = 2**22
 
 
-def depth_of(m: int, n: int, slots: int) -> int:
+def trials_per_lane(m: int, n: int, slots: int) -> int:
     """Return the most trials that a lane takes in one batch, for real m x n matrices."""
     numbers_per_trial = LANES * (m + n) * slots
     usual = _USUAL_NUMBERS // numbers_per_trial
@@ -88,7 +88,7 @@ class Draws:
         lane), and a later call returns the same array.
         """
         if (purpose, rows) not in self._drawn:
-            matrix_numbers = (self.channels.which + self.first).astype(float)
+            matrix_numbers = (self.channels.matrix_of_lane + self.first).astype(float)
             drawn = _draw(self.key, purpose, matrix_numbers, self.trial_numbers, rows, normal)
             self._drawn[purpose, rows] = drawn
         return self._drawn[purpose, rows]
@@ -163,7 +163,7 @@ class Reception:
         return matched_signal, adjoint_times(H, self.noise)
 
 
-def estimated(channels: Channels, key: int, first: int, csi_sigma: float) -> Channels:
+def estimated_channels(channels: Channels, key: int, first: int, csi_sigma: float) -> Channels:
     """Return the channels A + E that a receiver with a Gaussian estimation error E knows.
 
     Each real part of E has the standard deviation `csi_sigma`, and all values of `csi_sigma` scale
@@ -193,5 +193,5 @@ def _draw(
     for b in range(bundles):
         for t in range(depth):
             matrices, trials = load(matrix_numbers, b), load(trial_numbers, (b, t))
-            in_lanes(key, purpose, matrices, trials, normal, drawn[b, t])
+            draw_in_lanes(key, purpose, matrices, trials, normal, drawn[b, t])
     return drawn

@@ -54,7 +54,7 @@ def detect_lll_sic(problem: Problem, delta: float) -> Answer:
     Lenstra, Lenstra and Lovász (1982), for the reduction.
     """
     real_channels = problem.channels.with_parts(1)
-    factor = ordered_factor(real_channels, problem.root, "sqrd", _sqrd_orders)
+    factor = ordered_factor(real_channels, problem.ridge_root, "sqrd", _sqrd_orders)
     x = problem.rotated(factor)
     _lll_sic_kernel(problem.prior, factor.F, x, delta, problem.stop)
     return Answer(factor.restore(x))

@@ -23,10 +23,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sweep.model.channels.factors import LEAST_GAIN, Factor, factor_of, gain
+from sweep.model.channels.factors import LEAST_SHRINKAGE, Factor, factor_of, shrinkage
 from sweep.model.channels.in_lanes import Channels
 from sweep.model.detectors.problem import Answer, Problem
-from sweep.model.signal.priors import Prior, bar_of, decide
+from sweep.model.signal.priors import Prior, activity_threshold, decide
 from sweep.numerics.arrays import Floats, Ints, Mask
 from sweep.numerics.compiling import kernel
 from sweep.numerics.lanes import GROUP, adjoint_times, get, inner, put
@@ -83,14 +83,14 @@ def linear_centres(problem: Problem) -> tuple[Floats, Floats]:
     factor, estimates = _filter(problem)
     users_per_column = estimates.shape[3] // factor.variances.shape[1]
     P_kk = np.tile(factor.variances, (1, users_per_column, 1))
-    gains = np.maximum(1 - factor.a[:, None] * P_kk, LEAST_GAIN)
+    gains = np.maximum(1 - factor.a[:, None] * P_kk, LEAST_SHRINKAGE)
     sigma_factor = problem.sigma_factor[:, None]
     return estimates / gains[:, None, None], P_kk / gains * sigma_factor * sigma_factor
 
 
 def _filter(problem: Problem) -> tuple[Factor, Floats]:
     """Return the triangular factor of B, and the biased estimates P A^H y by user."""
-    factor = factor_of(problem.channels, problem.root)
+    factor = factor_of(problem.channels, problem.ridge_root)
     estimates = problem.rotated(factor)
     solve_triangular(factor.F, estimates, False)
     return factor, problem.by_user(estimates)
@@ -114,8 +114,8 @@ def decide_each(
         raised = load(sigma_factor, b)
         for user in range(users):
             P_kk = load(variances, (b, user % variances.shape[1]))
-            inverse_gain = 1.0 / gain(load(a, b), P_kk)
-            activity_bar = bar_of(prior, P_kk * inverse_gain * raised * raised)
+            inverse_gain = 1.0 / shrinkage(load(a, b), P_kk)
+            activity_bar = activity_threshold(prior, P_kk * inverse_gain * raised * raised)
             for v in range(vectors):
                 real, imaginary = get(estimates[v], user)
                 put(estimates[v], user, real * inverse_gain, imaginary * inverse_gain)
@@ -157,7 +157,7 @@ def detect_sic(problem: Problem) -> Answer:
     Chang and Xu, Success probability of the L0-regularized box-constrained Babai point and column
     permutation strategies.
     """
-    factor = problem.ordered()
+    factor = problem.ordered_factor()
     x = problem.rotated(factor)
     _sic_kernel(problem.prior, factor.F, factor.a, problem.sigma_factor, x)
     return Answer(factor.restore(x))
@@ -169,11 +169,11 @@ def sic_centres(problem: Problem) -> tuple[Floats, Floats]:
     Returns: the centres (bundle, vector, part, user, lane), and their variances over sigma^2
     (bundle, user, lane).
     """
-    factor = problem.ordered()
+    factor = problem.ordered_factor()
     rotated = problem.rotated(factor)
     _cancel_true_symbols(factor.F, factor.permuted(problem.by_user(problem.truth)), rotated)
     r = factor.r[:, None, None]
-    gains = np.maximum(1 - factor.a[:, None, None, None] / (r * r), LEAST_GAIN)
+    gains = np.maximum(1 - factor.a[:, None, None, None] / (r * r), LEAST_SHRINKAGE)
     centres = factor.restore(rotated / (r * gains))
     variances = factor.restore(np.ascontiguousarray(1 / (r * r * gains)))[:, 0, 0]
     sigma_factor = problem.sigma_factor[:, None]
@@ -197,8 +197,8 @@ def _sic_kernel(prior: Prior, factors: Floats, a: Floats, sigma_factor: Floats, 
         for group in range(0, trials, GROUP):
             for k in range(n - 1, -1, -1):
                 inverse_r = 1.0 / load(F, (k, 0, k))
-                scale = inverse_r / gain(load(a, b), inverse_r * inverse_r)
-                activity_bar = bar_of(prior, scale * inverse_r * raised * raised)
+                scale = inverse_r / shrinkage(load(a, b), inverse_r * inverse_r)
+                activity_bar = activity_threshold(prior, scale * inverse_r * raised * raised)
                 for trial in range(group, min(group + GROUP, trials)):
                     for v in range(trial * prior.slots, (trial + 1) * prior.slots):
                         substitute(F, k, k + 1, n, scale, estimates[v])
@@ -369,9 +369,9 @@ class _ActiveColumns(Channels):
         shape = len(trials), users.parts * users.rows, users.parts * width
         super().__init__(np.broadcast_to(np.nan, shape), users.parts)  # Only G and H are needed.
         self._users = users
-        self.origin = tuple(np.moveaxis(trials[self.which], -1, 0))
+        self.origin = tuple(np.moveaxis(trials[self.matrix_of_lane], -1, 0))
         bundle, _, lane = self.origin
-        self.size = users.size[bundle, lane]
+        self.largest_entry = users.largest_entry[bundle, lane]
         self.user_of = np.argsort(~is_active[self.origin], axis=-1, kind="stable")[..., :width]
         self.is_active = np.take_along_axis(is_active[self.origin], self.user_of, axis=-1)
 

@@ -58,8 +58,8 @@ class Problem:
     y: Callable[[], Floats]
     sent: Floats | None
     wanted: Floats
-    root: float
-    ordered: Callable[[], Factor]
+    ridge_root: float
+    ordered_factor: Callable[[], Factor]
     stop: Ints
 
     @property
@@ -84,9 +84,9 @@ class Problem:
         It is 1 unless the ridge had to be raised to outlast rounding, which happens from about
         280 dB on. A decision must then expect the interference that the raised ridge lets through.
         """
-        if not self.root:
-            return np.ones(self.channels.which.shape)
-        return np.maximum(self.channels.least_root / self.root, 1.0)
+        if not self.ridge_root:
+            return np.ones(self.channels.matrix_of_lane.shape)
+        return np.maximum(self.channels.least_root / self.ridge_root, 1.0)
 
     def by_user(self, vectors: Floats) -> Floats:
         """View vectors as (bundle, vector, part, user, lane), with the parts of a symbol."""

@@ -94,7 +94,7 @@ def detect_kbest(problem: Problem, k: int) -> Answer:
     (2006).
     """
     prior = problem.prior
-    factor = problem.ordered()
+    factor = problem.ordered_factor()
     x = problem.rotated(factor) / factor.r[:, None, None]
     sigma = prior.sigma * problem.sigma_factor
     lam = prior.penalty * sigma * sigma
@@ -299,7 +299,7 @@ def detect_map(problem: Problem, nodes: int) -> Answer:
     sum problems (1994).
     """
     users, prior = problem.users, problem.prior
-    factor = ordered_factor(users, problem.root, "lsp", vblast)
+    factor = ordered_factor(users, problem.ridge_root, "lsp", vblast)
     factor = _lower_negligible_ridge(problem, factor)
     x = problem.rotated(factor) / factor.r[:, None, None]
     y = problem.y().reshape(*x.shape[:2], -1, LANES)
@@ -309,7 +309,7 @@ def detect_map(problem: Problem, nodes: int) -> Answer:
     columns = user_at_level[..., None] + users.columns * np.arange(users.parts)
     columns = np.ascontiguousarray(columns.reshape(users.bundles, LANES, -1))
 
-    original = users.A, users.which, columns
+    original = users.A, users.matrix_of_lane, columns
     ridged = frames_of(prior), factor.F, factor.a
     cut_short, visited = _map_kernel(
         prior, original, ridged, x, y, problem.wanted, nodes, problem.stop
@@ -326,7 +326,7 @@ def _lower_negligible_ridge(problem: Problem, factor: Factor) -> Factor:
     """
     prior, users = problem.prior, problem.users
     unshifted = max(2 * prior.penalty * prior.sigma * prior.sigma / (prior.peak * prior.slots), 0.0)
-    least_r = factor_of(users, problem.root).r.min(axis=1)
+    least_r = factor_of(users, problem.ridge_root).r.min(axis=1)
     is_lowered = (unshifted < factor.a) & (factor.a < _NEGLIGIBLE_RIDGE * least_r**2)
     if not is_lowered.any():
         return factor

@@ -124,7 +124,7 @@ def lsp(R: Floats, parts: int) -> Ints:
     R: (matrix, row, column). Returns: (matrix, 1, place).
     """
     size = R.shape[1]
-    if parts == 1 and qr_in_lanes.suits(size, size):
+    if parts == 1 and qr_in_lanes.is_small(size, size):
         return _lsp_bundled(R)
     return _lsp(R, parts)
 

@@ -43,7 +43,7 @@ from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.compiling import inline, kernel, routine
 from sweep.numerics.memory import zeros
 from sweep.numerics.simd import LANES, lane, splat
-from sweep.numerics.special import beyond
+from sweep.numerics.special import normal_beyond
 
 _COMMON_ERRORS = 0.5  # From this T on, errors need no help and the trials stay plain.
 _ROWS_AT_ONCE = 64  # This many rows of A go through the detector together, to find its filters.
@@ -350,7 +350,7 @@ def _push_noise(
             gap -= _along_normal(edges, edge, interference[b, t], user, i)
             # `beyond` draws from the tail of a normal number whose variance is 1/2.
             start = splat(gap / (prior.sigma * norm) * math.sqrt(0.5))
-            drawn = beyond(start, splat(uniforms[b, t, _DEPTH, i]))
+            drawn = normal_beyond(start, splat(uniforms[b, t, _DEPTH, i]))
             new_component = math.sqrt(2.0) * lane(drawn, 0)
             for row in range(rows):
                 noise[b, t, row, i] += (new_component - old_component) * direction[row]

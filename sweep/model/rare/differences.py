@@ -76,9 +76,9 @@ class DifferenceList(NamedTuple):
 def aim(trials: Trials) -> Weights:
     """Move three trials in four midway between two signals, in place. Return all their weights."""
     channels, prior = trials.channels, trials.prior
-    if "triangles" not in channels.kept:
-        channels.kept["triangles"] = triangles_of(channels.with_parts(prior.parts).matrices())
-    stacks = channels.A, channels.kept["triangles"], channels.which
+    if "triangles" not in channels.cache:
+        channels.cache["triangles"] = triangles_of(channels.with_parts(prior.parts).matrices())
+    stacks = channels.A, channels.cache["triangles"], channels.matrix_of_lane
     users = trials.sent.shape[3]
     uniforms = trials.uniforms(_SYMBOLS + users)
     steps = steps_of(trials.alphabet, prior.p)

@@ -44,7 +44,7 @@ _LIFTS = (0.0, 0.6, 1.25)  # The lifts that a spectrum fade picks from, in units
 _LEAST_WEIGHT = 1e-100  # No mean can notice a weight this small, but its square is still a number.
 
 
-def fade(key: int, indices: Ints, G: Floats, parts: int = 1, r: float = 0.0) -> Floats:
+def fade_in_place(key: int, indices: Ints, G: Floats, parts: int = 1, r: float = 0.0) -> Floats:
     """Fade three in four Gaussian matrices in place. Return all their weights, which are at most 4.
 
     key, indices: the random stream, and the number of each matrix in it.

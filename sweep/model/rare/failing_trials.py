@@ -45,7 +45,7 @@ from sweep.numerics.simd import (
     where,
     workspace,
 )
-from sweep.numerics.special import beyond, erfc
+from sweep.numerics.special import erfc, normal_beyond
 from sweep.numerics.streams import FAILING, normals, uniforms
 
 # The rows of a cell's table, which has a column for each level. The first _WAYS rows are the
@@ -259,7 +259,7 @@ def _first_error(u: Floats, table: Floats, cumulative: Floats, rule: Rule) -> tu
         j = where(is_here, table[_J, k], j)
 
     sent, boundary = _failing_symbol(load(u, (_PICKS_SYMBOL, 0)), way, t, j, rule)
-    centre = sent + beyond((boundary - sent) * g, load(u, (_PICKS_NOISE, 0))) / g
+    centre = sent + normal_beyond((boundary - sent) * g, load(u, (_PICKS_NOISE, 0))) / g
     # Rounding must not put the centre back on the boundary.
     just_past = fma(abs(boundary), 2.0**-50, boundary + 1 / _FAR)
     return level, sent, maximum(centre, just_past)

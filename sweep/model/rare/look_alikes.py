@@ -139,7 +139,9 @@ def _sum_by_size(sizes: Ints, step_weights: Floats, users: int) -> Floats:
     return sums
 
 
-def fade(ladder: Ladder, key: int, indices: Ints, G: Array, parts: int) -> tuple[Array, Floats]:
+def make_look_alikes(
+    ladder: Ladder, key: int, indices: Ints, G: Array, parts: int
+) -> tuple[Array, Floats]:
     """Return a copy of Gaussian matrices in which three in four are faded, and all their weights.
 
     key, indices: the random stream, and the number of each matrix in it.

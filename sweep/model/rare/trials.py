@@ -70,7 +70,7 @@ class Weights(NamedTuple):
         1 where the method's search for likely errors gave up, and else 0: (bundle, lane).
     """
 
-    each: Floats
+    per_trial: Floats
     exposure: Floats
     is_cut_short: Floats | float = 0.0
 

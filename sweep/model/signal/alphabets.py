@@ -285,7 +285,7 @@ def zero_line(size: float, penalty: float) -> tuple[float, float]:
     return 0.5 * size + shift, 0.5 * size - shift
 
 
-def look_alikes(alphabet: Alphabet) -> Floats:
+def polygon_multiplicities(alphabet: Alphabet) -> Floats:
     """Return, for each point, the number of points whose polygons its own polygon stands for.
 
     Polygons are alike if a rotation or a reflection about 0 turns one into the other. The first

@@ -173,7 +173,7 @@ def decide_all(prior: Prior, centres: Floats, noise: Floats) -> None:
     """
     for user in range(centres.shape[2]):
         variance = 0.5 * (load(noise, (0, user)) + load(noise, (len(noise) - 1, user)))
-        bar = bar_of(prior, variance / prior.sigma / prior.sigma)
+        bar = activity_threshold(prior, variance / prior.sigma / prior.sigma)
         decide(prior, centres, 0, user, bar)
 
 
@@ -186,7 +186,7 @@ def decide(prior: Prior, x: Floats, trial: int, user: int, bar: Vec) -> None:
     0 in every slot. A prior without a box just rounds c. Every tie goes to the smaller magnitude.
 
     x: (vector, part, user, lane), the vectors of one bundle. The user's centres are overwritten.
-    bar: as `bar_of` returns it.
+    bar: as `activity_threshold` returns it.
     """
     first = trial * prior.slots
     if not prior.has_box:
@@ -208,7 +208,7 @@ def decide(prior: Prior, x: Floats, trial: int, user: int, bar: Vec) -> None:
 
 
 @inline
-def bar_of(prior: Prior, variance: Vec) -> Vec:
+def activity_threshold(prior: Prior, variance: Vec) -> Vec:
     """Return the gain that a user must pass in `decide` to count as active: lambda `variance`.
 
     The noise on each real part of the user's centres has the variance sigma^2 `variance`. A

@@ -128,7 +128,7 @@ def _polygons_of(alphabet: Alphabet) -> Polygons:
     """Return the regions of a constellation, with one point for each shape of polygon."""
     points = np.array(alphabet.points, complex)
     edges = alphabets.edges(alphabet)
-    counts = alphabets.look_alikes(alphabet)
+    counts = alphabets.polygon_multiplicities(alphabet)
     numbers = np.arange(len(points))
     first = np.searchsorted(edges.point, numbers, "left")
     last = np.searchsorted(edges.point, numbers, "right")

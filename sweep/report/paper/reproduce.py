@@ -27,7 +27,7 @@ from sweep.report.paper import experiments
 from sweep.report.paper.experiments import MATRIX_TYPES
 from sweep.report.paper.verdicts import Z_LIMIT, Comparison, Kind, Section, Verdict, published
 from sweep.report.typesetting import TextTable, markdown, terminal
-from sweep.store.opening import check_place
+from sweep.store.opening import check_store_path
 from sweep.store.results import open_results
 from sweep.workflow.files import shipped
 from sweep.workflow.preparation import prepare
@@ -103,7 +103,7 @@ def _make_folder(folder: Path) -> None:
         if path.is_file():
             raise InputError(f"{path} is a file: give --out a folder")
     for name in _EXPERIMENTS:
-        check_place(folder / f"{name}.zarr")
+        check_store_path(folder / f"{name}.zarr")
     folder.mkdir(parents=True, exist_ok=True)
 
 

@@ -1,7 +1,7 @@
 """Read and check a cluster file: the TOML file that says which batch jobs to run workers in.
 
 Each key has a reader in `_READERS`, at the end of this file. A reader takes the value as the user
-wrote it and the key's name, and returns the value for `Batch` or raises InputError.
+wrote it and the key's name, and returns the value for `ClusterFile` or raises InputError.
 """
 
 import re
@@ -40,7 +40,7 @@ _SYNONYMS = {
 
 
 @dataclass(frozen=True)
-class Batch:
+class ClusterFile:
     """The checked keys of a cluster file.
 
     Attributes
@@ -109,7 +109,7 @@ class Batch:
         return self.margin or min(300, self.walltime // 4)
 
 
-def read_batch(path: Path) -> Batch:
+def read_batch(path: Path) -> ClusterFile:
     """Return the cluster file at `path`, or raise an InputError that names the file."""
     table = read_toml(path)
     try:
@@ -117,7 +117,7 @@ def read_batch(path: Path) -> Batch:
         if "system" not in table:
             raise InputError(f'add system = "...", with one of {", ".join(SYSTEMS)}')
         values = {key: _READERS[key](value, key) for key, value in table.items()}
-        batch = Batch(path, **values)
+        batch = ClusterFile(path, **values)
         _check_values_fit_together(batch)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -134,7 +134,7 @@ def _check_keys_are_known(keys: Iterable[str]) -> None:
     raise InputError(unknown("key", key, _READERS))
 
 
-def _check_values_fit_together(batch: Batch) -> None:
+def _check_values_fit_together(batch: ClusterFile) -> None:
     if batch.memory is not None and batch.memory < batch.cores * _LEAST_MEMORY:
         raise InputError("memory is that of a whole job: give at least 500 MB for each core")
     if batch.walltime < 60:

@@ -25,7 +25,7 @@ from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.utils import get_ip_interface
 
 from sweep.engine.clusters import Demand, Pool, dask_private
-from sweep.engine.clusters.batch.cluster_file import Batch, read_batch
+from sweep.engine.clusters.batch.cluster_file import ClusterFile, read_batch
 from sweep.engine.clusters.batch.keeper import Keeper
 from sweep.engine.clusters.batch.systems import SYSTEMS, Unanswered
 from sweep.engine.clusters.dask_private import CalmScheduler, worker_names
@@ -73,7 +73,7 @@ _LIST_OPTIONS = ("worker_extra_args", "job_directives_skip")
 _COMMAND_OPTIONS = ("local_directory", "death_timeout", "worker_command")
 
 
-def read_cluster(name: str | Path) -> Batch:
+def read_cluster(name: str | Path) -> ClusterFile:
     """Return the cluster file at this path, or the shipped one of this name, checked in full."""
     batch = read_batch(locate("cluster", name))
     job_script(batch, "tls://scheduler", "job")  # only writing a script checks [options]
@@ -81,7 +81,7 @@ def read_cluster(name: str | Path) -> Batch:
 
 
 @contextmanager
-def batch_pool(batch: Batch, demand: Demand) -> Iterator[Pool]:
+def batch_pool(batch: ClusterFile, demand: Demand) -> Iterator[Pool]:
     """Start a scheduler, submit the jobs that a cluster file asks for, and cancel them on leaving.
 
     The pool is yielded once the first job is in the queue, which may be long before any worker
@@ -130,7 +130,7 @@ def batch_pool(batch: Batch, demand: Demand) -> Iterator[Pool]:
             stack.close()
 
 
-def _listening_address(batch: Batch) -> str:
+def _listening_address(batch: ClusterFile) -> str:
     """Return the IP address for the scheduler, or raise InputError if it cannot listen there.
 
     That is the address of the cluster file's `host`, or else of its `interface`, or else of this
@@ -153,7 +153,7 @@ def _listening_address(batch: Batch) -> str:
     return host
 
 
-def _check_this_machine(batch: Batch) -> None:
+def _check_this_machine(batch: ClusterFile) -> None:
     """Raise InputError unless this machine can submit the jobs and connect to all their workers."""
     system = SYSTEMS[batch.system]
     command = system.missing_command()
@@ -172,7 +172,7 @@ def _check_this_machine(batch: Batch) -> None:
 
 
 @contextmanager
-def _log_folder(batch: Batch) -> Iterator[Path]:
+def _log_folder(batch: ClusterFile) -> Iterator[Path]:
     """Yield a new folder that only this user can enter. On leaving, remove it if it is empty."""
     try:
         parent = Path(batch.logs).expanduser().absolute()
@@ -205,7 +205,7 @@ def _key_files(security: Security, logs: Path) -> Iterator[list[str]]:
 
 @contextmanager
 def _scheduler(
-    batch: Batch, host: str, security: Security, has_dashboard: bool
+    batch: ClusterFile, host: str, security: Security, has_dashboard: bool
 ) -> Iterator[SpecCluster]:
     """Yield a cluster that is only a scheduler in this process, and close it on leaving."""
     options = {
@@ -226,7 +226,7 @@ def _scheduler(
             yield cluster
 
 
-def _submit_first_job(keeper: Keeper, batch: Batch) -> None:
+def _submit_first_job(keeper: Keeper, batch: ClusterFile) -> None:
     """Start the keeper. If its first job is refused, blame the cluster file with an InputError."""
     try:
         keeper.start()
@@ -237,7 +237,7 @@ def _submit_first_job(keeper: Keeper, batch: Batch) -> None:
         raise InputError(f"{name} refused the job that {batch.path} describes:\n{error}") from None
 
 
-def job_script(batch: Batch, address: str, name: str, arguments: Sequence[str] = ()) -> str:
+def job_script(batch: ClusterFile, address: str, name: str, arguments: Sequence[str] = ()) -> str:
     """Return the script of a job that starts one worker on each of its cores.
 
     The workers connect to the scheduler at `address`, are called `name` or `name-NUMBER`, and get
@@ -277,7 +277,7 @@ def job_script(batch: Batch, address: str, name: str, arguments: Sequence[str] =
     return str(job.job_script())
 
 
-def _job_class(batch: Batch) -> Any:
+def _job_class(batch: ClusterFile) -> Any:
     """Return dask-jobqueue's class for this system's jobs, or raise InputError if it is missing."""
     needed = ["dask_jobqueue", "cryptography"] if batch.tls else ["dask_jobqueue"]
     missing = [module.replace("_", "-") for module in needed if find_spec(module) is None]
@@ -290,7 +290,7 @@ def _job_class(batch: Batch) -> Any:
     return dask_private.job_class(cluster_class)
 
 
-def _checked_options(batch: Batch, job_class: Any) -> dict[str, Any]:
+def _checked_options(batch: ClusterFile, job_class: Any) -> dict[str, Any]:
     """Return the cluster file's [options] as arguments of the job class, or raise InputError."""
     known = dask_private.job_options(job_class) - _RESERVED_OPTIONS
     options = dict(batch.options)
@@ -310,7 +310,7 @@ def _checked_options(batch: Batch, job_class: Any) -> dict[str, Any]:
     return options
 
 
-def _walltime_text(batch: Batch) -> str:
+def _walltime_text(batch: ClusterFile) -> str:
     """Return the wall time as HH:MM:SS, or as HH:MM for LSF, which counts in minutes."""
     if batch.system == "lsf":
         hours, minutes = divmod(math.ceil(batch.walltime / 60), 60)
