@@ -2,8 +2,9 @@
 
 `run` computes a sweep, which `open_results`, `plot` and `snr_at` then read. `order`, `detect`,
 `success_probability` and `error_probability` work on one matrix, and `bound`, `ratio_bounds`,
-`thresholds` and `lllp_guarantee` say what Chang and Xu's theorems promise. The names in `__all__`
-are public, and the modules inside this package are not.
+`thresholds` and `lllp_guarantee` say what Chang and Xu's theorems promise. `detector` declares a
+detector of your own. The names in `__all__` are public, and the modules inside this package are
+not.
 """
 
 # The underscores keep these two names out of the package's public ones.
@@ -16,6 +17,7 @@ from sweep.errors import InputError, SweepError
 if _TYPE_CHECKING:
     from sweep.functions import detect, error_probability, order, sample_matrix, success_probability
     from sweep.guarantees import bound, lllp_guarantee, ratio_bounds, thresholds
+    from sweep.plugins.declaring import detector
     from sweep.report.plots import plot
     from sweep.report.snr_for_rate import snr_at
     from sweep.running import run
@@ -28,6 +30,7 @@ __all__ = [
     "Workflow",
     "bound",
     "detect",
+    "detector",
     "error_probability",
     "lllp_guarantee",
     "open_results",
@@ -47,6 +50,7 @@ _NAMES_BY_MODULE = {
     "running": ("run",),
     "functions": ("detect", "error_probability", "order", "sample_matrix", "success_probability"),
     "guarantees": ("bound", "lllp_guarantee", "ratio_bounds", "thresholds"),
+    "plugins.declaring": ("detector",),
     "report.snr_for_rate": ("snr_at",),
     "report.plots": ("plot",),
     "store.results": ("open_results",),

@@ -43,6 +43,12 @@ OPTIMAL_N = 24
 # The largest width times n^2 for the strategy `beam`.
 BEAM_ENTRIES = 2**24
 
+# The most channels that a user's batched detector gets in one call. Stores resume on this.
+BATCH_CHANNELS = 1024
+
+# The most outputs of a user's detector.
+OUTPUTS = 16
+
 # --- A sweep ---
 
 # The most numbers, and the most labels, on one axis of the grid.

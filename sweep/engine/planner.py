@@ -23,9 +23,11 @@ from sweep import tuning
 from sweep.engine.missing_work import Job
 from sweep.engine.worker import Task
 from sweep.evaluation.cells import Cells
+from sweep.evaluation.paths import NumericalPath, choose_paths
 from sweep.model.signal.noise import NOISE_KEYS
 from sweep.numerics.arrays import Ints
 from sweep.numerics.simd import LANES
+from sweep.plugins.batches import matrix_batch, trial_batches
 from sweep.store.blocks import Chunks
 from sweep.store.layout import Block, Box
 from sweep.store.reader import Readable
@@ -56,6 +58,10 @@ _MOST_FILE_NUMBERS = 2**19
 # The most values (cells times matrices) that one task brings back, if the store keeps them.
 _MOST_RESULT_VALUES = 2**20
 
+# A task of a user's batched detector has about so many trials, unless it ends where all its batches
+# do. The surplus of its batches is then at most a third of that.
+_TRIALS_BESIDE_SURPLUS = 2**16
+
 # The descriptions of so many boxes stay in memory. The queue goes box by box, so few are in use at
 # a time, while a large grid has thousands.
 _BOXES_HELD = 16
@@ -70,10 +76,13 @@ class Cost(NamedTuple):
         The time to draw the matrix, order its columns and compute its analytic values.
     trial
         The time of one trial in all the job's cells.
+    is_general
+        True if some cell takes the general path.
     """
 
     setup: float
     trial: float
+    is_general: bool
 
     def with_trials(self, trials: range) -> float:
         """Return the seconds for one matrix with these trials."""
@@ -132,8 +141,9 @@ class Planner:
     def load(self, store: Readable, jobs: Sequence[Job]) -> None:
         """Start a round with these jobs of a store. What was learnt about speeds stays."""
         self._layout = store.layout
+        self._last_batch: tuple[Hashable, int] = None, 1
         self._describe_box = lru_cache(_BOXES_HELD)(store.cells)
-        jobs = [part for job in jobs for part in self._split_by_plugin_call(job)]
+        jobs = [part for job in jobs for part in self._split_by_plugin(job, ())]
         self.queue = deque(Piece(job, self.guessed_seconds(job), job.values) for job in jobs)
         self.seconds = sum(piece.seconds for piece in self.queue)
         self.values = sum(job.values for job in jobs)
@@ -168,7 +178,9 @@ class Planner:
         The task carries the stored files of each block that it has to itself, from `read_block`.
         """
         task = self._task_without_data(job)
-        task = replace(task, source=task.source.restricted_to(job.matrices))
+        size = self._full_batch(job)
+        first, last = (matrix_batch(job.matrices[end], size) for end in (0, -1))
+        task = replace(task, source=task.source.restricted_to(range(first.start, last.stop)))
         if not self._layout.per_matrix:
             return task
         blocks = {}
@@ -190,6 +202,23 @@ class Planner:
         if not self._is_unpredictable(job) and seconds > _SHORTEST_SECONDS / 10:
             self._usual_correction = correction
 
+    def retry_apart(self, piece: Piece) -> bool:
+        """Queue a failed piece again, with a piece for each call of a user's function in it.
+
+        The cells of one function share a task, and so its matrices and trials. But a function that
+        fails in one cell must not stop the others. Return False if there is nothing to split.
+        """
+        parts = self._split_by_plugin_call(piece.job)
+        if len(parts) == 1:
+            return False
+        self._count_in_blocks(piece.job, -1)
+        self._seconds_left += piece.seconds
+        for part in reversed(parts):
+            share = len(part.cells) / len(piece.job.cells)
+            self.queue.appendleft(Piece(part, piece.seconds * share, piece.values * share))
+            self._count_in_blocks(part, +1)
+        return True
+
     def count_tasks(self, seconds: float, threads: int) -> int:
         """Return about how many tasks the queue makes, if all of it takes `seconds` of one core."""
         task_seconds = _task_seconds(seconds, threads)
@@ -207,35 +236,39 @@ class Planner:
     def least_matrices(self, job: Job) -> int:
         """Return the fewest matrices that are worth a task of this job.
 
-        The general kernels, which serve complex channels and cells without a formula, give each
-        matrix one lane of a vector if it has few trials. LANES matrices then take as long as one.
+        A user's batched detector gets a whole batch. The general path gives each matrix one lane of
+        a vector if it has few trials, and LANES matrices then take as long as one.
         """
+        if self._is_unpredictable(job):
+            return self._to_end_of_batch(job, 1)
         cost = self._cost(job)
-        box = self._describe_box(job.box)
-        uses_general_kernels = box.ensemble.is_complex or not box.has_formula[job.cells].all()
         has_few_trials = len(job.trials) <= LANES or cost.trial * len(job.trials) < cost.setup
-        if uses_general_kernels and has_few_trials and not self._is_unpredictable(job):
-            return LANES
-        return 1
+        return LANES if cost.is_general and has_few_trials else 1
 
     # --- Cutting jobs ---
 
-    def _split_by_plugin_call(self, job: Job) -> list[Job]:
-        """Give each call of a user's function its own job. If it fails, no other cell does."""
+    def _split_by_plugin(self, job: Job, setting_dims: Sequence[str]) -> list[Job]:
+        """Give each of the user's functions its own job, for each value of these axes."""
         if not self._study.plugins:
             return [job]
-        setting_dims = with_role(self._layout.dims, "signal", "receiver", "noise")
         cells_by_calls: dict[Hashable, list[int]] = {}
         for cell, labels in zip(job.cells, self._layout.labels(job.box, job.cells), strict=True):
             strategy = self._study.strategy(labels["strategy"])
             detector = self._study.detector(labels["detector"])
-            setting = tuple(labels[dim] for dim in ("detector", *setting_dims))
-            detector_call = setting if detector.plugin else None
+            setting = tuple(labels[dim] for dim in setting_dims)
+            detector_call = (labels["detector"], setting) if detector.plugin else None
             strategy_call = None
             if strategy.plugin:
-                strategy_call = labels["strategy"], (setting if strategy.needs else None)
+                depends_on = (labels["detector"], setting) if strategy.needs else None
+                strategy_call = labels["strategy"], depends_on
             cells_by_calls.setdefault((detector_call, strategy_call), []).append(cell)
         return [replace(job, cells=np.array(cells)) for cells in cells_by_calls.values()]
+
+    def _split_by_plugin_call(self, job: Job) -> list[Job]:
+        """Return a job for each setting in which the user's functions are called."""
+        return self._split_by_plugin(
+            job, with_role(self._layout.dims, "signal", "receiver", "noise")
+        )
 
     def _cut(self, piece: Piece, budget: float, longest: float) -> tuple[Piece, Piece] | None:
         """Cut a piece in two, to bring its first part nearer to `budget`, or else return None.
@@ -251,6 +284,7 @@ class Planner:
 
         wanted = max(budget / matrix_seconds, least)
         matrices = self._matrices_in_task(job, wanted, longest / matrix_seconds)
+        matrices = self._to_end_of_batch(job, matrices)
         if matrices < len(job.matrices):
             first = replace(job, matrices=job.matrices[:matrices])
             rest = replace(job, matrices=job.matrices[matrices:])
@@ -259,7 +293,9 @@ class Planner:
         if is_short_enough:
             return None
 
-        should_cut_cells = matrices > 1 or cost.setup > budget / 4
+        # A failed piece is retried apart, which later trials in flight could not wait for.
+        has_several_calls = len(self._split_by_plugin_call(job)) > 1
+        should_cut_cells = matrices > 1 or cost.setup > budget / 4 or has_several_calls
         if should_cut_cells and len(job.cells) > 1:
             first, rest = (replace(job, cells=half) for half in np.array_split(job.cells, 2))
             return piece.cut(len(first.cells) / len(job.cells), first, rest)
@@ -267,6 +303,10 @@ class Planner:
         if matrices > 1:  # only the trials of a single matrix are ever cut
             return None
         trials = max(1, int(max(budget, 4 * cost.setup) / cost.trial))
+        if self._has_users_detector(job):  # it gets whole batches of trials anyway
+            trials = (
+                next(trial_batches(job.trials[trials - 1 :]), job.trials).stop - job.trials.start
+            )
         if len(job.trials) <= 1.25 * trials:  # the rest would be too small for a task
             return None
         first = replace(job, trials=job.trials[:trials])
@@ -295,6 +335,18 @@ class Planner:
             return to_edge + further_blocks * layout.span
         return count
 
+    def _to_end_of_batch(self, job: Job, count: int) -> int:
+        """Raise a number of a job's first matrices, so that a batched detector has little surplus.
+
+        A task that ends inside a batch still pays for all of it. Few trials have the largest
+        batches, but those are cheap beside many trials, whose tasks may therefore be shorter.
+        """
+        size = self._full_batch(job)
+        while size > 1 and size * len(job.trials) > 2 * _TRIALS_BESIDE_SURPLUS:
+            size //= 2
+        batch = matrix_batch(job.matrices.start + count - 1, size)
+        return min(batch.stop - job.matrices.start, len(job.matrices))
+
     def _count_in_blocks(self, job: Job, change: int) -> None:
         """Add `change` to the number of pieces in each block that a job adds to."""
         if self._layout.per_matrix:
@@ -319,6 +371,19 @@ class Planner:
             blocks=None,
         )
 
+    def _has_users_detector(self, job: Job) -> bool:
+        labels = set(self._describe_box(job.box).each("detector")[job.cells].tolist())
+        return any(self._study.detector(label).plugin for label in labels)
+
+    def _full_batch(self, job: Job) -> int:
+        """Return the most matrices that a user's batched detector gets in one call, or else 1."""
+        if not (self._study.plugins and self._has_users_detector(job)):
+            return 1
+        key = _kind_of(job), job.trials
+        if key != self._last_batch[0]:  # one job is asked about many times in a row
+            self._last_batch = key, self._task_without_data(job).full_batch
+        return self._last_batch[1]
+
     def _source(self, job: Job) -> Source:
         return self._study.source(self._describe_box(job.box).ensemble)
 
@@ -333,7 +398,8 @@ class Planner:
         if key not in self._costs:
             groups = self._task_without_data(job).groups
             costs = [_guess_cost(group.source, group.cells) for group in groups]
-            self._costs[key] = Cost(*np.sum(costs, axis=0).tolist())
+            setups, trials, are_general = zip(*costs, strict=True)
+            self._costs[key] = Cost(sum(setups), sum(trials), any(are_general))
         return self._costs[key]
 
     def _correction(self, job: Job) -> float:
@@ -381,4 +447,5 @@ def _guess_cost(source: Source, cells: Cells) -> Cost:
         solver_setup, solver_trial = solver.seconds(m, n)
         setup += solver_setup
         trial += solver_trial
-    return Cost(setup, trial)
+    paths = (choose_paths(setting, source.is_complex) for _, setting in cells.pairs)
+    return Cost(setup, trial, any(NumericalPath.GENERAL in pair for pair in paths))

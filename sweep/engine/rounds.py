@@ -143,6 +143,8 @@ class Round:
             return False
         piece, outcome = arrival
         job = piece.job
+        if isinstance(outcome, str) and self._planner.retry_apart(piece):
+            return True
         self.progress.fraction += piece.seconds / self._planner.seconds
         if isinstance(outcome, str):
             add_failure(self._failures, self._writer.store.layout, job, outcome)

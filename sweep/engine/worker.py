@@ -129,8 +129,7 @@ class Task:
         sums = Sums(len(job.cells))
         encoded: dict[int, Chunks] = {}
         shared: dict[int, Values] = {}
-        for number, matrices, columns in split_by_block(job.matrices, box.span):
-            values = self.values(matrices)
+        for number, columns, values in self._values_by_block():
             is_block_shared = self.blocks is not None and number not in self.blocks
             if job.is_partial or is_block_shared:
                 shared[number] = values
@@ -143,6 +142,25 @@ class Task:
         inputs = self._files_read_by_plugins()
         return Result(sums, encoded, shared, time.perf_counter() - began, inputs)
 
+    def _values_by_block(self) -> Iterator[tuple[int, slice, Values]]:
+        """Yield each block's number, the job's columns in it, and the job's values there.
+
+        Where one batch of a user's detector spans several blocks, those are computed together.
+        """
+        span = self.box.span
+        for _, together, _ in split_by_block(self.job.matrices, max(span, self.full_batch)):
+            values = self.values(together)
+            for number, matrices, columns in split_by_block(together, span):
+                part = slice(matrices.start - together.start, matrices.stop - together.start)
+                in_block = {name: np.ascontiguousarray(x[:, part]) for name, x in values.items()}
+                yield number, columns, in_block
+
+    @cached_property
+    def full_batch(self) -> int:
+        """The most matrices that a user's batched detector gets in one call, or else 1."""
+        size = self.source.rows, self.source.n
+        return max(group.cells.full_batch(*size, self.job.trials) for group in self.groups)
+
     def values(self, matrices: range) -> Values:
         """Return the analytic values and the counts of the job's cells on some matrices.
 
@@ -151,15 +169,16 @@ class Task:
         values = Values()
         shape = len(self.job.cells), len(matrices)
         for source, cells, rows in self.groups:
-            batch_size = _batch_size(source, cells)
-            for start in range(0, len(matrices), batch_size):
-                columns = slice(start, start + batch_size)
+            # The cuts fall on the edges of a user's detector's batches, if there is one.
+            batch_size = max(_batch_size(source, cells) // self.full_batch, 1) * self.full_batch
+            for start in range(-(matrices.start % self.full_batch), len(matrices), batch_size):
+                columns = slice(max(start, 0), start + batch_size)
                 batch = self._evaluate(source, cells, matrices[columns])
                 for name in self.box.arrays:
                     if name not in batch:
                         continue
                     if name not in values:
-                        values[name] = np.empty(shape, batch[name].dtype)
+                        values[name] = np.full(shape, np.nan, batch[name].dtype)
                     values[name][rows, columns] = batch[name]
         return values
 
@@ -202,6 +221,7 @@ class Task:
             # Rare sampling scales its counts by 1 - SP, so it needs the success probability again.
             analyse=self.job.analyse or self.box.is_rare,
             compare="change" in self.box.arrays,
+            draw=lambda neighbours: source.deferred(neighbours)[0],
         )
         return values | {"weight": weights}
 

@@ -4,13 +4,14 @@ Here a cell is a pair of a Strategy and a Setting. Its rule is the record that t
 tuned kernels get of it. SP is the success probability, and r_kk is a diagonal entry of R in A = QR.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sweep.evaluation import general
+from sweep.evaluation import general, stacks
 from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import Orders, factor_in_order
 from sweep.evaluation.paths import NumericalPath, choose_paths
@@ -76,6 +77,7 @@ class Cells:
         full_rank: bool = True,
         analyse: bool = False,
         compare: bool = False,
+        draw: Callable[[range], Floats | LazyStack] | None = None,
     ) -> Values:
         """Return the cells' values on a stack of real matrices, each as (cell, matrix).
 
@@ -86,6 +88,9 @@ class Cells:
         Any `trials` give each count of TALLIED. `analyse` gives `log_sp` and `log_min_r`, and with
         `compare` also `change`, the sign of the SP's change against A's own order. Without
         `full_rank`, the smallest r_kk is 0 and no cell has an SP.
+
+        A user's detector may add variables of its own: see `stacks.simulate`. If it is batched, it
+        may need matrices next to those in A, which `draw` returns from their numbers.
         """
         origin = Origin(key, first, source_label)
         shape = len(self.pairs), len(A)
@@ -107,17 +112,36 @@ class Cells:
             A = as_array(A)
             if analyse:
                 orders = self._analyse_tuned(A, origin, values)
-        if trials and paths.trials is not NumericalPath.GENERAL:
+        is_tuned = paths.trials in (NumericalPath.TUNED, NumericalPath.FAILING)
+        if trials and is_tuned:
             self._simulate_tuned(paths.trials, as_array(A), orders, origin, trials, values)
 
-        solvers = []
+        solvers_by_path: dict[NumericalPath, list[SharedSolver]] = defaultdict(list)
         if trials:
-            solvers = self._all_solvers if paths.trials is NumericalPath.GENERAL else self.solvers
+            for each in self.solvers if is_tuned else self._all_solvers:
+                solvers_by_path[choose_paths(each.solver.setting, is_complex).trials].append(each)
+        parts = 2 if is_complex else self.parts
+        solvers = solvers_by_path[NumericalPath.GENERAL]
         analyse_generally = analyse and paths.analysis is NumericalPath.GENERAL
         if solvers or analyse_generally:
-            parts = 2 if is_complex else self.parts
             self._general_path(A, parts, origin, analyse_generally, solvers, trials, values)
+        if solvers := solvers_by_path[NumericalPath.STACKS]:
+            matrices = stacks.Matrices(A, origin, parts, full_rank, draw)
+            sums = stacks.simulate([each.solver for each in solvers], matrices, trials)
+            for name in sums.keys() - values.keys():
+                values[name] = np.full(shape, np.nan)
+            _share_out(sums, solvers, values)
         return values
+
+    def full_batch(self, m: int, n: int, trials: range) -> int:
+        """Return the most real m x n matrices that a batched detector gets in a call, or else 1.
+
+        It is a power of two. A stack that is cut at its multiples has no surplus.
+        """
+        batched = (solver for solver, _ in self.solvers if solver.detector.declaration.batched)
+        if not trials:
+            return 1
+        return max((stacks.full_batch(solver, m, n, trials) for solver in batched), default=1)
 
     def _general_path(
         self,
@@ -141,10 +165,7 @@ class Cells:
                 self._analyse_generally(channels.with_parts(self.parts), here, views)
             if solvers:
                 counts = general.simulate([each.solver for each in solvers], channels, here, trials)
-                cells = [c for each in solvers for c in each.cells]
-                solver_of_cell = [i for i, each in enumerate(solvers) for _ in each.cells]
-                for name, by_solver in zip(TALLIED, counts, strict=True):
-                    views[name][cells] = by_solver[solver_of_cell]
+                _share_out(dict(zip(TALLIED, counts, strict=True)), solvers, views)
 
     @cached_property
     def _all_solvers(self) -> list[SharedSolver]:
@@ -231,6 +252,14 @@ class Cells:
     @cached_property
     def _unpermuted_cells(self) -> list[int]:
         return [c for c, (strategy, _) in enumerate(self.pairs) if strategy == unpermuted()]
+
+
+def _share_out(sums: Values, solvers: Sequence[SharedSolver], values: Values) -> None:
+    """Copy arrays of (solver, matrix) into the rows of the cells that each solver serves."""
+    cells = np.array([c for each in solvers for c in each.cells])
+    solver_of_cell = np.repeat(np.arange(len(solvers)), [len(each.cells) for each in solvers])
+    for name, by_solver in sums.items():
+        values[name][cells] = by_solver[solver_of_cell]
 
 
 def _log_sp(users: Channels, factor: Factor, rules: Array) -> Floats:

@@ -1,4 +1,4 @@
-"""The general path, which serves every model and detector: draw, transmit, detect and count.
+"""The general path, which serves every built-in detector in both models: draw, detect and count.
 
 Channels come in bundles of LANES, with one channel in each lane of a vector. Where channels are
 few, each has several lanes, its `copies`, which share out its trials. Signals have the axes
@@ -16,6 +16,7 @@ from itertools import groupby
 import numpy as np
 
 from sweep.evaluation.orders import factor_in_order
+from sweep.model.channels.checks import has_full_rank
 from sweep.model.channels.factors import Factor
 from sweep.model.channels.in_lanes import Channels
 from sweep.model.channels.transmission import (
@@ -27,13 +28,12 @@ from sweep.model.channels.transmission import (
 )
 from sweep.model.counts import TALLIED, tally
 from sweep.model.detectors.problem import Answer, Problem
-from sweep.model.detectors.table import Aim
+from sweep.model.detectors.table import Aim, mmse_ridge
 from sweep.model.rare.trials import Trials
 from sweep.numerics.arrays import Floats, Ints
 from sweep.numerics.simd import LANES
 from sweep.numerics.streams import AIMING
-from sweep.plugins.calling import Origin, ask_symbols, fixed_batches
-from sweep.plugins.loading import Plugin
+from sweep.plugins.calling import Origin
 from sweep.workflow.cell import PLUGIN_SECONDS, Setting, Strategy
 
 _NEVER_STOP = np.zeros(1, np.int64)  # a `stop` flag for a Problem that nobody will set
@@ -59,9 +59,22 @@ class Solver:
         return setting.csi_sigma, setting.slots, setting.alphabet.label, setting.p, active
 
     def orders(self, A: Floats, origin: Origin) -> Ints:
-        """Return the order in which the detector takes the users, as (matrix, place)."""
-        users = Channels(A, self.prior.parts)
-        return users.by_matrix(self._ordered_factor(users, origin).places)[:, 0]
+        """Return the order in which the detector takes the users of each real matrix of a stack."""
+        is_full_rank = bool(self.root) or bool(has_full_rank(A).all())
+        return self.order_of(Channels(A, self.prior.parts), origin, is_full_rank)
+
+    def order_of(self, channels: Channels, origin: Origin, full_rank: bool) -> Ints:
+        """Return the order in which the detector takes the users, as (matrix, place).
+
+        Without `full_rank`, A itself has no order. A detector with no ridge of its own then gets
+        the order of `mmse-sic`.
+        """
+        root = self.root
+        if not (root or full_rank):
+            root = self.prior.sigma * math.sqrt(mmse_ridge(self.prior))
+        users = channels.with_parts(self.prior.parts)
+        factor = factor_in_order(users, root, self.strategy, self.setting, origin)
+        return users.by_matrix(factor.places)[:, 0]
 
     def problem(
         self,
@@ -97,10 +110,8 @@ class Solver:
         z, y = reception.z(sigma), partial(reception.y, sigma)
         return self.problem(reception.known, origin, z=z, y=y, wanted=wanted, sent=reception.sent)
 
-    def answer(self, problem: Problem, origin: Origin, trials: range) -> Answer:
-        """Return the detector's decisions. A user's function is given exactly these trials."""
-        if self.detector.plugin:
-            return Answer(self._ask_plugin(self.detector.plugin, problem, origin, trials))
+    def answer(self, problem: Problem) -> Answer:
+        """Return the decisions of a built-in detector."""
         assert self.detector.row.detect
         return self.detector.row.detect(problem, **self.detector.options)
 
@@ -116,7 +127,8 @@ class Solver:
         The constants are times on a recent server core. Only their rough size matters.
         """
         if self.detector.plugin:
-            return PLUGIN_SECONDS, PLUGIN_SECONDS / 100
+            channels_in_a_call = min(self.detector.plugin.declaration.batched, 32) or 1
+            return PLUGIN_SECONDS / channels_in_a_call, PLUGIN_SECONDS / 100
         row, options = self.detector.row, self.detector.options
         users = n // self.prior.parts
         setup = 1e-7 + 3e-11 * n**3
@@ -131,27 +143,6 @@ class Solver:
         users = channels.with_parts(self.prior.parts)
         return factor_in_order(users, self.root, self.strategy, self.setting, origin)
 
-    def _ask_plugin(
-        self, plugin: Plugin, problem: Problem, origin: Origin, trials: range
-    ) -> Floats:
-        """Call a user's function on each channel, and return its answers in lanes."""
-        channels, alphabet, slots = problem.channels, self.setting.alphabet, self.prior.slots
-        y = channels.as_rows(problem.y(), len(trials), slots)
-        if alphabet.is_complex:
-            y = alphabet.unit * (y[..., : channels.rows] + 1j * y[..., channels.rows :])
-        matrices = channels.matrices() if alphabet.is_complex else channels.A
-        observations = y if slots > 1 else y[:, :, 0]
-        offered = self.setting.offered
-        answers = [
-            ask_symbols(plugin, A, observations[b], offered, origin.plus(b), trials.start)
-            for b, A in enumerate(matrices)
-        ]
-        x = np.reshape(answers, (*y.shape[:3], -1))
-        if alphabet.is_complex:
-            x = np.concatenate([x.real, x.imag], axis=-1)
-            x = np.rint(x / alphabet.unit) if alphabet.M else x
-        return channels.as_vectors(x)
-
 
 def simulate(
     solvers: Sequence[Solver], channels: Channels, origin: Origin, trials: range
@@ -163,19 +154,10 @@ def simulate(
     counts = np.zeros((len(TALLIED), len(solvers), channels.bundles, LANES))
     depth = trials_per_lane(channels.m, channels.n, max(solver.prior.slots for solver in solvers))
     trials_a_lane = max(1, depth // channels.bundles, min(depth, 2 * channels.n))
-    built_in = [i for i, solver in enumerate(solvers) if not solver.detector.plugin]
-    plugged_in = [i for i, solver in enumerate(solvers) if solver.detector.plugin]
-    for chosen, cuts in (
-        (built_in, batches(trials, trials_a_lane * channels.copies)),
-        (plugged_in, fixed_batches(trials)),
-    ):
-        if not chosen:
-            continue
-        for batch in cuts:
-            draws = Draws(channels, origin.key, origin.first, batch)
-            tallies = _tallies([solvers[i] for i in chosen], draws, origin, draws.among(trials))
-            for i, batch_counts in zip(chosen, tallies, strict=True):
-                counts[:, i] += batch_counts.swapaxes(0, 1)
+    for batch in batches(trials, trials_a_lane * channels.copies):
+        draws = Draws(channels, origin.key, origin.first, batch)
+        for i, batch_counts in enumerate(_tallies(solvers, draws, origin, draws.among(trials))):
+            counts[:, i] += batch_counts.swapaxes(0, 1)
 
     by_lane = counts.reshape(len(TALLIED), len(solvers), -1)
     if channels.copies == 1:
@@ -204,7 +186,7 @@ def _tallies(
                     yield _aimed_tally(solver, aim, reception, draws, origin, wanted)
                 else:
                     problem = solver.build_problem(reception, origin, wanted)
-                    answer = solver.answer(problem, origin, draws.trials)
+                    answer = solver.answer(problem)
                     yield tally(solver.prior, answer, reception.sent, wanted, wanted)
 
 
@@ -231,7 +213,7 @@ def _aimed_tally(
         centres=centres,
     )
     weights = aim.draw(trials)
-    answer = solver.answer(solver.build_problem(aimed, origin, wanted), origin, draws.trials)
+    answer = solver.answer(solver.build_problem(aimed, origin, wanted))
     counts = tally(prior, answer, aimed.sent, wanted, wanted * weights.per_trial)
     wanted_trials = wanted.sum(axis=1)
     counts[:, TALLIED.index("exposure")] = weights.exposure * wanted_trials

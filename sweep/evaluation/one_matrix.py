@@ -2,8 +2,8 @@
 
 This is what `sweep.order`, `sweep.detect` and their like call. A strategy orders the columns of A,
 and a `Setting` holds the detector, the prior of x and the noise. The two make a cell, as in a
-sweep. A cell takes one of two numerical paths: the tuned kernels, which serve the Babai detectors
-in the real model, or the general path, which serves everything.
+sweep. A cell takes one of three numerical paths: the tuned kernels, which serve the Babai detectors
+in the real model; the general path, which serves all built-in ones; or the path for a user's own.
 
 The kernels work on stacks of real matrices. So A becomes a stack of one, and a complex A becomes
 its real model [[Re A, -Im A], [Im A, Re A]].
@@ -26,12 +26,19 @@ from numpy.typing import ArrayLike
 
 from sweep import values
 from sweep.errors import InputError
+from sweep.evaluation import stacks
 from sweep.evaluation.cells import Cells
 from sweep.evaluation.general import Solver
 from sweep.evaluation.orders import OrderRequests
 from sweep.evaluation.paths import NumericalPath, choose_paths
 from sweep.model.babai.tuned import analyse, recover
-from sweep.model.channels.checks import checked_matrix, finite_array, rank_fault, sound_matrix
+from sweep.model.channels.checks import (
+    checked_matrix,
+    finite_array,
+    has_full_rank,
+    rank_fault,
+    sound_matrix,
+)
 from sweep.model.channels.in_lanes import Channels
 from sweep.model.detectors.table import for_any_rank
 from sweep.model.orderings.table import Factored
@@ -162,7 +169,9 @@ class Method:
         InputError if A is bad, or if the order depends on a number that the caller left out.
         """
         # Such a detector orders [A; sqrt(a) I], whose ridge a depends on the prior and the noise.
-        has_ridge = self.row.depends_on_order and not self.row.has_formula
+        has_ridge = self.row.depends_on_order and self.row.ridge is not None
+        if self.row.depends_on_order and self.detector.plugin:  # only for lack of rank.
+            has_ridge = not has_full_rank(self.check_matrix(A)[0]).all()
         lacking = [name for name in self.missing if has_ridge or name in self.strategy.needs]
         if lacking and has_ridge:
             raise InputError(f"the order for {self.detector.label} needs {', '.join(lacking)}")
@@ -216,10 +225,11 @@ class Method:
             if slots > 1:
                 self.detector.check(self.alphabet, slots)
                 solver = Solver(self.strategy, self.setting._replace(slots=slots))
+            if self.detector.plugin:  # It stays in the caller's own thread.
+                return stacks.detect(solver, A, y), 0
             work = partial(_detect_by_general_path, solver, A, y)
             setup_seconds, trial_seconds = solver.seconds(m, n)
-        is_quick = setup_seconds + trial_seconds * trials < _QUICK_SECONDS
-        if is_quick or self.detector.plugin:  # A plug-in stays in the caller's own thread.
+        if setup_seconds + trial_seconds * trials < _QUICK_SECONDS:
             return work(None)
         return interruptibly(work)
 
@@ -259,7 +269,7 @@ def _detect_by_general_path(
     problem = solver.problem(
         channels, _NO_SWEEP, z=z, y=lambda: y_in_lanes, wanted=wanted, stop=stop
     )
-    x_in_lanes, cut_short, _ = solver.answer(problem, _NO_SWEEP, range(trials))
+    x_in_lanes, cut_short, _ = solver.answer(problem)
     x = channels.as_rows(x_in_lanes, trials, slots)[0] * unit
     return x, 0 if cut_short is None else int(cut_short.sum())
 

@@ -1,8 +1,9 @@
 """The one place that chooses which kernels compute a cell.
 
-The general path can compute every cell. The others are quicker, or draw rarer errors, where they
-apply. All paths that apply to a cell give the same counts, but for ties in rounding. The choice
-depends on the cell alone and never on the size of a task, so that no result does either.
+The general path can compute every cell of a built-in detector. The tuned kernels are quicker, or
+draw rarer errors, where they apply, and plain trials give the same counts on both but for ties in
+rounding. The choice depends on the cell alone and never on the size of a task, so that no result
+does either.
 """
 
 from enum import Enum
@@ -17,6 +18,7 @@ class NumericalPath(Enum):
     GENERAL = "one Gram matrix for each channel, with a channel in each lane of a vector"
     TUNED = "a QR factorisation of each real matrix, for the Babai detectors"
     FAILING = "like TUNED, but each trial is drawn given that it fails"
+    STACKS = "ordinary arrays with the channel as their first axis, for a user's function"
 
 
 class Paths(NamedTuple):
@@ -32,10 +34,10 @@ def choose_paths(setting: Setting, is_complex_channel: bool) -> Paths:
     In the real model the tuned kernels would take a complex matrix as a real one of twice the
     size, so the general path is quicker there. Only they can draw failing trials, however.
     """
-    if setting.alphabet.is_complex or (is_complex_channel and not setting.is_rare):
-        return Paths(NumericalPath.GENERAL, NumericalPath.GENERAL)
-    if setting.only_failing:
-        return Paths(NumericalPath.TUNED, NumericalPath.FAILING)
-    if setting.has_formula:
-        return Paths(NumericalPath.TUNED, NumericalPath.TUNED)
-    return Paths(NumericalPath.TUNED, NumericalPath.GENERAL)
+    is_general = setting.alphabet.is_complex or (is_complex_channel and not setting.is_rare)
+    analysis = NumericalPath.GENERAL if is_general else NumericalPath.TUNED
+    if setting.detector.plugin:
+        return Paths(analysis, NumericalPath.STACKS)
+    if is_general or not setting.has_formula:
+        return Paths(analysis, NumericalPath.GENERAL)
+    return Paths(analysis, NumericalPath.FAILING if setting.only_failing else NumericalPath.TUNED)

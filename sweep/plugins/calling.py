@@ -1,171 +1,231 @@
-"""Ask a user's strategy for an order, or a user's detector for symbols, and check the answer."""
+"""Ask a user's strategy for an order, or a user's detector for symbols, and check the answer.
 
-from collections.abc import Iterator, Mapping
-from itertools import chain, count, pairwise
+`offered` is always the dict of a cell's values that a function may name as parameters. It has a
+`constellation` in the complex model, where A and y are complex, and `M` in the real one.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweep import limits
 from sweep.numerics.arrays import Array, Floats
+from sweep.plugins import tensors
 from sweep.plugins.loading import USE_RNG, Plugin, PluginError
 from sweep.plugins.matrices import generator
 
-_ORDER, _SYMBOLS = 1, 2**33  # purposes of a generator; the second plus a batch's first trial
-_FIRST_BATCHES, _BATCH = (0, 1, 10, 20, 50, 100, 200, 500), 1000
-_CHECKED = 100  # trials of a sweep's matrix 0 on which a detector is asked twice
-_ROUNDING = 1e-3  # how far from a point an answer may be: half precision, or four typed digits
+# What a function's random generator is for. A detector's adds the number of the call's first trial.
+_FOR_AN_ORDER, _FOR_SYMBOLS = 1, 2**33
 
 
 class Origin(NamedTuple):
-    """Where a stack comes from: its first matrix is number `first` of the stream `key`."""
+    """Where a stack of matrices comes from: its first is number `first` of the stream `key`."""
 
-    key: int = 0  # 0 outside a sweep
+    key: int = 0  # it is 0 outside a sweep
     first: int = 0
-    source: str = "A"
+    source: str = "A"  # the label of the matrix type, for messages
 
     def plus(self, matrices: int) -> "Origin":
-        """That of a later matrix."""
-        return self._replace(first=self.first + matrices)
+        """Return the origin of the stack that starts so many matrices later."""
+        return Origin(self.key, self.first + matrices, self.source)
 
     @property
     def is_checked(self) -> bool:
-        """Whether a function is called twice here, to see that it repeats itself."""
+        """True on a sweep's first matrix, where a function is asked twice, as a check."""
         return bool(self.key) and self.first == 0
 
 
-def fixed_batches(trials: range) -> Iterator[range]:
-    """The batches that hold these trials. A trial is in the same one however the work is cut.
+class Question(NamedTuple):
+    """What a user's detector is asked. The function gets these very arrays, and may change them."""
 
-    >>> list(fixed_batches(range(15, 60))), list(fixed_batches(range(2500, 3000)))
-    ([range(10, 20), range(20, 50), range(50, 100)], [range(2000, 3000)])
-    """
-    skipped = trials.start // _BATCH * _BATCH
-    edges = count(skipped, _BATCH) if skipped else chain(_FIRST_BATCHES, count(_BATCH, _BATCH))
-    for start, stop in pairwise(edges):
-        if start >= trials.stop:
-            return
-        if stop > trials.start:
-            yield range(start, stop)
+    A: Array  # (channel, row, user)
+    y: Array  # (channel, trial, row), or (channel, trial, slot, row) in a frame
+    x: Array | None  # the true symbols, shaped as the answer, for a reference
+    offered: Mapping[str, Any]
+    origin: Origin
+    first_trial: int
+
+
+class Reply(NamedTuple):
+    """What a user's detector returned. The shapes are checked, and the values of x are not."""
+
+    x: Array  # shaped as y, with users in place of rows. It is complex in the complex model
+    outputs: dict[str, Floats]  # each is finite, and (channel, trial)
 
 
 def ask_order(plugin: Plugin, A: Array, offered: Mapping[str, Any], origin: Origin) -> Array:
-    """A strategy's order of the columns of one matrix, which is complex in the complex model."""
+    """Return the order that a user's strategy gives the columns of one matrix."""
     plugin.check_model(is_complex="constellation" in offered)
-    where, orders = _where(plugin, A, offered, origin), []
-    for _ in range(1 + origin.is_checked):
-        answer = plugin(where, A.copy(), **_arguments(plugin, offered, origin, _ORDER))
-        orders.append(_permutation(answer, A.shape[1], plugin.name, where))
-    if not np.array_equal(orders[0], orders[-1]):
-        raise PluginError(f"{plugin.name} gave two different orders {where}: {USE_RNG}")
-    return orders[0]
+    n = A.shape[1]
+    where = partial(describe_call, plugin, n, offered, origin)
+
+    def ask() -> Array:
+        arguments = _fresh_arguments(plugin, offered, origin, _FOR_AN_ORDER)
+        with plugin.running(where) as function:
+            answer = function(A.copy(), **arguments)
+        order = _as_array(answer)
+        if order.dtype.kind not in "iu" or order.shape != (n,) or set(order) != set(range(n)):
+            raise PluginError(
+                f"{plugin.name} returned {_shown(answer)} {where()}: it must return a permutation "
+                f"of the integers 0 to {n - 1}"
+            )
+        return order
+
+    order = ask()
+    if origin.is_checked and not np.array_equal(order, ask()):
+        raise PluginError(f"{plugin.name} gave two different orders {where()}: {USE_RNG}")
+    return order
 
 
-def ask_symbols(
-    plugin: Plugin, A: Array, y: Array, offered: Mapping[str, Any], origin: Origin, trial: int
-) -> Array:
-    """A detector's answers, shaped as y but for the last axis. The first trial is number `trial`.
+def ask_detector(plugin: Plugin, question: Question) -> Reply:
+    """Call a batched detector once, or any other detector once for each channel."""
+    A, y, x, offered, origin, first_trial = question
+    is_complex = "constellation" in offered
+    plugin.check_model(is_complex=is_complex)
+    channels, _, users = A.shape
+    reply = Reply(
+        np.empty((*y.shape[:-1], users), complex if is_complex else float),
+        {name: np.empty(y.shape[:2]) for name in plugin.declaration.outputs},
+    )
+    is_batched = plugin.declaration.batched
+    channel = 0
 
-    If a constellation is offered, A and y are complex, and each answer is exactly a point or 0.
-    """
-    points, shape = offered.get("constellation"), (*y.shape[:-1], A.shape[1])
-    plugin.check_model(is_complex=points is not None)
-    where, answers = _where(plugin, A, offered, origin), []
-    for _ in range(1 + (origin.is_checked and trial < _CHECKED)):
-        arguments = _arguments(plugin, offered, origin, _SYMBOLS + trial)
-        answer = plugin(where, A.copy(), y.copy(), **arguments)
-        if points is None:
-            answers.append(_whole_numbers(answer, shape, plugin.name, where))
-        else:
-            answers.append(_points(answer, shape, points, plugin.name, where))
-    if not np.array_equal(answers[0], answers[-1]):
-        raise PluginError(f"{plugin.name} gave two different answers {where}: {USE_RNG}")
-    return answers[0]
+    def where() -> str:
+        return describe_call(
+            plugin, users, offered, origin.plus(channel), channels if is_batched else 1
+        )
+
+    with plugin.running(where) as function:
+        for channel in range(1 if is_batched else channels):
+            part = slice(None) if is_batched else channel
+            arguments = _fresh_arguments(
+                plugin, offered, origin.plus(channel), _FOR_SYMBOLS + first_trial
+            )
+            if x is not None:
+                arguments["x"] = x[part]
+            _put_answer(plugin, function(A[part], y[part], **arguments), reply, part, where)
+
+    for name, values in reply.outputs.items():
+        is_bad = ~(np.abs(values) <= limits.LARGEST)
+        if is_bad.any():
+            place = describe_call(plugin, users, offered, origin.plus(np.argwhere(is_bad)[0, 0]))
+            raise PluginError(
+                f"{plugin.name} returned {values[is_bad][0]} for the output {name} {place}: it "
+                f"must be a finite number, of a size up to {limits.LARGEST:g}"
+            )
+    return reply
 
 
-def _arguments(
+def describe_call(
+    plugin: Plugin, users: int, offered: Mapping[str, Any], origin: Origin, channels: int = 1
+) -> str:
+    """Return the matrices and the cell of a call in words, for a message."""
+    cell = [f"n={users}"]
+    if "constellation" in offered:
+        cell = [f"tx={users}", f"{len(offered['constellation'])} points"]
+    for name, value in offered.items():
+        if name in plugin.wants and name != "constellation":
+            cell.append(f"{name}={value}")
+    matrices = f"matrix {origin.first}"
+    if channels > 1:
+        matrices = f"matrices {origin.first} to {origin.first + channels - 1}"
+    return f"on {matrices} of {origin.source} ({', '.join(cell)})"
+
+
+def _fresh_arguments(
     plugin: Plugin, offered: Mapping[str, Any], origin: Origin, purpose: int
 ) -> dict[str, Any]:
-    """Made anew for each call, so that a function may use them up or overwrite them."""
-    arguments = dict(offered)
+    """Return the named arguments of one call. The function may use them up or overwrite them."""
+    arguments = {name: offered[name] for name in plugin.wants if name in offered}
     if "rng" in plugin.wants:
         arguments["rng"] = generator(origin.key, origin.first, purpose)
-    if "constellation" in plugin.wants and "constellation" in offered:
-        arguments["constellation"] = np.array(offered["constellation"], complex)
+    if "constellation" in arguments:
+        arguments["constellation"] = np.array(arguments["constellation"], complex)
     return arguments
 
 
-def _where(plugin: Plugin, A: Array, offered: Mapping[str, Any], origin: Origin) -> str:
-    cell = [f"n={A.shape[1]}"]
-    if "constellation" in offered:
-        cell = [f"tx={A.shape[1]}", f"{len(offered['constellation'])} points"]
-    cell += [f"{k}={v}" for k, v in offered.items() if k in plugin.wants and k != "constellation"]
-    return f"on matrix {origin.first} of {origin.source} ({', '.join(cell)})"
+def _put_answer(
+    plugin: Plugin, answer: Any, reply: Reply, part: int | slice, where: Callable[[], str]
+) -> None:
+    """Copy what one call returned into its `part` of the reply, or raise PluginError."""
+    is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+    has_outputs = is_pair and isinstance(answer[1], Mapping)
+    if has_outputs and not reply.outputs:
+        raise PluginError(
+            f"{plugin.name} returned a dict beside its answer {where()}, but declares no outputs: "
+            f"write sweep.detector(outputs={list(answer[1])})"
+        )
+    if reply.outputs and not has_outputs:
+        example = ", ".join(f'"{name}": ...' for name in reply.outputs)
+        raise PluginError(
+            f"{plugin.name} returned no dict of its outputs {where()}: end it with "
+            f"`return x, {{{example}}}`"
+        )
+    if has_outputs:
+        answer, outputs = answer
+        for name, values in reply.outputs.items():
+            values[part] = _checked_output(plugin, outputs, name, values[part].shape, where)
+
+    x, target = _as_array(answer), reply.x[part]
+    if x.dtype.kind == "c" and target.dtype.kind != "c":
+        raise PluginError(
+            f"{plugin.name} returned complex numbers {where()}: A and y are the real model, so it "
+            "must return the real parts of x and then the imaginary parts"
+        )
+    is_numeric = x.dtype.kind in "biufc"
+    if not is_numeric or x.shape != target.shape:
+        axes = ["trials", "slots"] if reply.x.ndim == 4 else ["trials"]
+        axes.append("tx" if target.dtype.kind == "c" else "n")
+        if plugin.declaration.batched:
+            axes.insert(0, "channels")
+        returned = f"shape {x.shape}" if is_numeric else _shown(answer)
+        raise PluginError(
+            f"{plugin.name} returned {returned} {where()}: it must return an array of shape "
+            f"({', '.join(axes)}) = {target.shape}"
+        )
+    target[...] = x
 
 
-def _array(answer: Any) -> Array:
-    """An array of objects if it is none of numbers."""
+def _checked_output(
+    plugin: Plugin,
+    outputs: Mapping[str, Any],
+    name: str,
+    shape: tuple[int, ...],
+    where: Callable[[], str],
+) -> Array:
+    """Return one output of a call, in a form that broadcasts to `shape`, or raise PluginError.
+
+    Beside a number for each trial, it may be a number for each channel, or one for all.
+    """
+    if name not in outputs:
+        raise PluginError(
+            f"{plugin.name} returned no output {name} {where()}: its dict has the keys "
+            f"{list(outputs)}"
+        )
+    values = _as_array(outputs[name])
+    is_real = values.dtype.kind in "biuf"
+    if is_real and values.shape in (shape, (), shape[:-1], (*shape[:-1], 1)):
+        return values.reshape(values.shape + (1,) * (len(shape) - values.ndim))
+    returned = f"shape {values.shape}" if is_real else _shown(outputs[name])
+    axes = "channels, trials" if plugin.declaration.batched else "trials,"
+    raise PluginError(
+        f"{plugin.name} returned {returned} for the output {name} {where()}: it must be a real "
+        f"number for each trial, of shape ({axes}) = {shape}"
+    )
+
+
+def _as_array(answer: Any) -> Array:
+    """Return an answer as an array. Anything that is no array of numbers gives one of objects."""
+    if type(answer) is np.ndarray:
+        return answer
     try:
-        return np.asarray(None if np.ma.is_masked(answer) else answer)
+        return np.asarray(None if np.ma.is_masked(answer) else tensors.as_array(answer))
     except (RuntimeError, TypeError, ValueError):
         return np.asarray(None)
 
 
 def _shown(answer: Any) -> str:
+    """Return the start of an answer's text, on one line."""
     return " ".join(repr(answer).split())[:100]
-
-
-def _permutation(answer: Any, n: int, label: str, where: str) -> Array:
-    order = _array(answer)
-    if order.dtype.kind not in "iu" or order.shape != (n,) or set(order) != set(range(n)):
-        raise PluginError(
-            f"{label} returned {_shown(answer)} {where}: it must return a permutation of the "
-            f"integers 0 to {n - 1}"
-        )
-    return order
-
-
-def _numbers(answer: Any, shape: tuple[int, ...], axes: str, label: str, where: str) -> Array:
-    x, wanted = _array(answer), f"it must return an array of shape ({axes}) = {shape}"
-    if x.dtype.kind not in "biufc":
-        raise PluginError(f"{label} returned {_shown(answer)} {where}: {wanted}")
-    if x.shape != shape:
-        raise PluginError(f"{label} returned shape {x.shape} {where}: {wanted}")
-    return x
-
-
-def _whole_numbers(answer: Any, shape: tuple[int, ...], label: str, where: str) -> Floats:
-    if _array(answer).dtype.kind == "c":
-        raise PluginError(
-            f"{label} returned complex numbers {where}: A and y are the real model, so it must "
-            "return the real parts of x and then the imaginary parts"
-        )
-    axes = "trials, n" if len(shape) == 2 else "trials, slots, n"
-    x = _numbers(answer, shape, axes, label, where).astype(float)
-    if (bad := ~(np.abs(x) <= 2.0**53) | (x != np.rint(x))).any():
-        raise PluginError(
-            f"{label} returned the entry {x[bad][0]} {where}: it must decide on each symbol, and "
-            "return whole numbers such as 0, +-1, ..., +-(2M - 1)"
-        )
-    return x
-
-
-def _points(answer: Any, shape: tuple[int, ...], points: Any, label: str, where: str) -> Array:
-    """The points, or zeros, that the answers are roundings of."""
-    from scipy.spatial import KDTree  # slow to import
-
-    axes = "trials, tx" if len(shape) == 2 else "trials, slots, tx"
-    x = _numbers(answer, shape, axes, label, where).astype(complex)
-    allowed = np.array([0, *points], complex)
-    if not (bad := ~np.isfinite(x)).any():
-        distances, nearest = KDTree(_in_the_plane(allowed)).query(_in_the_plane(x))
-        bad = distances > _ROUNDING
-    if bad.any():
-        raise PluginError(
-            f"{label} returned the entry {x[bad][0]:.4g} {where}: it must decide on each symbol, "
-            "and return 0 or a point of `constellation`, whose mean energy is 1"
-        )
-    return np.asarray(allowed[nearest])
-
-
-def _in_the_plane(z: Array) -> Floats:
-    return np.stack([z.real, z.imag], axis=-1)

@@ -30,6 +30,7 @@ import cloudpickle
 import numpy as np
 
 from sweep.plugins import tensors
+from sweep.plugins.declaring import DeclaredDetector
 from sweep.plugins.users_code import (
     CACHED_FUNCTION,
     is_users,
@@ -129,6 +130,8 @@ class Fingerprint:
             return str(thing.dtype), thing.shape, _bytes_without_padding(thing)
         if isinstance(thing, np.ma.MaskedArray):
             _ = thing.fill_value  # which is unset in its pickle until someone has asked for it
+        if isinstance(thing, DeclaredDetector):  # one that another function calls
+            return (thing.function,)
         if tensors.is_tensor(thing):  # its pickle holds the address of its memory
             return str(thing.dtype), tensors.as_array(thing)
         # Every SciPy distribution holds NumPy's global generator, whose state moves on.

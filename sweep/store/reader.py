@@ -71,6 +71,7 @@ class Readable(ABC):
             axes=axes,
             is_rare=grids.is_rare,
             listed=grids.listed,
+            declarations=grids.declarations,
             arrays=self.layout.arrays,
             span=self.layout.span,
         )

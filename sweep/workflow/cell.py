@@ -19,6 +19,7 @@ from sweep.model.orderings.table import ORDERINGS
 from sweep.model.signal.alphabets import Alphabet
 from sweep.model.signal.priors import Prior, prior_of
 from sweep.model.theory.rules import RuleFields
+from sweep.plugins.declaring import Declaration
 from sweep.plugins.loading import Plugin, load_plugin
 from sweep.values import label_name
 from sweep.workflow.labels import Label, parse_label
@@ -91,15 +92,24 @@ def unpermuted() -> Strategy:
 
 @dataclass(frozen=True)
 class LoadedDetector:
-    """A built-in detector or a user's function, with its row of the table of detectors."""
+    """A built-in detector or a user's function."""
 
     label: Label
-    row: Detector = field(compare=False)
-    plugin: Plugin | None = field(default=None, compare=False)
+    # What a user says of their own function, or None for a built-in detector
+    declared: Declaration | None = field(default=None, compare=False)
+    plugin: Plugin | None = field(default=None, compare=False)  # the function, if it is loaded
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Leave the row out of a task, as its functions cannot be pickled."""
-        return _with_row, (self.label, self.plugin)
+    @property
+    def declaration(self) -> Declaration:
+        """What `sweep.detector` was told. A built-in detector has the defaults."""
+        return self.declared or Declaration()
+
+    @property
+    def row(self) -> Detector:
+        """The row in the table of detectors, or the one that a user's function would have."""
+        if self.declared is None:
+            return DETECTORS[self.label.name]
+        return _declared_row(self.label.text, self.declared)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -132,26 +142,34 @@ class LoadedDetector:
             )
 
 
-def _with_row(label: Label, plugin: Plugin | None) -> LoadedDetector:
-    row = Detector(label.text) if plugin else DETECTORS[label.name]
-    return LoadedDetector(label, row, plugin)
+@lru_cache(maxsize=4096)
+def _declared_row(label: str, declaration: Declaration) -> Detector:
+    return Detector(
+        declaration.title or label,
+        depends_on_order=declaration.ordered,
+        is_reference=declaration.reference,
+    )
 
 
 def load_detector(label: Label, folder: Path) -> LoadedDetector:
     """Return the detector that a label names. A user's module is looked for in `folder`."""
     if not label.is_plugin:
-        return _with_row(label, None)
-    return _with_row(replace(label, function=None), load_plugin("detector", label, folder))
+        return LoadedDetector(label)
+    plugin = load_plugin("detector", label, folder)
+    return LoadedDetector(replace(label, function=None), plugin.declaration, plugin)
 
 
 @lru_cache(maxsize=4096)
-def stored_detector(text: str) -> LoadedDetector:
-    """Return the detector with a label from a store. A user's function is not loaded."""
+def stored_detector(text: str, declaration: Declaration | None = None) -> LoadedDetector:
+    """Return the detector with a label from a store, and the declaration that the store has of it.
+
+    A user's function is not loaded.
+    """
     name = label_name(text)
-    if name in DETECTORS:
+    if declaration is None and name in DETECTORS:
         with suppress(InputError):  # a user's function may have such a name, and other arguments
-            return _with_row(parse_label("detector", text), None)
-    return LoadedDetector(Label(text, name, {}), Detector(text))
+            return LoadedDetector(parse_label("detector", text))
+    return LoadedDetector(Label(text, name, {}), declaration or Declaration())
 
 
 class Setting(NamedTuple):

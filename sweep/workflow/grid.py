@@ -22,10 +22,10 @@ import numpy as np
 
 from sweep.model.channels.table import ENSEMBLES
 from sweep.model.counts import COUNTS
-from sweep.model.detectors.table import detector_of
 from sweep.model.signal.alphabets import Alphabet, constellation, pam
 from sweep.model.signal.noise import CSI, Link, noise_levels
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
+from sweep.plugins.declaring import Declaration
 from sweep.values import label_name
 from sweep.workflow.axes import AXES, dims_of, noise_of, rows_name, with_role
 from sweep.workflow.cell import LoadedDetector, Setting, stored_detector
@@ -53,6 +53,8 @@ class CellGrid:
     axes: Mapping[str, Sequence[Any]]  # the values of each inner axis
     is_rare: bool = False  # True under rare sampling
     listed: Mapping[str, Alphabet] = field(default_factory=dict)  # files' constellations, by label
+    # What `sweep.detector` says of the user's detectors, by label
+    declarations: Mapping[str, Declaration] = field(default_factory=dict)
 
     # What all the cells share
 
@@ -159,9 +161,13 @@ class CellGrid:
 
     # Masks, which are True in the cells that have some property
 
+    def detector(self, label: str) -> LoadedDetector:
+        """Return what is known of the detector with this label. A user's function is not loaded."""
+        return stored_detector(label, self.declarations.get(label))
+
     def detector_has(self, column: str) -> Mask:
         """Return the cells whose detector has a true value in a column of the table DETECTORS."""
-        return self.each("detector", lambda label: bool(getattr(detector_of(label), column)))
+        return self.each("detector", lambda label: bool(getattr(self.detector(label).row, column)))
 
     def defines(self, count: str) -> Mask:
         """Return the cells in which a count of the table COUNTS, such as "nodes", has a meaning."""
@@ -236,7 +242,7 @@ class CellGrid:
         """
         lines = np.broadcast_arrays(
             self._alphabet_line(_unchanged),
-            self._line("detector", stored_detector),
+            self._line("detector", self.detector),
             self._line("active", self._fixed_active),
             self._line("slots"),
             self._line("csi", lambda label: 0.0 if label == "perfect" else 1.0),
@@ -315,9 +321,11 @@ class Grids:
         self.index = {dim: {value: i for i, value in enumerate(axes[dim])} for dim in self.dims}
         self.is_rare = any(request.sampling == "rare" for request in requests)
         self.listed: dict[str, Alphabet] = {}
+        self.declarations: dict[str, Declaration] = {}
         self.ensembles: dict[tuple[int, ...], Ensemble] = {}
         for request in requests:
             self.listed |= request.alphabets
+            self.declarations |= request.declarations
             for ensemble in request.ensembles:
                 if place := self.place(ensemble):
                     self.ensembles[place] = ensemble
@@ -352,7 +360,7 @@ class Grids:
 
     def on(self, ensemble: Ensemble) -> CellGrid:
         """Return all the cells on one ensemble."""
-        return CellGrid(ensemble, self.inner, self.is_rare, self.listed)
+        return CellGrid(ensemble, self.inner, self.is_rare, self.listed, self.declarations)
 
     def gather(self, read: Callable[[CellGrid], Any]) -> Array:
         """Return an array over all the axes that holds `read` of the cells of each ensemble.

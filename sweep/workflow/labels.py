@@ -31,6 +31,7 @@ from sweep.model.detectors.table import DETECTORS, FIELD_NAMES
 from sweep.model.orderings.table import ORDERINGS
 from sweep.model.signal.alphabets import constellation
 from sweep.model.signal.noise import CSI
+from sweep.plugins.declaring import undeclared
 from sweep.values import Arguments, Whole, canonical, flag, number, read_axes, scalar, spell
 
 # An argument as it was typed: its name, or None if it has none, and its value without quotes.
@@ -449,14 +450,15 @@ def _function_label(axis: str, function: Callable[..., Any]) -> Label:
     Otherwise an object is named after its class, and a partial after its function and those of its
     keyword arguments that are numbers or text.
     """
-    inner = function.func if isinstance(function, partial) else function
+    bare, _ = undeclared(function)
+    inner = bare.func if isinstance(bare, partial) else bare
     name = getattr(function, "__name__", None) or getattr(inner, "__name__", type(inner).__name__)
     if not name.isidentifier():
         raise InputError(f"{axis} {function!r} has no name to store results under: use def")
     built_in = _built_in_name(axis, name)
     if built_in and built_in not in SHARED_NAMES:
         raise InputError(f"your function {name!r} has the name of a built-in {axis}: rename it")
-    keywords = {} if hasattr(function, "__name__") else getattr(function, "keywords", {})
+    keywords = {} if hasattr(function, "__name__") else getattr(bare, "keywords", {})
     shown = {}
     for key, given in sorted(keywords.items()):
         value = scalar(given)

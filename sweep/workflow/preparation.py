@@ -194,6 +194,7 @@ def _study_of(workflow: Workflow, folder: Path) -> Study:
         fingerprints=_fingerprints(detectors, sources, points, plugins),
         earlier_fingerprints={name: tuple(plugin.earlier) for name, plugin in plugins.items()},
         doubts={name: plugin.doubt for name, plugin in plugins.items() if plugin.doubt},
+        declarations={label: each.declared for label, each in detectors.items() if each.declared},
         points=points,
         sampling=workflow.sampling,
         per_matrix=workflow.per_matrix,

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 from pydantic import BaseModel, ConfigDict
 
 from sweep.model.signal.alphabets import Alphabet
+from sweep.plugins.declaring import Declaration
 from sweep.workflow.axes import AXES, noise_of, with_role
 from sweep.workflow.keys import Stop
 
@@ -65,6 +66,9 @@ class Request(_Record):
     doubts
         The part of a plug-in that cannot be digested, in words, by "axis label". The fingerprint of
         such a plug-in is random, and so matches no other.
+    declarations
+        What `sweep.detector` says of each of the user's detectors, by label. A plain function has
+        the defaults, or no entry.
     points
         The real and the imaginary part of each point of the constellations from files, by label.
     """
@@ -78,6 +82,7 @@ class Request(_Record):
     fingerprints: dict[str, str]
     earlier_fingerprints: dict[str, tuple[str, ...]] = {}
     doubts: dict[str, str] = {}
+    declarations: dict[str, Declaration] = {}
     points: dict[str, tuple[tuple[float, float], ...]] = {}
     sampling: str = "plain"
     per_matrix: bool = True

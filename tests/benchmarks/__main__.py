@@ -7,7 +7,16 @@ import sys
 import warnings
 from pathlib import Path
 
-USUAL = ["usual_job", "kernels", "sweeps", "detectors", "rare_errors", "aimed", "coverage"]
+USUAL = [
+    "usual_job",
+    "own_detector",
+    "kernels",
+    "sweeps",
+    "detectors",
+    "rare_errors",
+    "aimed",
+    "coverage",
+]
 SECTIONS = [*USUAL, "rare_matrices", "quality", "limits", "scale", "survival"]
 
 if __name__ == "__main__":

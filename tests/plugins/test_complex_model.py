@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import sweep
 from sweep.model.signal.alphabets import constellation
-from sweep.plugins.calling import Origin, ask_order, ask_symbols
+from sweep.plugins.calling import Origin, ask_order
 from sweep.plugins.loading import PluginError, load_plugin
 from sweep.workflow.labels import parse_label
 
@@ -14,6 +15,10 @@ POINTS = constellation("8psk").points
 COMPLEX, REAL = {"constellation": POINTS, "p": 0.5, "sigma": 0.1}, {"M": 2, "p": 0.5, "sigma": 0.1}
 A = np.array([[2, 1j], [0, 1 - 1j], [1j, 0]])
 CHECKED = Origin(key=1)
+
+
+def detect(y, detector):
+    return sweep.detect(A, y, constellation="8psk", p=0.5, sigma=0.1, detector=detector)
 
 
 def loaded(function, axis="detector"):
@@ -29,8 +34,8 @@ def test_rounded_points_become_exact(shape):
         return allowed[nearest].astype(np.complex64)
 
     x = np.random.default_rng(0).choice([0, *POINTS], shape)
-    found = ask_symbols(loaded(zero_forcing), A, x @ A.T, COMPLEX, CHECKED, 0)
-    np.testing.assert_array_equal(found, x)
+    for _ in range(2):
+        np.testing.assert_array_equal(detect(x @ A.T, detector=zero_forcing), x)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +54,7 @@ def test_anything_else_is_refused(answer, message):
         return answer
 
     with pytest.raises(PluginError, match=message):
-        ask_symbols(loaded(wrong), A, np.ones((1, 3), complex), COMPLEX, CHECKED, 0)
+        detect(np.ones((1, 3), complex), detector=wrong)
 
 
 def test_a_strategy_orders_users():

@@ -71,10 +71,7 @@ class Problem:
     def truth(self) -> Floats:
         """The true x, for a reference detector that needs it. Raises InputError if x is unknown."""
         if self.sent is None:
-            raise InputError(
-                "this detector is a reference that is told the true x, so it cannot detect a given "
-                "y. Use it in a sweep or in analyze, and detect with another, such as mmse or ep"
-            )
+            raise no_truth()
         return self.sent
 
     @property
@@ -119,3 +116,11 @@ class Answer(NamedTuple):
     x: Floats
     cut_short: Floats | None = None
     nodes: Floats | None = None
+
+
+def no_truth() -> InputError:
+    """Return the error for a reference detector that is asked about a y whose x is not known."""
+    return InputError(
+        "this detector is a reference that is told the true x, so it cannot detect a given "
+        "y. Use it in a sweep or in analyze, and detect with another, such as mmse or ep"
+    )

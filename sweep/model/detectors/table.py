@@ -90,14 +90,14 @@ class Detector:
         return self.without_zeros if p == 1 else None
 
 
-def _mmse_ridge(prior: Prior) -> float:
+def mmse_ridge(prior: Prior) -> float:
     """Return the ridge of the linear MMSE estimate: 1 over the mean square of a real part of x."""
     return prior.parts / (prior.p * prior.energy)
 
 
 def _active_ridge(prior: Prior) -> float:
     """Return the MMSE ridge for users that are known to send."""
-    return _mmse_ridge(prior._replace(p=1))
+    return mmse_ridge(prior._replace(p=1))
 
 
 def _kbest_ridge(prior: Prior) -> float:
@@ -105,7 +105,7 @@ def _kbest_ridge(prior: Prior) -> float:
 
     A ridge shifts the search's costs by about sigma^2 / p, which must not drown their digits.
     """
-    return _mmse_ridge(prior._replace(p=max(prior.p, 1e-9)))
+    return mmse_ridge(prior._replace(p=max(prior.p, 1e-9)))
 
 
 def _search_ridge(prior: Prior) -> float:
@@ -160,14 +160,14 @@ DETECTORS = {
         "ZF", detect=detect_linear, centres=linear_centres, aim=_AT_BOUNDARIES, needs_full_rank=True
     ),
     "mmse": Detector(
-        "MMSE", detect=detect_linear, centres=linear_centres, aim=_AT_BOUNDARIES, ridge=_mmse_ridge
+        "MMSE", detect=detect_linear, centres=linear_centres, aim=_AT_BOUNDARIES, ridge=mmse_ridge
     ),
     "mmse-sic": Detector(
         "MMSE-SIC",
         detect=detect_sic,
         centres=sic_centres,
         aim=_AT_BOUNDARIES,
-        ridge=_mmse_ridge,
+        ridge=mmse_ridge,
         depends_on_order=True,
     ),
     "kbest": Detector(
@@ -216,7 +216,7 @@ DETECTORS = {
         "LLL-SIC",
         {"delta": (Real(0.25, 1, "(]"), 0.75)},
         detect=detect_lll_sic,
-        ridge=_mmse_ridge,
+        ridge=mmse_ridge,
         needs_lattice=True,
         products=lambda n, options: 10 * n,
     ),

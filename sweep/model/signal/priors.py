@@ -32,6 +32,7 @@ from sweep.numerics.simd import (
     floor,
     fma,
     lane,
+    least,
     load,
     maximum,
     minimum,
@@ -205,6 +206,29 @@ def decide(prior: Prior, x: Floats, trial: int, user: int, bar: Vec) -> None:
         for v in range(first, first + prior.slots):
             s_real, s_imag = get(x[v], user)
             put(x[v], user, where(gain > bar, s_real, 0.0), where(gain > bar, s_imag, 0.0))
+
+
+@kernel
+def round_to_symbols(prior: Prior, x: Floats, may_be_silent: bool) -> float:
+    """Replace each entry of x by the nearest symbol, or by 0 if that is allowed and no further.
+
+    x: (bundle, vector, part, user, lane), overwritten.
+    Returns: the furthest that any entry has moved. It is infinite if one was not a finite number.
+    """
+    bundles, vectors, _, users, _ = x.shape
+    largest_square = splat(0.0)
+    for b in range(bundles):
+        for v in range(vectors):
+            for user in range(users):
+                real, imaginary = get(x[b, v], user)
+                s, t = _nearest(prior, real, imaginary)
+                if may_be_silent:
+                    gain_over_zero = fma(s, fma(-0.5, s, real), t * fma(-0.5, t, imaginary))
+                    s, t = where(gain_over_zero > 0.0, s, 0.0), where(gain_over_zero > 0.0, t, 0.0)
+                put(x[b, v], user, s, t)
+                square = fma(real - s, real - s, (imaginary - t) * (imaginary - t))
+                largest_square = maximum(where(square < math.inf, square, math.inf), largest_square)
+    return math.sqrt(-least(-largest_square))
 
 
 @inline
