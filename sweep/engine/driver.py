@@ -7,7 +7,10 @@ A request is a workflow as plain data, which the store records. A study is a req
 its loaded files and plug-ins, which are the user's own functions. A cell is one combination of the
 grid's values, and a value is a cell's result on one matrix. A union shows the store as it would be
 with the request, or other stores, added. When the writer adopts a union, the store becomes what the
-union shows: that one operation creates, grows, merges, migrates or mends it.
+union shows: that one operation creates, grows, merges, migrates or mends it. A union's `home` is
+the store that it started from, if there is one. It `moves_data` if that store must be rewritten.
+
+Stored trials are outdated if they lack a count of today's, or came from an older method.
 """
 
 import shlex
@@ -60,18 +63,10 @@ _WHY_NOT_M = "On macOS and Windows `m` shares a folder with `M`, so other Zarr r
 
 @dataclass
 class Outcome:
-    """What one run did.
+    """What one run did."""
 
-    Attributes
-    ----------
-    values
-        The number of values that the run computed, or added trials to.
-    failures
-        The tasks of this run that failed for good.
-    """
-
-    values: int = 0
-    failures: list[Failure] = field(default_factory=list)
+    values: int = 0  # how many values it computed, or added trials to
+    failures: list[Failure] = field(default_factory=list)  # its tasks that failed for good
 
     def raise_failures(self) -> None:
         """Raise SweepError if a task failed for good."""
@@ -83,10 +78,10 @@ class Outcome:
 
 
 class _Plan(NamedTuple):
-    """One round of work: how many matrices each cell is to have, and what is missing of those."""
+    """One round of work."""
 
-    targets: Ints
-    work: MissingWork
+    targets: Ints  # how many matrices each cell is to have, as an array over the grid
+    work: MissingWork  # what the store lacks of those
 
 
 def complete(
@@ -120,7 +115,7 @@ class _Run:
         self._values_computed = 0
 
     def complete(self) -> Outcome:
-        """Take the steps of the run."""
+        """Check the store, plan, start the workers, reshape the store, and compute."""
         # 1. See the store, if there is one, as it would be with this workflow added. Check it.
         old_store = self._writer.existing
         union = Union(old_store, request=self._request)
@@ -169,7 +164,7 @@ class _Run:
     def _serves_without_migration(self, store: Stored) -> bool:
         """Return whether a store is read-only and of an older format, but has all that is asked.
 
-        Some of its trials may be outdated.
+        Such a store is used as it is, even if some of its trials are outdated.
         """
         if store.is_current or self._writer.can_write:
             return False
@@ -183,7 +178,7 @@ class _Run:
         return True
 
     def _check_files(self, union: Union) -> None:
-        """Find the store's damaged files. Raise InputError if a plug-in's input file changed."""
+        """Have the store note its damaged files. Raise InputError if a plug-in's input changed."""
         # A store whose data moves is read whole, and so checked, as it is rewritten.
         if union.home and not union.moves_data:
             union.home.check()
@@ -327,8 +322,8 @@ def _notices_on_fingerprints(union: Union, study: Study) -> Iterator[str]:
 def _should_grow_apart(store: Stored, union: Union, work: MissingWork) -> bool:
     """Return whether to compute the new cells into a store of their own, and then merge that in.
 
-    Otherwise the store is rewritten on the new axes, and again as the new values arrive. That is
-    what lets readers see them at once, so it is kept for a store that is small beside the work.
+    Otherwise the store is rewritten on the new axes, and again as the new values arrive. That lets
+    readers see them at once, and is worth its cost if the store is small beside the work.
     """
     if not (union.moves_data and union.layout.per_matrix and work.jobs):
         return False
@@ -339,13 +334,14 @@ def _should_grow_apart(store: Stored, union: Union, work: MissingWork) -> bool:
     )
     if adds_to_stored_values:
         return False
-    # The ledger marks each file of results as "LENGTH:CHECKSUM".
+    # The ledger, which lists the store's files, has "LENGTH:CHECKSUM" for each file of results.
     marks = store.folder.ledger.values()
     stored_bytes = sum(int(mark.partition(":")[0]) for mark in marks if ":" in mark)
     new_values = sum(job.values for job in work.jobs)
     old_values = int(store.summary("matrices_done").sum())
     is_large_beside_work = stored_bytes > tuning.LARGE_STORE_BYTES and new_values <= old_values
-    # The merge also compares old values with a new strategy none, which saves ordering them again.
+    # The array `change` compares each order with the strategy `none`. If the store gains that
+    # strategy, the merge fills the array in, which saves ordering the old matrices again.
     gains_none = "change" in union.layout.arrays and "change" not in store.layout.arrays
     return is_large_beside_work or gains_none
 

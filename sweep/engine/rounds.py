@@ -8,7 +8,8 @@ chunk of each per-matrix array.
 Storing a result is mostly adding sums to the tally, and handing over the files of blocks that the
 worker has encoded. Only where a block takes several tasks, so that values arrive slowly, is the
 block put together here. The store always holds a matrix's first so many trials, without a gap. So a
-result that overtakes earlier trials on its matrix waits for them.
+result that overtakes earlier trials on its matrix waits for them. A job is partial if its counts
+must be held back, in `tally.partial`, until other jobs bring that matrix to the job's `goal`.
 """
 
 import math
@@ -42,7 +43,8 @@ _SUBMISSIONS_IN_A_ROW = 64
 # Results are saved ahead of time once they take this much memory.
 _SAVE_BYTES = 2**27
 
-# While tasks run, at most this share of the time goes into the summaries of the saved results.
+# While tasks run, at most this share of the time goes into the summaries of the saved results,
+# which are the rates and intervals that readers see.
 _SUMMARY_SHARE = 0.15
 
 # If the round is cut short, its last save spends at most this long on summaries.
@@ -52,20 +54,9 @@ _LAST_SUMMARY_SECONDS = 5.0
 class Round:
     """Feeds a planner's tasks to a cluster, and their results to a writer.
 
-    Parameters
-    ----------
-    planner
-        The queue of work.
-    dispatcher
-        The connection to the cluster.
-    writer
-        The writer of the store that gets the results.
-    failures
-        The store's list of failures. Tasks that fail for good are added to it.
-    stage
-        Text that tells this round from others in the display of progress.
-    depth
-        How many tasks to keep in flight for each thread of the workers.
+    Tasks that fail for good are added to `failures`, the store's list of them. `stage` is text that
+    tells this round from others in the display of progress. `depth` is how many tasks to keep in
+    flight for each thread of the workers.
     """
 
     def __init__(
@@ -206,8 +197,9 @@ def record(writer: Writer, job: Job, result: Result) -> bool:
     if result.shared:
         _add_shared_values(writer, tally, job, result.shared)
 
-    # Under rare sampling, new counts can be far smaller than the outdated ones that they replace.
-    # A sum has no digits for those, so it is made anew once a cell's last outdated trials are gone.
+    # Under rare sampling, new counts can be far smaller than the outdated ones that they replace,
+    # and a sum that held the large counts has no digits for the small ones. So the sums are made
+    # anew once a cell's last outdated trials are gone.
     may_lose_digits = writer.store.layout.per_matrix and writer.store.grids.is_rare
     was_outdated = np.zeros(1, bool)
     if may_lose_digits:
@@ -219,7 +211,7 @@ def record(writer: Writer, job: Job, result: Result) -> bool:
 
 
 def _trials_so_far(tally: Tally, job: Job) -> Array:
-    """Return how many trials each of a job's cells already has on the job's matrices."""
+    """Return how many trials each of a job's cells has on its matrices, or one 0 for them all."""
     if not job.is_partial:
         return tally.main.trials(job.matrices)[job.cells]
     partial_counts = tally.partial.get(job.matrices.start)

@@ -4,6 +4,7 @@ A job is a rectangle of cells, matrices and trials inside one box, which is a ch
 cells. A block is a box on a fixed range of matrices, and the store keeps it as one chunk of each
 per-matrix array. A task that has a block to itself adds its values to the block and encodes the
 block. For a block that several tasks share, it returns raw arrays, which the driver puts together.
+So does a partial job, whose counts are only some of the trials that must join the store at once.
 
 The file ends with the digest by which a driver checks that its workers have the same code.
 """
@@ -44,27 +45,15 @@ _BATCH_NUMBERS = 2**21
 
 
 class Result(NamedTuple):
-    """What comes back from a task.
+    """What comes back from a task."""
 
-    Attributes
-    ----------
-    sums
-        What the task adds to the sums of its cells, apart from the values in `shared`.
-    encoded
-        By block number, the new files of each block that the task had to itself.
-    shared
-        By block number, the raw arrays that the driver must add to what other tasks bring. Their
-        shape is (the job's cells, the job's matrices in that block).
-    seconds
-        How long the task took.
-    inputs
-        The files that the user's functions read, so that the store can notice if one changes.
-    """
-
-    sums: Sums
-    encoded: dict[int, Chunks]
+    sums: Sums  # what the task adds to the sums of its cells, apart from the values in `shared`
+    encoded: dict[int, Chunks]  # by block number, the new files of each block that it had to itself
+    # By block number, the raw arrays that the driver must add to what other tasks bring. Their
+    # shape is (the job's cells, the job's matrices in that block).
     shared: dict[int, Values]
-    seconds: float
+    seconds: float  # how long the task took
+    # The plug-in, the path and the digest of each file that a user's function read
     inputs: Sequence[tuple[str, str, str]] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -78,47 +67,24 @@ def _unpickle_result(compressed_sums: bytes, *other_fields: Any) -> Result:
 
 
 class Group(NamedTuple):
-    """The cells of a job that see the same matrices.
+    """The cells of a job that see the same matrices."""
 
-    Attributes
-    ----------
-    source
-        What draws or holds those matrices.
-    cells
-        The cells, ready to be evaluated.
-    rows
-        Their places among the job's cells.
-    """
-
-    source: Source
+    source: Source  # what draws or holds those matrices
     cells: Cells
-    rows: list[int] | slice
+    rows: list[int] | slice  # their places among the job's cells
 
 
 @dataclass(frozen=True)
 class Task:
-    """A job with all that a worker needs for it, so that the worker reads no file.
-
-    Attributes
-    ----------
-    job
-        The cells, matrices and trials to compute.
-    box
-        What each cell of the job's box is.
-    source
-        What draws or holds the matrices.
-    strategies, detectors
-        The orderings and the detectors of the job's cells, by their labels.
-    blocks
-        By block number, the stored files of each block that the task has to itself. It is None if
-        the store keeps no per-matrix values.
-    """
+    """A job with all that a worker needs for it, so that the worker reads no file."""
 
     job: Job
-    box: BoxCells
-    source: Source
-    strategies: Mapping[str, Strategy]
-    detectors: Mapping[str, LoadedDetector]
+    box: BoxCells  # what each cell of the job's box is
+    source: Source  # what draws or holds the matrices
+    strategies: Mapping[str, Strategy]  # the orderings of the job's cells, by label
+    detectors: Mapping[str, LoadedDetector]  # their detectors, by label
+    # By block number, the stored files of each block that the task has to itself. It is None if
+    # the store keeps no per-matrix values.
     blocks: Mapping[int, Chunks] | None
 
     def run(self) -> Result:
@@ -218,7 +184,7 @@ class Task:
             trials=self.job.trials,
             is_complex=source.is_complex,
             full_rank=source.full_rank,
-            # Rare sampling scales its counts by 1 - SP, so it needs the success probability again.
+            # Rare sampling scales its counts by the error probability, so it needs that again.
             analyse=self.job.analyse or self.box.is_rare,
             compare="change" in self.box.arrays,
             draw=lambda neighbours: source.deferred(neighbours)[0],
@@ -260,8 +226,8 @@ def split_by_block(matrices: range, span: int) -> Iterator[tuple[int, range, sli
 def _batch_size(source: Source, cells: Cells) -> int:
     """Return how many matrices to evaluate at once.
 
-    The kernels work on LANES matrices at a time, so the answer is a multiple of that. If fewer fit
-    the budget, up to eight times the budget is spent on filling the lanes.
+    The kernels work on LANES matrices at a time, so the answer is a multiple of that if it can be.
+    If fewer fit in _BATCH_NUMBERS, up to eight times that memory is spent on filling the lanes.
     """
     numbers_a_matrix = source.n * (source.rows + cells.width)
     fitting = max(1, _BATCH_NUMBERS // numbers_a_matrix)
