@@ -26,7 +26,7 @@ from sweep.store.union import Union
 from sweep.workflow.preparation import Study
 from sweep.workflow.request import Request
 
-# So many samples are timed, each for about so long.
+# The number of samples that are timed, and the length of each.
 _SAMPLES = 12
 _SAMPLE_SECONDS = 0.1
 
@@ -39,36 +39,16 @@ _EMPTY_STORE_BYTES = 100_000
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a run would cost. With `[stop]`, each cell that has not stopped is taken to its cap.
+    """What a run would cost. With `[stop]`, each cell that has not stopped is taken to its cap."""
 
-    Attributes
-    ----------
-    cells
-        The number of cells that the workflow asks for.
-    values
-        The number of matrices of each cell, summed over the cells.
-    values_left
-        The number of values that the store lacks, in whole or in part.
-    detections_left
-        The number of trials to simulate, summed over those values.
-    tasks
-        About how many tasks the work would be cut into.
-    store_bytes
-        The size of the finished store.
-    summary_bytes
-        The size that the store would have with per_matrix = false.
-    core_seconds
-        The time that the work would take on one core like this one.
-    """
-
-    cells: int
-    values: int
-    values_left: int
-    detections_left: int
-    tasks: int
-    store_bytes: int
-    summary_bytes: int
-    core_seconds: float
+    cells: int  # the number of cells that the workflow asks for
+    values: int  # the number of matrices of each cell, summed over the cells
+    values_left: int  # the number of values that the store lacks, in whole or in part
+    detections_left: int  # the number of trials to simulate, summed over those values
+    tasks: int  # about how many tasks the work would be cut into
+    store_bytes: int  # the size of the finished store
+    summary_bytes: int  # the size that the store would have with per_matrix = false
+    core_seconds: float  # the time that the work would take on one core like this one
 
 
 def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Estimate:

@@ -10,32 +10,17 @@ class Progress:
     A workflow without `[stop]` takes one round. With `[stop]`, each round brings the cells that are
     not yet precise enough to their next number of matrices. A value is the result of one cell of
     the grid on one matrix.
-
-    Attributes
-    ----------
-    total
-        The number of values that the round is to compute.
-    stage
-        Text that tells this round from the others, such as "to 128 matrices", or "".
-    fraction
-        The share of the round's estimated work that is done.
-    values
-        The number of values that are done. A value with only some of its trials counts in part.
-    detections
-        The number of trials that have been simulated, summed over cells and matrices.
-    threads
-        The number of threads that the workers have.
-    waiting
-        What the cluster is waiting for, if it is short of workers.
     """
 
-    total: int
-    stage: str = ""
-    fraction: float = 0.0
+    total: int  # the number of values that the round is to compute
+    stage: str = ""  # text that tells this round from the others, such as "to 128 matrices", or ""
+    fraction: float = 0.0  # the share of the round's estimated work that is done
+    # The number of values that are done. A value with only some of its trials counts in part.
     values: float = 0.0
+    # The number of trials that have been simulated, summed over cells and matrices
     detections: int = 0
-    threads: int = 0
-    waiting: str | None = None
+    threads: int = 0  # the number of threads that the workers have
+    waiting: str | None = None  # what the cluster is waiting for, if it is short of workers
 
 
 class Observer:

@@ -2,11 +2,12 @@
 
 A cell is one combination of the grid's values, and a box is a chunk of cells that see the same kind
 of matrices. On each matrix a cell has analytic values, such as its success probability (SP), and
-the counts of some trials. The store's tally of a box says which of those each cell has. That
-changes at few matrices, so the work is found by stretches: ranges of matrices on which it is alike.
+the counts of some trials. The store's tally of a box says which of those each cell has. Most
+neighbouring matrices have the same, so the work is found by stretches: ranges of such matrices.
 
 A stored result can also need mending. Trials are outdated if they lack an essential count, or came
-from an older method. An SP is uncompared if it was computed before the store had the strategy none.
+from an older method. An SP is uncompared if it was computed before the store had the strategy
+`none`, so that its change against that order is not known.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,30 +24,14 @@ from sweep.store.tallies import Tally, stretches
 
 @dataclass(frozen=True)
 class Job:
-    """A rectangle of missing work inside one box: the same trials, on some cells and matrices.
+    """A rectangle of missing work inside one box: the same trials, on some cells and matrices."""
 
-    Attributes
-    ----------
-    box
-        The box's place in the store's grid of boxes.
-    cells
-        The numbers of the cells within the box.
-    matrices
-        The numbers of the matrices.
-    trials
-        The numbers of the trials to simulate on each matrix, which may be none.
-    analyse
-        Whether the analytic values are missing too.
-    goal
-        If this is not 0, the counts join the store only once they reach so many trials.
-    """
-
-    box: Box
-    cells: Ints
-    matrices: range
-    trials: range
-    analyse: bool
-    goal: int = 0
+    box: Box  # the box's place in the store's grid of boxes
+    cells: Ints  # the numbers of the cells within the box
+    matrices: range  # the numbers of the matrices
+    trials: range  # the numbers of the trials to simulate on each matrix, which may be none
+    analyse: bool  # whether the analytic values are missing too
+    goal: int = 0  # if this is not 0, the counts join the store only once they reach so many trials
 
     @property
     def values(self) -> int:
@@ -61,65 +46,32 @@ class Job:
 
 @dataclass
 class MissingWork:
-    """All that a store lacks.
+    """All that a store lacks."""
 
-    Attributes
-    ----------
-    jobs
-        The jobs, box by box.
-    anew
-        By box, the cells whose stored trials must be set aside first, since the jobs simulate all
-        their trials anew. Only a store without per-matrix values has such cells.
-    has_outdated
-        Whether the boxes that were looked at have any outdated trials.
-    """
-
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[Job] = field(default_factory=list)  # the jobs, box by box
+    # By box, the cells whose stored trials must be set aside first, since the jobs simulate all
+    # their trials anew. Only a store without per-matrix values has such cells.
     anew: dict[Box, Ints] = field(default_factory=dict)
-    has_outdated: bool = False
+    has_outdated: bool = False  # whether the boxes that were looked at have any outdated trials
 
 
 class _Gap(NamedTuple):
-    """What the cells of a box lack on one stretch of matrices. The arrays are by cell.
+    """What the cells of a box lack on one stretch of matrices. The arrays are by cell."""
 
-    Attributes
-    ----------
-    matrices
-        The stretch.
-    analyse
-        Whether the analytic values are to be computed.
-    kept
-        The number of stored trials that stay.
-    goal
-        The number of trials that there should be.
-    at_once
-        Whether new counts join the store only once they reach the goal.
-    """
-
-    matrices: range
-    analyse: Mask
-    kept: Ints
-    goal: Ints
-    at_once: Mask
+    matrices: range  # the stretch
+    analyse: Mask  # whether the analytic values are to be computed
+    kept: Ints  # the number of stored trials that stay
+    goal: Ints  # the number of trials that there should be
+    at_once: Mask  # whether new counts join the store only once they reach the goal
 
 
 def find_missing_work(
     store: Readable, targets: Ints, trials: int, mend: Mask | None = None, recount: bool = True
 ) -> MissingWork:
-    """Return the work that brings each cell to its target number of matrices.
+    """Return the work that brings each cell to its `targets` matrices, with so many trials on each.
 
-    Parameters
-    ----------
-    store
-        The results that exist.
-    targets
-        The number of matrices that each cell is to have, as an array over the grid.
-    trials
-        The number of trials that each of those matrices is to have.
-    mend
-        The cells whose uncompared SPs are computed again, as an array over the grid.
-    recount
-        Whether the outdated trials of the cells in `mend` are simulated again too.
+    `targets` and `mend` are arrays over the grid. The cells in `mend` have their uncompared SPs
+    computed again and, with `recount`, their outdated trials simulated again.
     """
     layout = store.layout
     work = MissingWork()

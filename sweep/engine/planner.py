@@ -8,6 +8,9 @@ tasks correct the guesses. No result depends on where the cuts fall, so they are
 measured speed. They fall on the edges of blocks where they can. A block is a box on a fixed range
 of matrices, which the store keeps as one chunk, and a task that has a block to itself also encodes
 it, which spares the driver that work.
+
+A user's batched detector gets its matrices and trials in fixed batches. What a batch has beyond the
+task is its surplus, which takes time and is not counted.
 """
 
 import math
@@ -48,7 +51,8 @@ _SHORTEST_SECONDS = 0.25
 # Even then no more than this many may arrive in a second, since the driver could not take more.
 _TASKS_A_SECOND_AT_THE_END = 100
 
-# From so many threads on, a task may be so many times its usual length if it then fills a block.
+# On a cluster of at least _MANY_THREADS, a task may take up to _LONGER_FOR_A_BLOCK times its usual
+# length if it then fills a block.
 _MANY_THREADS = 16
 _LONGER_FOR_A_BLOCK = 8
 
@@ -58,8 +62,8 @@ _MOST_FILE_NUMBERS = 2**19
 # The most values (cells times matrices) that one task brings back, if the store keeps them.
 _MOST_RESULT_VALUES = 2**20
 
-# A task of a user's batched detector has about so many trials, unless it ends where all its batches
-# do. The surplus of its batches is then at most a third of that.
+# A task of a user's batched detector ends with a full batch of matrices, unless that would give it
+# more than twice so many trials. It then ends with a smaller batch, whose trials dwarf the surplus.
 _TRIALS_BESIDE_SURPLUS = 2**16
 
 # The descriptions of so many boxes stay in memory. The queue goes box by box, so few are in use at
@@ -68,21 +72,11 @@ _BOXES_HELD = 16
 
 
 class Cost(NamedTuple):
-    """The guessed seconds that a job takes on one matrix.
+    """The guessed seconds that a job takes on one matrix."""
 
-    Attributes
-    ----------
-    setup
-        The time to draw the matrix, order its columns and compute its analytic values.
-    trial
-        The time of one trial in all the job's cells.
-    is_general
-        True if some cell takes the general path.
-    """
-
-    setup: float
-    trial: float
-    is_general: bool
+    setup: float  # the time to draw the matrix, order its columns and compute its analytic values
+    trial: float  # the time of one trial in all the job's cells
+    is_general: bool  # True if some cell takes the general path, with a matrix in each lane
 
     def with_trials(self, trials: range) -> float:
         """Return the seconds for one matrix with these trials."""
@@ -91,21 +85,12 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Piece:
-    """An entry of the queue: a job, and its share of the round.
+    """An entry of the queue: a job, and its share of the round."""
 
-    Attributes
-    ----------
-    job
-        A whole job, or a part that was cut from one.
-    seconds
-        Its share of the round's guessed time.
-    values
-        Its share of the round's values (cells times matrices). Parts that were cut by trials share
-        the same values, so this need not be a whole number.
-    """
-
-    job: Job
-    seconds: float
+    job: Job  # a whole job, or a part that was cut from one
+    seconds: float  # its share of the round's guessed time
+    # Its share of the round's values (cells times matrices). Parts that were cut by trials share
+    # the same values, so this need not be a whole number.
     values: float
 
     def cut(self, share: float, first: Job, rest: Job) -> tuple["Piece", "Piece"]:
@@ -248,7 +233,10 @@ class Planner:
     # --- Cutting jobs ---
 
     def _split_by_plugin(self, job: Job, setting_dims: Sequence[str]) -> list[Job]:
-        """Give each of the user's functions its own job, for each value of these axes."""
+        """Split a job so that each part calls the same functions of the user's in all its cells.
+
+        Calls that differ on one of the axes `setting_dims` go into different parts too.
+        """
         if not self._study.plugins:
             return [job]
         cells_by_calls: dict[Hashable, list[int]] = {}
@@ -293,7 +281,8 @@ class Planner:
         if is_short_enough:
             return None
 
-        # A failed piece is retried apart, which later trials in flight could not wait for.
+        # A piece with several calls of users' functions is split if it fails. Later trials in
+        # flight could not wait for that, so such a piece is cut by cells before it is by trials.
         has_several_calls = len(self._split_by_plugin_call(job)) > 1
         should_cut_cells = matrices > 1 or cost.setup > budget / 4 or has_several_calls
         if should_cut_cells and len(job.cells) > 1:
@@ -336,10 +325,11 @@ class Planner:
         return count
 
     def _to_end_of_batch(self, job: Job, count: int) -> int:
-        """Raise a number of a job's first matrices, so that a batched detector has little surplus.
+        """Return `count`, a number of a job's first matrices, raised to the end of their batch.
 
-        A task that ends inside a batch still pays for all of it. Few trials have the largest
-        batches, but those are cheap beside many trials, whose tasks may therefore be shorter.
+        A task that ends inside a batch still pays for all of it. The largest batches are those of
+        a matrix's first few trials. A job of many trials can afford their surplus, so it stops at
+        the end of a smaller batch.
         """
         size = self._full_batch(job)
         while size > 1 and size * len(job.trials) > 2 * _TRIALS_BESIDE_SURPLUS:

@@ -135,7 +135,7 @@ def verdict(stop: Stop, trials: int, sums: Sums, box: BoxCells, cells: Mask) -> 
 
     A cell meets a goal if each of its judged rates does. Each standard error is widened by what one
     unseen matrix would do to the mean. A cell whose sample is unreliable is never precise, and no
-    cell is below the floor unless its upper limit is.
+    cell is below the floor unless its upper limit is. `trials` is the number on each matrix.
     """
     rate, se, upper_limit = _judged_rates(stop.measure, trials, sums, box)
     shift_by_unseen = (1 - rate) * _unseen_error(sums, box, cells) / sums.count("done")
@@ -166,7 +166,7 @@ def _judged_rates(measure: str, trials: int, sums: Sums, box: BoxCells) -> Float
     smaller = summary.analytic(sums)
     upper_limit = summary.unseen_bound(theory, sums, box)
     analytic = np.stack([theory.rate, smaller.rate * smaller.relative_se, upper_limit])
-    # This is what one more failed trial counts for. It is below 1 under rare sampling.
+    # The weight that one more failed trial would have: 1, or less under rare sampling
     one_error = np.where(box.only_failing, theory.rate, summary.exposure(sums))
 
     def simulated(name: str) -> Floats:
@@ -189,7 +189,7 @@ def _judged_rates(measure: str, trials: int, sums: Sums, box: BoxCells) -> Float
 
 
 def _unseen_error(sums: Sums, box: BoxCells, cells: Mask) -> Floats:
-    """Return, by cell, the chance of an error at the weakest level of a matrix yet to be seen.
+    """Return, by cell, the chance of an error at the smallest r_kk of a matrix yet to be seen.
 
     Error rates have heavy tails through rare small r_kk. So the unseen r_kk is put as far below the
     smallest one seen as the eighth smallest is above it. Where r_kk can be near 0, that almost

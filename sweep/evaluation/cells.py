@@ -1,7 +1,14 @@
 """Cells that see the same matrices, and the one call that computes all that is asked of them.
 
-Here a cell is a pair of a Strategy and a Setting. Its rule is the record that the formula and the
-tuned kernels get of it. SP is the success probability, and r_kk is a diagonal entry of R in A = QR.
+Here a cell is a pair of a Strategy, which orders A's columns, and a Setting, which has the prior,
+the noise and the detector. SP is the success probability, and r_kk is a diagonal entry of R in
+A = QR. Only the Babai detectors have a formula for the SP. A cell's rule is the record of numbers
+that the formula gets of it. A solver is a detector that is ready to run in a cell.
+
+A path is a family of kernels: the tuned ones for the real model's Babai detectors (or their form
+that draws only failing trials), the general ones for any built-in detector, or those on stacks for
+a user's. `parts` is 2 for complex numbers and 1 for real ones. TALLIED names all the counts of a
+simulation, and SCORED those that the tuned kernels have.
 """
 
 from collections import defaultdict
@@ -34,7 +41,7 @@ _NUMBERS_AT_ONCE = 2**19
 
 
 class SharedSolver(NamedTuple):
-    """A solver, and the cells that get its counts: they differ at most in an unused strategy."""
+    """A solver, and the cells that get its counts. They differ only in a strategy it ignores."""
 
     solver: Solver
     cells: list[int]
@@ -124,7 +131,7 @@ class Cells:
         solvers = solvers_by_path[NumericalPath.GENERAL]
         analyse_generally = analyse and paths.analysis is NumericalPath.GENERAL
         if solvers or analyse_generally:
-            self._general_path(A, parts, origin, analyse_generally, solvers, trials, values)
+            self._evaluate_generally(A, parts, origin, analyse_generally, solvers, trials, values)
         if solvers := solvers_by_path[NumericalPath.STACKS]:
             matrices = stacks.Matrices(A, origin, parts, full_rank, draw)
             sums = stacks.simulate([each.solver for each in solvers], matrices, trials)
@@ -136,14 +143,14 @@ class Cells:
     def full_batch(self, m: int, n: int, trials: range) -> int:
         """Return the most real m x n matrices that a batched detector gets in a call, or else 1.
 
-        It is a power of two. A stack that is cut at its multiples has no surplus.
+        It is a power of two. A stack that starts and ends at its multiples needs no neighbours.
         """
         batched = (solver for solver, _ in self.solvers if solver.detector.declaration.batched)
         if not trials:
             return 1
         return max((stacks.full_batch(solver, m, n, trials) for solver in batched), default=1)
 
-    def _general_path(
+    def _evaluate_generally(
         self,
         A: Floats | LazyStack,
         parts: int,
@@ -153,7 +160,7 @@ class Cells:
         trials: range,
         values: Values,
     ) -> None:
-        """Fill in `values` for a few bundles of channels at a time, which have so many `parts`."""
+        """Fill in `values` on the general path, for as many channels at a time as fit in memory."""
         _, m, n = A.shape
         numbers_a_channel = n * (m // 4 + n + 8 + 2 * min(len(trials), 8 * n))
         most_channels = _NUMBERS_AT_ONCE * parts // numbers_a_channel
@@ -183,7 +190,10 @@ class Cells:
         return sorted(solvers, key=lambda each: (each.solver.signal_key, each.solver.root))
 
     def _analyse_generally(self, users: Channels, origin: Origin, values: Values) -> None:
-        """Fill in the analytic values, from one factor for each distinct order."""
+        """Fill in the analytic values, from one triangular factor for each distinct order.
+
+        `users` holds the channels with a column for each user.
+        """
         for cells in self.orders.groups:
             strategy, setting = self.pairs[cells[0]]
             factor = factor_in_order(users, 0.0, strategy, setting, origin)

@@ -2,10 +2,12 @@
 
 Channels come in bundles of LANES, with one channel in each lane of a vector. Where channels are
 few, each has several lanes, its `copies`, which share out its trials. Signals have the axes
-(bundle, vector, part, entry, lane), and a trial is as many vectors in a row as it has slots.
+(bundle, vector, part, entry, lane), and a trial is as many vectors in a row as it has slots. A
+complex number has two parts, and a real one has one. An order gives the user at each place.
 
 All cells share a channel's Gram matrix, cells with one prior share the symbols and the matched
-filter's output, and cells with one ridge share the triangular factors.
+filter's output, and cells with one ridge a, which adds the rows sqrt(a) I to A, share the
+triangular factors. An `origin` says which matrices of the sweep the channels are.
 """
 
 import math
@@ -40,7 +42,7 @@ _NEVER_STOP = np.zeros(1, np.int64)  # a `stop` flag for a Problem that nobody w
 
 
 class Solver:
-    """One detector under one setting and, if it depends on the order, one strategy."""
+    """A detector with a cell's prior and noise, and the strategy that orders its columns."""
 
     def __init__(self, strategy: Strategy, setting: Setting) -> None:
         self.strategy = strategy
@@ -59,7 +61,7 @@ class Solver:
         return setting.csi_sigma, setting.slots, setting.alphabet.label, setting.p, active
 
     def orders(self, A: Floats, origin: Origin) -> Ints:
-        """Return the order in which the detector takes the users of each real matrix of a stack."""
+        """Return `order_of` a stack of real matrices, which is (matrix, row, column)."""
         is_full_rank = bool(self.root) or bool(has_full_rank(A).all())
         return self.order_of(Channels(A, self.prior.parts), origin, is_full_rank)
 
@@ -122,7 +124,7 @@ class Solver:
         return centres, np.ascontiguousarray(variances)
 
     def seconds(self, m: int, n: int) -> tuple[float, float]:
-        """Return rough guesses at the time to prepare a real m x n matrix, and at most for a trial.
+        """Return the guessed seconds to prepare a real m x n matrix, and the most for one trial.
 
         The constants are times on a recent server core. Only their rough size matters.
         """
@@ -169,7 +171,10 @@ def simulate(
 def _tallies(
     solvers: Sequence[Solver], draws: Draws, origin: Origin, wanted: Floats
 ) -> Iterator[Floats]:
-    """Yield each solver's counts over one batch of trials, as (bundle, count of TALLIED, lane)."""
+    """Yield each solver's counts over one batch of trials, as (bundle, count of TALLIED, lane).
+
+    `wanted` is (bundle, trial, lane), with 1 for the trials that count and else 0.
+    """
     channels = draws.channels
     for csi_sigma, same_knowledge in groupby(solvers, lambda solver: solver.setting.csi_sigma):
         known = (
@@ -193,7 +198,11 @@ def _tallies(
 def _aimed_tally(
     solver: Solver, aim: Aim, plain: Reception, draws: Draws, origin: Origin, wanted: Floats
 ) -> Floats:
-    """Return a solver's weighted counts over the trials that `aim` makes of the `plain` ones."""
+    """Return a solver's counts under rare sampling, as (bundle, count of TALLIED, lane).
+
+    `aim` moves the symbols and the noise of the `plain` trials to where errors are likely, and
+    gives each trial the weight that keeps the counts unbiased.
+    """
     channels, prior = plain.channels, solver.prior
 
     def centres(z: Floats, y: Callable[[], Floats], sent: Floats) -> tuple[Floats, Floats]:

@@ -1,4 +1,9 @@
-"""The column orders that some cells need. Each distinct order is worked out only once."""
+"""The column orders that some cells need. Each distinct order is worked out only once.
+
+An order is an array that gives the column of A at each place. A cell is a strategy and a setting,
+which has the prior, the noise and the detector. Its rule is the record of numbers that the kernels
+get of the setting. An `origin` says which matrices of the sweep a stack holds.
+"""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
@@ -51,8 +56,8 @@ def factor_in_order(
 ) -> Factor:
     """Return the triangular factors of B = [A; root I], with B's columns in a strategy's order.
 
-    `users` has a column for each user. It remembers the orders, and the factors that other cells
-    can share. `origin` says which matrices these are, for a user's strategy.
+    `users` holds the matrices A, with a column for each user. Its cache keeps the orders, and the
+    factors that other cells can share.
     """
     built_in_name = "" if strategy.plugin else strategy.label.name
     if built_in_name == "none":

@@ -1,9 +1,9 @@
 """The one place that chooses which kernels compute a cell.
 
 The general path can compute every cell of a built-in detector. The tuned kernels are quicker, or
-draw rarer errors, where they apply, and plain trials give the same counts on both but for ties in
-rounding. The choice depends on the cell alone and never on the size of a task, so that no result
-does either.
+draw rarer errors, where they apply. Plain trials give the same counts on both, except where
+rounding breaks a tie. The choice depends on the cell alone, so no result depends on the size of a
+task.
 """
 
 from enum import Enum
@@ -25,7 +25,7 @@ class Paths(NamedTuple):
     """The paths of one cell."""
 
     analysis: NumericalPath  # for the diagonal of R, and the analytic success probability
-    trials: NumericalPath
+    trials: NumericalPath  # for the simulation
 
 
 def choose_paths(setting: Setting, is_complex_channel: bool) -> Paths:

@@ -4,7 +4,14 @@ Such a detector gets ordinary arrays with the channel as their first axis: A is 
 and y is (channel, trial, row), with an axis of slots in a frame. They are complex in the complex
 model. The trials are drawn and scored as on the general path, with one channel in each lane of a
 vector, so that every detector sees the same x and the same noise. This file converts between the
-two layouts, once for all noise levels, and cuts the work into the fixed `plugins.batches`.
+two layouts, once for all noise levels.
+
+The work is cut into the batches of `plugins.batches`, which are the same in every run. So a batch
+may reach past the matrices and trials that are asked for, and only those are counted.
+
+A solver is a detector with a cell's prior and noise. Solvers with one `signal_key` get the same x.
+The kernels hold vectors as (bundle, vector, part, entry, lane), where a bundle is LANES channels
+and a complex number has two parts. Their symbols are the user's divided by `alphabet.unit`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -34,7 +41,8 @@ from sweep.plugins.calling import Origin, Question, ask_detector, describe_call
 from sweep.plugins.declaring import MSE
 from sweep.plugins.loading import USE_RNG, Plugin, PluginError
 
-_NUMBERS_AT_ONCE = 2**19  # in the channels that are drawn together for a function that takes one
+# A function that is not batched has its channels and trials drawn about so many numbers at a time.
+_NUMBERS_AT_ONCE = 2**19
 _CHECKED_TRIALS = 100  # a detector is asked twice about so many trials of a sweep's first matrix
 _ROUNDING = 1e-3  # how far from a point a symbol may be: half precision, or four typed digits
 
@@ -43,10 +51,11 @@ class Matrices(NamedTuple):
     """The matrices that are asked for, and the way to their neighbours in a fixed batch."""
 
     stack: Floats | LazyStack  # (matrix, row, column), real
-    origin: Origin
+    origin: Origin  # the random stream, and the number of the stack's first matrix
     parts: int  # 2 if the stack holds the real models of complex matrices, and else 1
     full_rank: bool
-    # It returns the matrices with some numbers, as far as they exist. Without it there are no more.
+    # A function that returns the matrices with given numbers, as far as a file has them. It is None
+    # if there are no matrices beside `stack`.
     draw: Callable[[range], Floats | LazyStack] | None
 
     @property
@@ -55,7 +64,7 @@ class Matrices(NamedTuple):
         return range(self.origin.first, self.origin.first + len(self.stack))
 
     def around(self, batch: range) -> "Matrices":
-        """Return the matrices of a batch that overlaps these."""
+        """Return the matrices of a batch, or without `draw` those of them that `stack` has."""
         inside = _overlap(batch, self.numbers)
         if inside != batch and self.draw:
             return self._replace(stack=self.draw(batch), origin=self._origin_of(batch))
@@ -71,7 +80,7 @@ class Decisions(NamedTuple):
 
     in_lanes: Floats  # the decided symbols as the kernels hold them, in A's own order
     as_given: Array  # the answer before any decision, shaped as y with users in place of rows
-    outputs: dict[str, Floats]  # (channel, trial)
+    outputs: dict[str, Floats]  # the further numbers that it declares, each (channel, trial)
 
 
 def full_batch(solver: Solver, m: int, n: int, trials: range) -> int:
@@ -90,9 +99,9 @@ def full_batch(solver: Solver, m: int, n: int, trials: range) -> int:
 def simulate(solvers: Sequence[Solver], asked: Matrices, trials: range) -> dict[str, Floats]:
     """Return sums over these trials, each as (solver, matrix).
 
-    There is one for each count of TALLIED, and a pair of `paired_sums` for each variable that a
-    detector declares. A variable is NaN for the solvers that lack it. The solvers must be sorted by
-    their `signal_key`.
+    There is one for each count of TALLIED. Each variable that a detector declares has two: the
+    rounded sum, and what the rounding left over. A variable is NaN for the solvers that lack it.
+    The solvers must be sorted by their `signal_key`.
     """
     sums = {name: np.zeros((len(solvers), len(asked.stack))) for name in TALLIED}
     for row, solver in enumerate(solvers):
@@ -114,7 +123,7 @@ def simulate(solvers: Sequence[Solver], asked: Matrices, trials: range) -> dict[
 
 
 def _add(sums: dict[str, Floats], new: dict[str, Floats], variables: Sequence[str]) -> None:
-    """Add the sums over some more trials, in place."""
+    """Add `new`, the sums over some more trials, to the arrays of `sums` in place."""
     for name in TALLIED:
         sums[name] += new[name]
     for name in variables:
@@ -127,13 +136,14 @@ def _batch_sums(
 ) -> Iterator[tuple[int, range, dict[str, Floats]]]:
     """Yield a solver's row, the numbers of a batch's matrices, and its sums on each of them.
 
-    The solvers in these `rows` have the same batches. Many trials come with fewer channels than few
-    trials do, so the largest batches are taken in turn, and each is cut finer as the trials need.
+    The solvers in these `rows` have the same batches. The longer a batch of trials is, the fewer
+    matrices come with it. So the largest batches of matrices are drawn and ordered in turn, and
+    each is then cut as finely as each batch of trials needs.
     """
     leader, (_, m, n) = solvers[rows[0]], asked.stack.shape
     size = full_batch(leader, m, n, trials)
     # If a call has one channel, it does not matter which others are drawn with it.
-    cut = matrix_batches if _plugin(leader).declaration.batched else _even_parts
+    cut = matrix_batches if _plugin(leader).declaration.batched else _cut_at_multiples
     for largest in cut(asked.numbers, size):
         outer = asked.around(largest)
         orders = {row: _orders(solvers[row], outer) for row in rows}
@@ -146,14 +156,14 @@ def _batch_sums(
                 draws = Draws(channels, inner.origin.key, inner.origin.first, batch)
                 for _, group in groupby(rows, lambda row: solvers[row].signal_key):
                     same_signal = list(group)
-                    sent = _Transmission(solvers[same_signal[0]], draws, inner.origin, trials)
+                    signal = _Transmission(solvers[same_signal[0]], draws, inner.origin, trials)
                     for row in same_signal:
                         order = None if (known := orders[row]) is None else known[places]
-                        yield row, inner.numbers, sent.sums(solvers[row], order)
+                        yield row, inner.numbers, signal.sums(solvers[row], order)
 
 
 def _orders(solver: Solver, matrices: Matrices) -> Ints | None:
-    """Return the order of the users as (matrix, place), for a detector that follows one."""
+    """Return the user at each place as (matrix, place), or None if the detector ignores orders."""
     if not solver.detector.row.depends_on_order:
         return None
     known = _as_known(solver, Channels(matrices.stack, matrices.parts), matrices.origin)
@@ -168,7 +178,10 @@ def _as_known(solver: Solver, channels: Channels, origin: Origin) -> Channels:
 
 
 class _Transmission:
-    """One batch of trials on one batch of channels, for all solvers with one `signal_key`."""
+    """One batch of trials on one batch of channels, for all solvers with one `signal_key`.
+
+    The detectors get all the trials of `draws`, but only those in `counted` go into the sums.
+    """
 
     def __init__(self, solver: Solver, draws: Draws, origin: Origin, counted: range) -> None:
         prior, channels = solver.prior, draws.channels
@@ -202,7 +215,7 @@ class _Transmission:
         return sums
 
     def _decide(self, solver: Solver, order: Ints | None) -> Decisions:
-        """Put the trials to a solver at its noise level. It gets arrays of its own."""
+        """Return a solver's decisions at its noise level. It gets copies, which it may change."""
         y = self._noise.view(float) * solver.prior.sigma
         y += self._noiseless.view(float)
         y *= solver.setting.alphabet.unit
@@ -224,7 +237,7 @@ class _Transmission:
         return self._as_array(self._sent) * self._solver.setting.alphabet.unit
 
     def _square_errors(self, estimates: Array) -> Floats:
-        """Return |estimate - x|^2 over the mean of |x|^2, as (channel, trial)."""
+        """Return |estimate - x|^2 / E|x|^2 for the whole x of each trial, as (channel, trial)."""
         setting = self._solver.setting
         errors = (estimates - self._x).view(float).reshape(*estimates.shape[:2], -1)
         mean_square = setting.p * setting.alphabet.energy * setting.slots * estimates.shape[-1]
@@ -256,7 +269,7 @@ def decide(solver: Solver, channels: Channels, question: Question, order: Ints |
         entry = f"{x[is_bad][0]:.4g}" if alphabet.is_complex else x[is_bad][0]
         return PluginError(f"{plugin.name} returned the entry {entry} {where}: {remedy}")
 
-    soft = 'it must decide on each symbol, unless it has returns="estimates", and return'
+    advice = 'it must decide on each symbol, unless it has returns="estimates", and return'
     if plugin.declaration.returns == "estimates":
         if not np.isfinite(x.view(float)).all():
             raise refuse(~np.isfinite(x), "an estimate must be a finite number")
@@ -267,14 +280,14 @@ def decide(solver: Solver, channels: Channels, question: Question, order: Ints |
         moved = round_to_symbols(solver.prior, in_lanes, True)
         if moved * alphabet.unit > _ROUNDING:
             points = alphabet.unit * arrays_of(channels, in_lanes, x.shape[1], solver)
-            remedy = f"{soft} 0 or a point of `constellation`, whose mean energy is 1"
+            remedy = f"{advice} 0 or a point of `constellation`, whose mean energy is 1"
             with np.errstate(all="ignore"):
                 distances = np.nan_to_num(np.abs(x - points), nan=np.inf)
             raise refuse(distances >= min(distances.max(), _ROUNDING), remedy)
     else:  # the real model also takes whole numbers outside the alphabet, as `ob` gives them
         is_bad = ~(np.abs(x) <= 2.0**53) | (x != np.rint(x))
         if is_bad.any():
-            raise refuse(is_bad, f"{soft} whole numbers such as 0, +-1, ..., +-(2M - 1)")
+            raise refuse(is_bad, f"{advice} whole numbers such as 0, +-1, ..., +-(2M - 1)")
         in_lanes = _vectors_of(channels, x, solver)
     return Decisions(in_lanes, x, outputs)
 
@@ -353,8 +366,11 @@ def _places(part: range, whole: range) -> slice:
     return slice(part.start - whole.start, part.stop - whole.start)
 
 
-def _even_parts(matrices: range, full_size: int) -> Iterator[range]:
-    """Yield some matrices in even parts. A sweep's first, which is asked twice, is alone."""
+def _cut_at_multiples(matrices: range, full_size: int) -> Iterator[range]:
+    """Yield some matrices in parts that end at the multiples of `full_size`.
+
+    Matrix 0 is a part of its own, since the detector is asked twice about it.
+    """
     start = matrices.start
     while start < matrices.stop:
         stop = 1 if start == 0 else min((start // full_size + 1) * full_size, matrices.stop)

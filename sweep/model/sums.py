@@ -38,7 +38,8 @@ SIMULATED = {
 # What an order can do to the SP of a matrix, and the value that `sp_change` gives for it.
 CHANGES = {"increased": 1, "decreased": -1, "unchanged": 0}
 
-# The number of matrices in a cell whose ln min r_kk is kept: those in which it is smallest.
+# A cell keeps this many of its matrices' smallest values of ln min r_kk, where r_kk is a diagonal
+# entry of R in A = QR.
 WEAKEST = 8
 
 # The rows of what `probabilities` returns.
@@ -228,7 +229,8 @@ def simulated_sums(values: Mapping[str, Array], users: int) -> Sums:
     terms = dict(values) | {name: chances(values, users) for name, chances in CHANCES.items()}
     terms["failures"] = trials - values["successes"]
     if "exposure" in values:
-        # Only trials that are aimed at errors have an exposure, and their own count of failures.
+        # Only trials that are aimed at errors have their own count of failures, and an exposure:
+        # the summed chance of the events at which they were aimed. A plain trial's exposure is 1.
         is_plain = np.isnan(values["exposure"])
         terms["failures"] = np.where(is_plain, terms["failures"], values["failures"])
         terms["exposure"] = np.where(is_plain, trials, values["exposure"])

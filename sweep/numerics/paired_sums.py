@@ -1,9 +1,9 @@
 """Sums of real numbers that are kept as a pair of floats: the rounded sum, and its remainder.
 
-A sum of floats depends on the order of its terms. Here each term is first rounded to 32 bits, and a
-pair holds about 104 (Dekker, 1971). So the pair is exact, and the same in any order, while the sum
-of the terms' sizes is below 1e21 times the smallest term that is not 0. Past that, the last bits of
-the remainder can depend on the order.
+A sum of floats depends on the order of its terms. Here each term is first rounded to 32 significant
+bits, and a pair holds about 104 (Dekker, 1971). So the pair is exact, and the same in any order, as
+long as the sum of the terms' sizes is below 1e21 times the smallest term that is not 0. Past that,
+the last bits of the remainder can depend on the order.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ def remainder_name(name: str) -> str:
 
 
 def add_pairs(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    """Return the sums and the remainders over the terms of two pairs of arrays."""
+    """Add two pairs of (sums, remainders) entry by entry, and return another such pair."""
     total, error = _two_sum(first[0], second[0])
     return _two_sum(total, error + (first[1] + second[1]))
 

@@ -13,8 +13,10 @@ from itertools import chain, count, pairwise
 _FIRST_TRIALS = (0, 1, 10, 20, 50, 100, 200, 500)
 LONGEST_TRIAL_BATCH = 1000
 
-_TRIALS_IN_A_CALL = 4096  # at most, over all channels: enough to pay for the call
-_ENTRIES_IN_A_CALL = 2**19  # at most, in A, y and x together, unless one channel has more
+# The most trials in a call, over all its channels. They are enough to pay for the call.
+_TRIALS_IN_A_CALL = 4096
+# The most entries in a call's A, y and x together, unless one channel has more.
+_ENTRIES_IN_A_CALL = 2**19
 
 
 def trial_batches(trials: range) -> Iterator[range]:
@@ -39,8 +41,8 @@ def trial_batches(trials: range) -> Iterator[range]:
 def channels_in_a_call(most: int, rows: int, columns: int, trials: int, slots: int) -> int:
     """Return the size of a full batch of matrices, for a batch of so many trials on each.
 
-    It is a power of two, and at most `most`. The longest batches of trials get one matrix, so that
-    the trials of one matrix can be spread over many tasks.
+    It is a power of two, and at most `most`. A trial is `slots` vectors. The longest batches of
+    trials get one matrix, so that the trials of one matrix can be spread over many tasks.
 
     >>> [channels_in_a_call(1024, 64, 32, trials, 1) for trials in (1, 100, 1000)]
     [128, 32, 1]

@@ -16,14 +16,15 @@ from sweep.plugins import tensors
 from sweep.plugins.loading import USE_RNG, Plugin, PluginError
 from sweep.plugins.matrices import generator
 
-# What a function's random generator is for. A detector's adds the number of the call's first trial.
+# The numbers that give strategies and detectors different random generators on one matrix. For a
+# detector, the number of the call's first trial is added.
 _FOR_AN_ORDER, _FOR_SYMBOLS = 1, 2**33
 
 
 class Origin(NamedTuple):
     """Where a stack of matrices comes from: its first is number `first` of the stream `key`."""
 
-    key: int = 0  # it is 0 outside a sweep
+    key: int = 0  # the key of the matrix type's random numbers, or 0 outside a sweep
     first: int = 0
     source: str = "A"  # the label of the matrix type, for messages
 
@@ -42,10 +43,10 @@ class Question(NamedTuple):
 
     A: Array  # (channel, row, user)
     y: Array  # (channel, trial, row), or (channel, trial, slot, row) in a frame
-    x: Array | None  # the true symbols, shaped as the answer, for a reference
+    x: Array | None  # the true symbols, shaped as the answer, if it declares reference=True
     offered: Mapping[str, Any]
     origin: Origin
-    first_trial: int
+    first_trial: int  # the number of y's first trial, which seeds the function's `rng`
 
 
 class Reply(NamedTuple):
@@ -56,7 +57,7 @@ class Reply(NamedTuple):
 
 
 def ask_order(plugin: Plugin, A: Array, offered: Mapping[str, Any], origin: Origin) -> Array:
-    """Return the order that a user's strategy gives the columns of one matrix."""
+    """Return a user's order of one matrix's columns. Raise PluginError if it is no permutation."""
     plugin.check_model(is_complex="constellation" in offered)
     n = A.shape[1]
     where = partial(describe_call, plugin, n, offered, origin)
@@ -197,7 +198,7 @@ def _checked_output(
 ) -> Array:
     """Return one output of a call, in a form that broadcasts to `shape`, or raise PluginError.
 
-    Beside a number for each trial, it may be a number for each channel, or one for all.
+    The output may be a number for each trial, a number for each channel, or one number for all.
     """
     if name not in outputs:
         raise PluginError(
@@ -217,7 +218,7 @@ def _checked_output(
 
 
 def _as_array(answer: Any) -> Array:
-    """Return an answer as an array. Anything that is no array of numbers gives one of objects."""
+    """Return an answer as an array. If it has masked entries or cannot be one, that holds None."""
     if type(answer) is np.ndarray:
         return answer
     try:

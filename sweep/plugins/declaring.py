@@ -10,7 +10,7 @@ from sweep import limits
 from sweep.errors import InputError, unknown
 from sweep.values import Whole, scalar
 
-MSE = "mse"  # the variable that a detector gets if it returns estimates
+MSE = "mse"  # the result that a detector of estimates adds: their mean square error
 
 _RETURNS = ("symbols", "estimates")
 
@@ -35,7 +35,10 @@ class Declaration:
 
     @property
     def digest_suffix(self) -> str:
-        """What the options add to the function's digest. A title changes no result."""
+        """The options as text for the function's digest, by which a store notices a change.
+
+        It is empty for the defaults, and leaves out the title, which changes no result.
+        """
         if replace(self, title="") == Declaration():
             return ""
         outputs = sorted(self.outputs)

@@ -1,4 +1,4 @@
-"""PyTorch's tensors and modules in plug-ins. Nothing here imports it: the user's code has."""
+"""PyTorch's tensors and modules in users' code. Only that code ever imports PyTorch."""
 
 import inspect
 import sys

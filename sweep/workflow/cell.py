@@ -2,6 +2,10 @@
 
 A cell is one combination of the grid's values. `Setting` is the one place that says what follows
 from them, such as whether the cell has a formula and how rare sampling draws its trials.
+
+A label is a name with its arguments, such as "kbest(k=16)", and a plug-in is a user's function. A
+cell's rule is the record of numbers that the kernels of the Babai detectors get of its setting.
+Rare sampling draws the matrices and trials that cause errors more often than chance would.
 """
 
 import math
@@ -56,7 +60,7 @@ class Strategy:
 
     @cached_property
     def needs(self) -> tuple[str, ...]:
-        """The values of a cell, such as "sigma", on which the order depends."""
+        """The names of the cell's values on which the order depends, such as "sigma"."""
         if self.plugin:
             return tuple(name for name in self.plugin.wants if name in _SETTING_FIELDS)
         if ORDERINGS[self.label.name].uses_rules:
@@ -181,7 +185,9 @@ class Setting(NamedTuple):
     detector: LoadedDetector
     active: int | None = None  # the number of users that send, if it is fixed
     slots: int = 1  # the symbols of each user in a trial
-    csi_sigma: float = 0.0  # like sigma, for the error in the entries of A that the receiver gets
+    csi_sigma: float = (
+        0.0  # like sigma, for the error in the receiver's estimate of each entry of A
+    )
     is_rare: bool = False  # True under rare sampling
 
     @property
@@ -196,7 +202,7 @@ class Setting(NamedTuple):
 
     @property
     def only_failing(self) -> bool:
-        """True if rare sampling draws the trials from the formula, given that they fail."""
+        """True if rare sampling draws only trials that fail, by the formula's chances."""
         return self.is_rare and self.has_formula and not self.alphabet.is_complex
 
     @property
@@ -216,13 +222,17 @@ class Setting(NamedTuple):
 
     @property
     def rule(self) -> RuleFields:
-        """What the formula and the tuned kernels know of the cell. Its penalty is of one slot."""
+        """The cell's rule, whose penalty for an active user is that of a single slot."""
         penalty = self.detector.penalty_options
         return self.detector.row.rule(self.alphabet, self.p, self.sigma, **penalty)
 
     @property
     def prior(self) -> Prior:
-        """What the general path knows of the cell. Each further slot adds ln |C| to the penalty."""
+        """The distributions of x and of the noise, and the detector's penalty for an active user.
+
+        The penalty is lambda / sigma^2. Each slot after the first adds the logarithm of the
+        alphabet's size, times `scale`, unless the detector's `lam` fixes lambda.
+        """
         row, options = self.detector.row, self.detector.penalty_options
         penalty = self.rule.penalty
         if row.has_penalty and options.get("lam") is None:

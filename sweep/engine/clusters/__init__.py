@@ -17,45 +17,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Demand:
-    """What the driver knows of the work when it asks for a cluster.
+    """What the driver knows of the work when it asks for a cluster."""
 
-    Attributes
-    ----------
-    seconds
-        Roughly how long the work would take on one core.
-    has_plugins
-        Whether the tasks call functions that the user wrote.
-    tell
-        A function that shows the user a note.
-    """
-
-    seconds: float
-    has_plugins: bool
-    tell: Callable[[str], None] = lambda message: None
+    seconds: float  # roughly how long the work would take on one core
+    has_plugins: bool  # whether the tasks call functions that the user wrote
+    tell: Callable[[str], None] = lambda message: None  # a function that shows the user a note
 
 
 @dataclass(frozen=True)
 class Pool:
-    """A running cluster.
+    """A running cluster."""
 
-    Attributes
-    ----------
-    client
-        The Dask client through which tasks are submitted.
-    tend
-        A function that the driver calls several times a second while tasks run, so it must not
-        block. It may replace lost workers. It returns what the cluster is waiting for, if
-        anything, and raises SweepError if the wait is hopeless.
-    note
-        A message to show the user once, such as the address of the dashboard.
-    depth
-        How many tasks to keep in flight for each thread of the workers.
-    """
-
-    client: "Client"
+    client: "Client"  # the Dask client through which tasks are submitted
+    # A function that the driver calls several times a second while tasks run, so it must not block.
+    # It may replace lost workers. It returns what the cluster is waiting for, if anything, and
+    # raises SweepError if the wait is hopeless.
     tend: Callable[[], str | None] = lambda: None
-    note: str | None = None
-    depth: int = 2
+    note: str | None = None  # a message to show the user once, such as the address of the dashboard
+    depth: int = 2  # how many tasks to keep in flight for each thread of the workers
 
 
 Opener: TypeAlias = Callable[[Demand], AbstractContextManager[Pool]]

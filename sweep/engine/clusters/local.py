@@ -74,8 +74,8 @@ def read_workers(workers: object) -> int:
 def local_pool(workers: int, demand: Demand, *, from_command: bool = False) -> Iterator[Pool]:
     """Start a cluster of so many workers, yield it, and close it on leaving.
 
-    The workers are threads. They are processes only if the run comes `from_command` line, and the
-    work that `demand` describes is long or calls plug-ins.
+    The workers are threads. They are processes only with `from_command`, which the command line
+    sets, and only if the work that `demand` describes is long or calls plug-ins.
     """
     use_processes = from_command and (demand.has_plugins or demand.seconds > _WORTH_PROCESSES)
     has_dashboard = use_processes and find_spec("bokeh") is not None

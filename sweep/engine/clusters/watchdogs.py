@@ -36,8 +36,8 @@ _MEMORY_ADVICE = "give them more memory, or set Dask's distributed.worker.memory
 # The shortest pause between questions to the scheduler, and the step in which silence is counted.
 _TICK_SECONDS = 0.5
 
-# An answer lists every worker, so the pause between questions grows by a second for so many
-# threads.
+# An answer lists every worker, so the pause between questions grows with the cluster: by one second
+# for this many threads.
 _THREADS_A_SECOND = 2000
 
 

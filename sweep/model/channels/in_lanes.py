@@ -86,10 +86,10 @@ class Channels:
         The size of a channel in its own arithmetic: m and n, divided by `parts`.
     bundles
         The number of bundles that the channels fill.
-    which
+    matrix_of_lane
         The position in the stack of each lane's channel, with the axes (bundle, lane). Spare lanes
         repeat the last channel.
-    kept
+    cache
         A cache for what other modules work out from these channels, such as their factors.
     """
 

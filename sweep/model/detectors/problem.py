@@ -44,9 +44,9 @@ class Problem:
     wanted
         Not 0 for the trials whose answers are used: (bundle, trial, lane). A detector may skip the
         other trials.
-    root
+    ridge_root
         sqrt(a), for the ridge a that this detector uses. It is 0 if the detector has no ridge.
-    ordered
+    ordered_factor
         Returns the triangular factor of `users` with that ridge, in the strategy's column order.
     stop
         A flag. A long kernel returns once another thread sets stop[0].

@@ -62,7 +62,7 @@ class Weights(NamedTuple):
 
     Attributes
     ----------
-    each
+    per_trial
         The weight of each trial: (bundle, trial, lane).
     exposure
         About the most that a failing trial on this channel weighs: (bundle, lane).

@@ -33,26 +33,14 @@ _LATE_LOG_SECONDS = 10.0
 
 @dataclass
 class _Job:
-    """A job that was submitted. Its times are those of `time.monotonic`.
+    """A job that was submitted. Its times are those of `time.monotonic`."""
 
-    Attributes
-    ----------
-    id
-        The batch system's id of the job.
-    submitted
-        When the job was submitted.
-    last_working
-        When the job last had a worker, or None if it has never had one.
-    state
-        What the batch system last said of the job.
-    barred_since
-        Since when the job has been barred from its account, QOS or partition, if it is barred.
-    """
-
-    id: str
-    submitted: float = field(default_factory=time.monotonic)
+    id: str  # the batch system's id of the job
+    submitted: float = field(default_factory=time.monotonic)  # when the job was submitted
+    # When the job last had a worker, or None if it has never had one
     last_working: float | None = None
-    state: State = field(default_factory=State)
+    state: State = field(default_factory=State)  # what the batch system last said of the job
+    # Since when the job has been barred from its account, QOS or partition, if it is barred
     barred_since: float | None = None
 
     def update(self, state: State, now: float) -> None:
@@ -72,20 +60,9 @@ class Keeper:
     The driver calls the public methods. The keeper's own thread runs `_keep_jobs_alive`, and leaves
     its notes and errors for `tend` to pass on.
 
-    Parameters
-    ----------
-    system
-        The batch system.
-    wanted
-        How many jobs to keep queued or running.
-    script
-        A function that returns a job's script, given the name for its workers.
-    workers
-        A function that returns the names of the workers that are connected to the scheduler.
-    logs
-        The folder that the jobs write their logs to.
-    tell
-        A function that shows the user a note.
+    It keeps `wanted` jobs queued or running, and they write their logs to the folder `logs`.
+    `script` returns a job's script, given the name for its workers. `workers` returns the names of
+    the workers that are connected to the scheduler, and `tell` shows the user a note.
     """
 
     def __init__(

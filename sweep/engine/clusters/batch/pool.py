@@ -1,8 +1,8 @@
 """Start a Dask scheduler in this process, with workers that run as batch jobs.
 
-The user describes the jobs in a cluster file, which is read into a `Batch`. dask-jobqueue writes
-the script of each job. It quotes nothing, so that is done here. A `Keeper` submits the scripts,
-replaces the jobs that end, and cancels the rest when the run is over.
+The user describes the jobs in a cluster file, which is read into a `ClusterFile`, called `batch`
+here. dask-jobqueue writes the script of each job. It quotes nothing, so that is done here. A
+`Keeper` submits the scripts, replaces the jobs that end, and cancels the rest when the run is over.
 """
 
 import logging
