@@ -205,8 +205,8 @@ def augmented(channels: Channels, root: float, chosen: Mask | slice) -> Array:
 def shrinkage(a: Vec, variance: Vec) -> Vec:
     """Return 1 - a `variance`, the factor by which the ridge a shrinks a linear estimate.
 
-    The estimate's error variance is sigma^2 `variance`. The result is at least LEAST_GAIN, so that
-    it stays above 0 for a column that the observation says nothing about.
+    The estimate's error variance is sigma^2 `variance`. The result is at least LEAST_SHRINKAGE, so
+    that it stays above 0 for a column that the observation says nothing about.
     """
     return maximum(fma(-a, variance, 1.0), LEAST_SHRINKAGE)
 
