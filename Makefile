@@ -24,7 +24,7 @@ lint: .venv/ready
 	$(BIN)/lint-imports
 
 bench: .venv/ready
-	$(BIN)/python -m tests.benchmarks $(ARGS)
+	PYTHONPATH=$(CURDIR)/.tools/torch $(BIN)/python -m tests.benchmarks $(ARGS)
 
 $(UV):
 	$(PYTHON) -m venv .tools

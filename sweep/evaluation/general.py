@@ -161,11 +161,7 @@ def simulate(
         for i, batch_counts in enumerate(_tallies(solvers, draws, origin, draws.among(trials))):
             counts[:, i] += batch_counts.swapaxes(0, 1)
 
-    by_lane = counts.reshape(len(TALLIED), len(solvers), -1)
-    if channels.copies == 1:
-        return by_lane[:, :, : channels.count]
-    used = by_lane[:, :, : channels.count * channels.copies]
-    return np.asarray(used.reshape(*used.shape[:2], channels.count, channels.copies).sum(axis=3))
+    return channels.sum_over_copies(counts)
 
 
 def _tallies(

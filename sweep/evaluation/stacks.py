@@ -21,15 +21,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep import limits
 from sweep.evaluation.general import Solver
-from sweep.model.channels.in_lanes import Channels, LazyStack
+from sweep.model.channels.in_lanes import Channels, LazyStack, deal_into_lanes, matrices_from_lanes
 from sweep.model.channels.transmission import Draws, Reception, estimated_channels
-from sweep.model.counts import TALLIED, tally
+from sweep.model.counts import TALLIED, square_errors, tally
 from sweep.model.detectors.problem import Answer, no_truth
 from sweep.model.signal.priors import round_to_symbols
 from sweep.numerics.arrays import Array, Floats, Ints
-from sweep.numerics.paired_sums import add_pairs, paired_sum, remainder_name
+from sweep.numerics.paired_sums import add_terms, remainder_name
 from sweep.numerics.simd import LANES
 from sweep.plugins.batches import (
     LONGEST_TRIAL_BATCH,
@@ -83,6 +82,13 @@ class Decisions(NamedTuple):
     outputs: dict[str, Floats]  # the further numbers that it declares, each (channel, trial)
 
 
+class Scores(NamedTuple):
+    """How a detector did on the counted trials of one batch."""
+
+    counts: Floats  # (count of TALLIED, channel), summed over the trials
+    variables: dict[str, Floats]  # those that it declares, each as (channel, trial)
+
+
 def full_batch(solver: Solver, m: int, n: int, trials: range) -> int:
     """Return the most real m x n matrices that are drawn together for any of these trials.
 
@@ -103,38 +109,37 @@ def simulate(solvers: Sequence[Solver], asked: Matrices, trials: range) -> dict[
     rounded sum, and what the rounding left over. A variable is NaN for the solvers that lack it.
     The solvers must be sorted by their `signal_key`.
     """
-    sums = {name: np.zeros((len(solvers), len(asked.stack))) for name in TALLIED}
-    for row, solver in enumerate(solvers):
-        for variable in _plugin(solver).declaration.variables:
-            for name in (variable, remainder_name(variable)):
-                sums.setdefault(name, np.full(sums["active"].shape, np.nan))[row] = 0.0
-
+    shape = len(solvers), len(asked.stack)
+    counts = np.zeros((len(TALLIED), *shape))
+    pairs: dict[str, Floats] = {}
     same_batches: dict[tuple[int, int], list[int]] = {}
     for row, solver in enumerate(solvers):
-        key = _plugin(solver).declaration.batched, solver.prior.slots
-        same_batches.setdefault(key, []).append(row)
+        declaration = solver.detector.declaration
+        same_batches.setdefault((declaration.batched, solver.prior.slots), []).append(row)
+        for name in declaration.variables:
+            if name not in pairs:
+                pairs[name] = np.full((2, *shape), np.nan)
+            pairs[name][:, row] = 0.0
+
     for rows in same_batches.values():
-        for row, numbers, batch_sums in _batch_sums(solvers, rows, asked, trials):
+        for row, numbers, scores in _scored_batches(solvers, rows, asked, trials):
             counted = _overlap(numbers, asked.numbers)
-            targets = {k: sums[k][row, _places(counted, asked.numbers)] for k in batch_sums}
-            new = {name: values[_places(counted, numbers)] for name, values in batch_sums.items()}
-            _add(targets, new, _plugin(solvers[row]).declaration.variables)
-    return sums
+            in_stack, in_batch = _places(counted, asked.numbers), _places(counted, numbers)
+            counts[:, row, in_stack] += scores.counts[:, in_batch]
+            for name, by_trial in scores.variables.items():
+                sums, remainders = pairs[name][:, row, in_stack]
+                add_terms(np.ascontiguousarray(by_trial[in_batch]), sums, remainders)
+
+    values = dict(zip(TALLIED, counts, strict=True))
+    for name, pair in pairs.items():
+        values[name], values[remainder_name(name)] = pair
+    return values
 
 
-def _add(sums: dict[str, Floats], new: dict[str, Floats], variables: Sequence[str]) -> None:
-    """Add `new`, the sums over some more trials, to the arrays of `sums` in place."""
-    for name in TALLIED:
-        sums[name] += new[name]
-    for name in variables:
-        rest = remainder_name(name)
-        sums[name][:], sums[rest][:] = add_pairs((sums[name], sums[rest]), (new[name], new[rest]))
-
-
-def _batch_sums(
+def _scored_batches(
     solvers: Sequence[Solver], rows: Sequence[int], asked: Matrices, trials: range
-) -> Iterator[tuple[int, range, dict[str, Floats]]]:
-    """Yield a solver's row, the numbers of a batch's matrices, and its sums on each of them.
+) -> Iterator[tuple[int, range, Scores]]:
+    """Yield a solver's row, the numbers of a batch's matrices, and its scores on them.
 
     The solvers in these `rows` have the same batches. The longer a batch of trials is, the fewer
     matrices come with it. So the largest batches of matrices are drawn and ordered in turn, and
@@ -159,7 +164,7 @@ def _batch_sums(
                     signal = _Transmission(solvers[same_signal[0]], draws, inner.origin, trials)
                     for row in same_signal:
                         order = None if (known := orders[row]) is None else known[places]
-                        yield row, inner.numbers, signal.sums(solvers[row], order)
+                        yield row, inner.numbers, signal.scores(solvers[row], order)
 
 
 def _orders(solver: Solver, matrices: Matrices) -> Ints | None:
@@ -197,22 +202,19 @@ class _Transmission:
         self._noise = self._as_array(noise)
         self._noiseless = self._as_array(Reception(channels, channels, self._sent, noise).y(0.0))
 
-    def sums(self, solver: Solver, order: Ints | None) -> dict[str, Floats]:
-        """Return a solver's sums over the counted trials, each with an entry for each channel."""
+    def scores(self, solver: Solver, order: Ints | None) -> Scores:
+        """Put the trials to a solver, with the users in any `order` given, and score it."""
         declaration = _plugin(solver).declaration
         decisions = self._decide(solver, order)
         if self._origin.is_checked and self._trials.start < _CHECKED_TRIALS:
             self._check_repeats(solver, order, decisions)
         answer = Answer(decisions.in_lanes)
         counts = tally(solver.prior, answer, self._sent, self._wanted, self._wanted)
-        by_channel = self._channels.by_matrix(counts).sum(axis=1)
-        sums = dict(zip(TALLIED, by_channel.T, strict=True))
-        by_trial = decisions.outputs
+        by_channel = self._channels.sum_over_copies(counts.swapaxes(0, 1))
+        variables = decisions.outputs
         if declaration.returns == "estimates":
-            by_trial = by_trial | {MSE: self._square_errors(decisions.as_given)}
-        for name, values in by_trial.items():
-            sums[name], sums[remainder_name(name)] = paired_sum(values[:, self._counted])
-        return sums
+            variables[MSE] = self._square_errors(decisions.as_given)
+        return Scores(by_channel, {name: x[:, self._counted] for name, x in variables.items()})
 
     def _decide(self, solver: Solver, order: Ints | None) -> Decisions:
         """Return a solver's decisions at its noise level. It gets copies, which it may change."""
@@ -239,11 +241,10 @@ class _Transmission:
     def _square_errors(self, estimates: Array) -> Floats:
         """Return |estimate - x|^2 / E|x|^2 for the whole x of each trial, as (channel, trial)."""
         setting = self._solver.setting
-        errors = (estimates - self._x).view(float).reshape(*estimates.shape[:2], -1)
         mean_square = setting.p * setting.alphabet.energy * setting.slots * estimates.shape[-1]
-        with np.errstate(over="ignore"):
-            shares: Floats = np.square(errors).sum(axis=2) / mean_square
-        return shares.clip(max=limits.LARGEST)
+        shape = *estimates.shape[:2], -1
+        real_estimates, real_x = (each.view(float).reshape(shape) for each in (estimates, self._x))
+        return square_errors(real_estimates, real_x, 1 / mean_square)
 
     def _as_array(self, vectors: Floats) -> Array:
         return arrays_of(self._channels, vectors, len(self._trials), self._solver)
@@ -269,14 +270,13 @@ def decide(solver: Solver, channels: Channels, question: Question, order: Ints |
         entry = f"{x[is_bad][0]:.4g}" if alphabet.is_complex else x[is_bad][0]
         return PluginError(f"{plugin.name} returned the entry {entry} {where}: {remedy}")
 
+    in_lanes = _vectors_of(channels, x, solver)
     advice = 'it must decide on each symbol, unless it has returns="estimates", and return'
     if plugin.declaration.returns == "estimates":
-        if not np.isfinite(x.view(float)).all():
+        moved = round_to_symbols(solver.prior, in_lanes, solver.prior.p < 1)
+        if moved == np.inf and not np.isfinite(x).all():
             raise refuse(~np.isfinite(x), "an estimate must be a finite number")
-        in_lanes = _vectors_of(channels, x, solver)
-        round_to_symbols(solver.prior, in_lanes, solver.prior.p < 1)
     elif alphabet.is_complex:
-        in_lanes = _vectors_of(channels, x, solver)
         moved = round_to_symbols(solver.prior, in_lanes, True)
         if moved * alphabet.unit > _ROUNDING:
             points = alphabet.unit * arrays_of(channels, in_lanes, x.shape[1], solver)
@@ -288,7 +288,6 @@ def decide(solver: Solver, channels: Channels, question: Question, order: Ints |
         is_bad = ~(np.abs(x) <= 2.0**53) | (x != np.rint(x))
         if is_bad.any():
             raise refuse(is_bad, f"{advice} whole numbers such as 0, +-1, ..., +-(2M - 1)")
-        in_lanes = _vectors_of(channels, x, solver)
     return Decisions(in_lanes, x, outputs)
 
 
@@ -315,8 +314,7 @@ def detect(solver: Solver, A: Floats, y: Floats) -> Floats:
 def matrices_of(channels: Channels, parts: int) -> Array:
     """Return the channels as (channel, row, user): complex if symbols have two parts."""
     H = channels.H if parts == channels.parts else channels.columns_as_real
-    by_channel = channels.by_matrix(H)[:, 0]  # (channel, user, part, row)
-    A = np.ascontiguousarray(by_channel.transpose(0, 3, 1, 2))
+    A = matrices_from_lanes(H, channels.count, channels.copies)
     return A.view(complex)[..., 0] if parts == 2 else A[..., 0]
 
 
@@ -335,12 +333,8 @@ def _joined(rows: Floats, parts: int) -> Array:
 
 def _vectors_of(channels: Channels, x: Array, solver: Solver) -> Floats:
     """Return an answer in the kernels' units, as (bundle, vector, part, user, lane)."""
-    prior = solver.prior
-    by_part = x.view(float).reshape(*x.shape[:2], prior.slots, -1, prior.parts).swapaxes(3, 4)
-    vectors = channels.as_vectors(by_part.reshape(*by_part.shape[:3], -1))
-    with np.errstate(all="ignore"):  # the answer may be anything
-        vectors *= 1 / solver.setting.alphabet.unit
-    return vectors.reshape(*vectors.shape[:2], prior.parts, -1, LANES)
+    by_part = x.view(float).reshape(*x.shape[:2], solver.prior.slots, -1, solver.prior.parts)
+    return deal_into_lanes(by_part, channels.copies, 1 / solver.setting.alphabet.unit)
 
 
 def _permuted(array: Array, order: Ints) -> Array:

@@ -18,6 +18,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from sweep.limits import LARGEST
 from sweep.model.detectors.problem import Answer
 from sweep.model.rates import CellFacts
 from sweep.model.signal.priors import Prior, nearest_listed, nearest_symbol
@@ -336,3 +337,27 @@ def _score_users(prior: Prior, x: Floats, sent: Floats, weights: Floats) -> Floa
             )
             _add_trial(tallies[b], counts, load(weights, (b, t)))
     return tallies
+
+
+# --- Soft estimates ---
+
+
+@kernel
+def square_errors(estimates: Floats, sent: Floats, scale: float) -> Floats:
+    """Return `scale` times |estimate - x|^2, or the limit on any number if that is less.
+
+    estimates, sent: (channel, trial, real entry).
+    Returns: (channel, trial).
+    """
+    channels, trials, entries = estimates.shape
+    errors = zeros((channels, trials))
+    for channel in range(channels):
+        for trial in range(trials):
+            square = 0.0
+            for k in range(entries):
+                difference = entry(estimates, (channel, trial, k)) - entry(
+                    sent, (channel, trial, k)
+                )
+                square += difference * difference
+            errors[channel, trial] = min(scale * square, LARGEST)
+    return errors

@@ -6,9 +6,10 @@ long as the sum of the terms' sizes is below 1e21 times the smallest term that i
 the last bits of the remainder can depend on the order.
 """
 
-import numpy as np
+from typing import Any
 
 from sweep.numerics.arrays import Floats
+from sweep.numerics.compiling import inline, kernel
 
 _TERM_BITS = 32
 
@@ -24,26 +25,22 @@ def add_pairs(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> tu
     return _two_sum(total, error + (first[1] + second[1]))
 
 
-def paired_sum(terms: Floats) -> tuple[Floats, Floats]:
-    """Return the sums and the remainders of finite terms, along the last axis.
+@kernel
+def add_terms(terms: Floats, sums: Floats, remainders: Floats) -> None:
+    """Add each row of finite terms to its pair.
 
-    >>> [float(part) for part in paired_sum(np.array([2.0**60, 3, -(2.0**60)]))]
-    [3.0, 0.0]
+    terms: (row, term). sums, remainders: (row,), overwritten.
     """
-    mantissas, exponents = np.frexp(terms)
-    sums = np.ldexp(np.rint(mantissas * 2.0**_TERM_BITS), exponents - _TERM_BITS) + 0.0
-    remainders = np.zeros_like(sums)
-    while sums.shape[-1] > 1:  # add the second half to the first, and keep an odd term in place
-        half = sums.shape[-1] // 2
-        kept = sums.shape[-1] - half
-        sums[..., :half], remainders[..., :half] = add_pairs(
-            (sums[..., :half], remainders[..., :half]), (sums[..., kept:], remainders[..., kept:])
-        )
-        sums, remainders = sums[..., :kept], remainders[..., :kept]
-    return sums[..., 0], remainders[..., 0]
+    for row in range(len(terms)):
+        for term in terms[row]:
+            # Veltkamp's split keeps the high bits of the term.
+            spread = term * (2.0 ** (53 - _TERM_BITS) + 1)
+            total, error = _two_sum(sums[row], spread - (spread - term))
+            sums[row], remainders[row] = _two_sum(total, error + remainders[row])
 
 
-def _two_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+@inline
+def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     """Return a + b as it is rounded, and exactly what that rounding lost (Knuth's TwoSum)."""
     total = a + b
     share_of_b = total - a

@@ -16,7 +16,7 @@ LONGEST_TRIAL_BATCH = 1000
 # The most trials in a call, over all its channels. They are enough to pay for the call.
 _TRIALS_IN_A_CALL = 4096
 # The most entries in a call's A, y and x together, unless one channel has more.
-_ENTRIES_IN_A_CALL = 2**19
+_ENTRIES_IN_A_CALL = 2**18
 
 
 def trial_batches(trials: range) -> Iterator[range]:
@@ -45,7 +45,7 @@ def channels_in_a_call(most: int, rows: int, columns: int, trials: int, slots: i
     trials get one matrix, so that the trials of one matrix can be spread over many tasks.
 
     >>> [channels_in_a_call(1024, 64, 32, trials, 1) for trials in (1, 100, 1000)]
-    [128, 32, 1]
+    [64, 16, 1]
     """
     if trials == LONGEST_TRIAL_BATCH:
         return 1

@@ -63,7 +63,7 @@ def ask_order(plugin: Plugin, A: Array, offered: Mapping[str, Any], origin: Orig
     where = partial(describe_call, plugin, n, offered, origin)
 
     def ask() -> Array:
-        arguments = _fresh_arguments(plugin, offered, origin, _FOR_AN_ORDER)
+        arguments = _fresh(_arguments(plugin, offered), origin.key, origin.first, _FOR_AN_ORDER)
         with plugin.running(where) as function:
             answer = function(A.copy(), **arguments)
         order = _as_array(answer)
@@ -72,7 +72,7 @@ def ask_order(plugin: Plugin, A: Array, offered: Mapping[str, Any], origin: Orig
                 f"{plugin.name} returned {_shown(answer)} {where()}: it must return a permutation "
                 f"of the integers 0 to {n - 1}"
             )
-        return order
+        return order.copy()  # the function may use its array again
 
     order = ask()
     if origin.is_checked and not np.array_equal(order, ask()):
@@ -98,15 +98,18 @@ def ask_detector(plugin: Plugin, question: Question) -> Reply:
             plugin, users, offered, origin.plus(channel), channels if is_batched else 1
         )
 
+    shared = _arguments(plugin, offered)
     with plugin.running(where) as function:
         for channel in range(1 if is_batched else channels):
             part = slice(None) if is_batched else channel
-            arguments = _fresh_arguments(
-                plugin, offered, origin.plus(channel), _FOR_SYMBOLS + first_trial
-            )
+            purpose = _FOR_SYMBOLS + first_trial
+            arguments = _fresh(shared, origin.key, origin.first + channel, purpose)
             if x is not None:
                 arguments["x"] = x[part]
-            _put_answer(plugin, function(A[part], y[part], **arguments), reply, part, where)
+            answer = function(A[part], y[part], **arguments)
+            if reply.outputs or type(answer) is not np.ndarray:
+                answer = _without_outputs(plugin, answer, reply, part, where)
+            _put_symbols(plugin, answer, reply.x[part], where)
 
     for name, values in reply.outputs.items():
         is_bad = ~(np.abs(values) <= limits.LARGEST)
@@ -135,22 +138,30 @@ def describe_call(
     return f"on {matrices} of {origin.source} ({', '.join(cell)})"
 
 
-def _fresh_arguments(
-    plugin: Plugin, offered: Mapping[str, Any], origin: Origin, purpose: int
-) -> dict[str, Any]:
-    """Return the named arguments of one call. The function may use them up or overwrite them."""
+def _arguments(plugin: Plugin, offered: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the named arguments that a function wants, with None for its `rng`."""
     arguments = {name: offered[name] for name in plugin.wants if name in offered}
-    if "rng" in plugin.wants:
-        arguments["rng"] = generator(origin.key, origin.first, purpose)
     if "constellation" in arguments:
         arguments["constellation"] = np.array(arguments["constellation"], complex)
+    if "rng" in plugin.wants:
+        arguments["rng"] = None
     return arguments
 
 
-def _put_answer(
+def _fresh(arguments: dict[str, Any], key: int, matrix: int, purpose: int) -> dict[str, Any]:
+    """Return a copy of `_arguments` for one call, which may use them up or overwrite them."""
+    fresh = arguments.copy()
+    if "rng" in fresh:
+        fresh["rng"] = generator(key, matrix, purpose)
+    if "constellation" in fresh:
+        fresh["constellation"] = fresh["constellation"].copy()
+    return fresh
+
+
+def _without_outputs(
     plugin: Plugin, answer: Any, reply: Reply, part: int | slice, where: Callable[[], str]
-) -> None:
-    """Copy what one call returned into its `part` of the reply, or raise PluginError."""
+) -> Any:
+    """Copy the outputs of one call into its `part` of the reply, and return its symbols alone."""
     is_pair = isinstance(answer, tuple | list) and len(answer) == 2
     has_outputs = is_pair and isinstance(answer[1], Mapping)
     if has_outputs and not reply.outputs:
@@ -168,8 +179,12 @@ def _put_answer(
         answer, outputs = answer
         for name, values in reply.outputs.items():
             values[part] = _checked_output(plugin, outputs, name, values[part].shape, where)
+    return answer
 
-    x, target = _as_array(answer), reply.x[part]
+
+def _put_symbols(plugin: Plugin, answer: Any, target: Array, where: Callable[[], str]) -> None:
+    """Copy the symbols of one call into `target`, or raise PluginError if they do not fit."""
+    x = _as_array(answer)
     if x.dtype.kind == "c" and target.dtype.kind != "c":
         raise PluginError(
             f"{plugin.name} returned complex numbers {where()}: A and y are the real model, so it "
@@ -177,10 +192,10 @@ def _put_answer(
         )
     is_numeric = x.dtype.kind in "biufc"
     if not is_numeric or x.shape != target.shape:
-        axes = ["trials", "slots"] if reply.x.ndim == 4 else ["trials"]
+        axes = ["channels", "trials"] if plugin.declaration.batched else ["trials"]
+        if target.ndim > len(axes) + 1:
+            axes.append("slots")
         axes.append("tx" if target.dtype.kind == "c" else "n")
-        if plugin.declaration.batched:
-            axes.insert(0, "channels")
         returned = f"shape {x.shape}" if is_numeric else _shown(answer)
         raise PluginError(
             f"{plugin.name} returned {returned} {where()}: it must return an array of shape "

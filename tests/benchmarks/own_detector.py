@@ -1,7 +1,7 @@
 """A user's own detector in a sweep, against the same function in a careful script.
 
 The job is the usual one: 16-QAM on a new Rayleigh channel for every vector, at ten SNRs. The rows
-for PyTorch need it on the import path, as `make bench-torch` arranges.
+for PyTorch appear once `make test-torch` has installed it.
 """
 
 import time
@@ -17,10 +17,11 @@ from tests.benchmarks.usual_job import in_turns, keys, snrs, whole_sweep
 
 SIZES = (4, 4), (16, 16), (64, 32)
 NEIGHBOURS = (2, 2), (8, 8), (128, 16), (128, 64)
+LENGTH = 10  # seconds that a timed sweep lasts, about, so that its fixed costs are small
 UNIT = 10**-0.5  # from the parts +-1 and +-3 to points of mean energy 1
 
 
-def mmse(A, y, sigma):
+def linear_mmse(A, y, sigma):
     gram = A.conj().mT @ A + 2 * sigma**2 * np.eye(A.shape[-1])
     return np.linalg.solve(gram, (y @ A.conj()).mT).mT
 
@@ -86,7 +87,7 @@ def batched_rows(name, detector, in_a_script, sizes, trials=1):
     declared = sweep.detector(detector, batched=True, returns="estimates")
     for rx, tx in sizes:
         run, channels = best_script(in_a_script, rx, tx, trials)
-        theirs, ours = in_turns(keys(rx, tx, declared, trials=trials), run, channels)
+        theirs, ours = in_turns(keys(rx, tx, declared, trials=trials), run, channels, LENGTH)
         yield name, f"{rx} x {tx}", trials, 1e5 * theirs / trials, f"{theirs / ours:.2f}"
 
 
@@ -106,13 +107,16 @@ def plain_rows():
         for _ in range(100_000):
             silent(A, y, None, None)
         own = (time.process_time() - began) / 100_000
-        spent = (whole_sweep(keys(rx, tx, each))[0] / 10 for each in (silent, silent_with_rng))
+        spent = (
+            whole_sweep(keys(rx, tx, each), length=LENGTH)[0] / 10
+            for each in (silent, silent_with_rng)
+        )
         yield f"{rx} x {tx}", *(1e6 * (each - own) for each in spent)
 
 
 def all_batched_rows():
-    yield from batched_rows("NumPy MMSE", mmse, mmse, SIZES + NEIGHBOURS)
-    yield from batched_rows("NumPy MMSE", mmse, mmse, SIZES, trials=100)
+    yield from batched_rows("NumPy MMSE", linear_mmse, linear_mmse, SIZES + NEIGHBOURS)
+    yield from batched_rows("NumPy MMSE", linear_mmse, linear_mmse, SIZES, trials=100)
     yield from batched_rows("NumPy matched filter", matched_filter, matched_filter, SIZES)
     if find_spec("torch"):
         yield from batched_rows("PyTorch module", *unfolded_network(), SIZES)

@@ -43,7 +43,7 @@ def keys(rx, tx, detector, strategy="lsp", *, model="complex", levels=10, trials
     return {"trials": trials, "grid": grid | {"strategy": strategy, "detector": detector}, **top}
 
 
-def whole_sweep(workflow, between=lambda: None):
+def whole_sweep(workflow, between=lambda: None, length=SECONDS):
     """Seconds a channel, with a sweep's fixed costs, and the results. As for the scripts, the
     best of some runs counts. `between` is called after each.
     """
@@ -53,9 +53,9 @@ def whole_sweep(workflow, between=lambda: None):
             began = time.process_time()
             results = sweep.run(workflow | {"matrices": matrices}, f"{folder}/a.zarr", workers=1)
             spent = time.process_time() - began
-        each += [spent / matrices] * (spent > 0.7 * SECONDS and matrices > 64)
+        each += [spent / matrices] * (spent > 0.7 * length and matrices > 64)
         between()
-        matrices = max(65, int(matrices * min(30, SECONDS / spent)))
+        matrices = max(65, int(matrices * min(30, length / spent)))
     return min(each), results
 
 
@@ -74,7 +74,7 @@ def script(name, rx, tx, trials=1, levels=10):
     return seconds(run, 1) / channels, run()
 
 
-def in_turns(workflow, run, channels):
+def in_turns(workflow, run, channels, length=SECONDS):
     """The script's seconds a channel, and ours. They take turns, as the machine's speed drifts."""
     times = []
 
@@ -83,7 +83,7 @@ def in_turns(workflow, run, channels):
         run()
         times.append((time.process_time() - began) / channels)
 
-    ours = whole_sweep(workflow, time_script)[0]
+    ours = whole_sweep(workflow, time_script, length)[0]
     return min(times[-2:]), ours
 
 

@@ -6,7 +6,13 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from sweep.numerics.paired_sums import add_pairs, paired_sum
+from sweep.numerics.paired_sums import add_pairs, add_terms
+
+
+def paired_sum(terms):
+    pair = np.zeros((2, *terms.shape[:-1]))
+    add_terms(terms.reshape(-1, terms.shape[-1]), *pair.reshape(2, -1))
+    return tuple(pair)
 
 
 @pytest.mark.parametrize("seed", range(20))

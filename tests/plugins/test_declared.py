@@ -294,3 +294,23 @@ def test_the_decorator_works_in_a_module_that_a_label_names(cli, tmp_path):
     (tmp_path / "y.csv").write_text("2.9,3.1\n")
     options = "--M", 2, "--p", 0.5, "--sigma", 0.1, "--detector", "ideas:mine(gain=-1)"
     assert cli("detect", "A.csv", "y.csv", *options).out.strip() == "0,-3"
+
+
+def test_a_function_may_return_the_same_array_again_and_again(run):
+    def by_norm(A):
+        return np.argsort(np.linalg.norm(A, axis=0))
+
+    def thrifty_order(A, room=np.zeros(6, int)):  # noqa: B008
+        room[:] = by_norm(A)
+        return room
+
+    def thrifty(A, y, p, M, room={}):  # noqa: B006
+        answer = room.setdefault(y.shape, np.zeros(y.shape))
+        answer[:] = decided(A, y, p, M=M)
+        return answer
+
+    root = run(workflow(strategy=[by_norm, thrifty_order], detector=["rb", decided, thrifty]))
+    np.testing.assert_equal(*root.sp_theory.sel(detector="rb").transpose("strategy", ...).values)
+    np.testing.assert_equal(
+        root.ser.sel(detector="decided").values, root.ser.sel(detector="thrifty").values
+    )

@@ -196,6 +196,13 @@ class Channels:
         lanes = np.moveaxis(values, -1, 1).reshape(-1, *inner_shape)
         return lanes[: self.count * self.copies].reshape(self.count, -1, *inner_shape)
 
+    def sum_over_copies(self, counts: Floats) -> Floats:
+        """Return counts with the axes (..., bundle, lane) as (..., matrix), each matrix's sum."""
+        used = counts.reshape(*counts.shape[:-2], -1)[..., : self.count * self.copies]
+        if self.copies == 1:
+            return used
+        return np.asarray(used.reshape(*used.shape[:-1], self.count, self.copies).sum(axis=-1))
+
     def by_lane(self, values: Array) -> Array:
         """Rearrange an array from the axes (matrix, ...) to (bundle, ..., lane)."""
         return np.ascontiguousarray(np.moveaxis(values[self.matrix_of_lane], 1, -1))
@@ -340,3 +347,47 @@ def _real_models(matrices: Floats) -> Floats:
                 store(models, (b, n + k, 0, j), -imaginary)
                 store(models, (b, n + k, 0, m + j), real)
     return models
+
+
+@kernel
+def deal_into_lanes(values: Floats, copies: int, scale: float) -> Floats:
+    """Return `scale` times some vectors, laid out for channels that have so many lanes each.
+
+    values: (channel, trial, slot, entry, part).
+    Returns: (bundle, vector, part, entry, lane), with zeros in the lanes that no trial needs.
+    """
+    count, trials, slots, entries, parts = values.shape
+    bundles, depth = -(-count * copies // LANES), -(-trials // copies)
+    vectors = zeros((bundles, depth * slots, parts, entries, LANES))
+    for place in range(count * copies):
+        b, i = divmod(place, LANES)
+        channel, copy = divmod(place, copies)
+        v = 0
+        for trial in range(copy, trials, copies):
+            for slot in range(slots):
+                for part in range(parts):
+                    for k in range(entries):
+                        value = entry(values, (channel, trial, slot, k, part))
+                        set_entry(vectors, (b, v, part, k, i), scale * value)
+                v += 1
+    return vectors
+
+
+@kernel
+def matrices_from_lanes(H: Floats, count: int, copies: int) -> Floats:
+    """Return each of `count` matrices once, from lanes in which each has so many copies.
+
+    H: (bundle, column, part, row, lane).
+    Returns: (matrix, row, column, part).
+    """
+    bundles, columns, parts, rows, _ = H.shape
+    A = empty((count, rows, columns, parts))
+    for b in range(bundles):
+        first, last = -(-b * LANES // copies), min(-(-(b + 1) * LANES // copies), count)
+        for row in range(rows):  # one row of a bundle stays in the cache for all its lanes
+            for matrix in range(first, last):
+                i = matrix * copies - b * LANES
+                for k in range(columns):
+                    for part in range(parts):
+                        set_entry(A, (matrix, row, k, part), entry(H, (b, k, part, row, i)))
+    return A
