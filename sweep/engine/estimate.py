@@ -97,6 +97,9 @@ def _sizes(request: Request, cells: int, values: int) -> tuple[int, int]:
     cell_bytes, value_bytes = (700, 15) if request.trials else (220, 9)
     if request.trials and request.sampling == "rare":
         value_bytes += 22
+    if request.trials:  # a user's detector has a real number for each variable that it declares
+        declared = sum(len(each.variables) for each in request.declarations.values())
+        value_bytes += round(6 * declared / len(request.grid["detector"]))
     per_matrix_bytes = values * value_bytes if request.per_matrix else 0
     return _EMPTY_STORE_BYTES + cells * cell_bytes, per_matrix_bytes
 

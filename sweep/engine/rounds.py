@@ -25,9 +25,8 @@ from sweep.engine.failures import Failure, add_failure
 from sweep.engine.missing_work import Job
 from sweep.engine.planner import Piece, Planner
 from sweep.engine.worker import Result, split_by_block
-from sweep.model.counts import COUNTS
 from sweep.numerics.arrays import Array, Ints
-from sweep.store.blocks import Values, extend_block, sums_without_block
+from sweep.store.blocks import BoxCells, Values, extend_block, sums_without_block
 from sweep.store.layout import Box
 from sweep.store.tallies import Tally
 from sweep.store.writer import Writer
@@ -244,7 +243,7 @@ def _add_shared_values(
             continue
         values = shared[number]
         if job.is_partial:
-            values = values | _add_partial_counts(tally, job, values)
+            values = values | _add_partial_counts(box, tally, job, values)
         if layout.per_matrix:
             block = writer.open_block((job.box, number))
             gained = extend_block(box, block, job.cells, columns, values, trials)
@@ -253,18 +252,17 @@ def _add_shared_values(
         tally.main.sums.add(gained, job.cells)
 
 
-def _add_partial_counts(tally: Tally, job: Job, values: Values) -> Values:
+def _add_partial_counts(box: BoxCells, tally: Tally, job: Job, values: Values) -> Values:
     """Add the counts of a partial job to the tally's earlier counts on the job's one matrix.
 
     Return the counts so far. Like `values`, they have the shape (the job's cells, 1).
     """
     matrix = job.matrices.start
     tally.partial_counts(matrix, "trials")[job.cells] = job.trials.stop
-    counts = {}
-    for name in COUNTS:
-        if name in values:
-            so_far = tally.partial_counts(matrix, name)
-            earlier = so_far[job.cells] if job.trials.start else 0
-            so_far[job.cells] = values[name][:, 0] + earlier
-            counts[name] = so_far[job.cells, None]
+    counts = {name: values[name] for name in box.counts if name in values}
+    if job.trials.start:
+        earlier = {name: tally.partial_counts(matrix, name)[job.cells, None] for name in counts}
+        counts = box.add_counts(earlier, counts)
+    for name, so_far in counts.items():
+        tally.partial_counts(matrix, name)[job.cells] = so_far[:, 0]
     return counts

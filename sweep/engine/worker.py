@@ -104,7 +104,7 @@ class Task:
             else:
                 block = box.decode(self.blocks[number])
                 sums.add(extend_block(box, block, job.cells, columns, values, job.trials))
-                encoded[number] = encode_block(block)
+                encoded[number] = encode_block(block, box.variables)
         inputs = self._files_read_by_plugins()
         return Result(sums, encoded, shared, time.perf_counter() - began, inputs)
 

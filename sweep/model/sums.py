@@ -7,12 +7,15 @@ symbols sent. With the sums of the squares and of the product of w k and w d, th
 follows too. A rate is *analytic* if it comes from the formula for the success probability (SP), and
 *simulated* if it comes from trials.
 
-All sums are exact (see `numerics.exact_sums`), so they add up to the same bits however the matrices
-were cut into tasks.
+A user's detector may *declare* further variables. Such a variable is a real number of either sign
+for each trial, and only its mean is kept.
+
+All sums are exact (see `numerics.exact_sums` and `numerics.signed_sums`), so they add up to the
+same bits however the matrices were cut into tasks.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ import numpy as np
 from sweep.model.counts import MEANS
 from sweep.model.rates import CHANCES, MEASURES
 from sweep.model.theory.formula import TIE
-from sweep.numerics import exact_sums
+from sweep.numerics import exact_sums, signed_sums
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
 from sweep.numerics.compiling import kernel
 
@@ -81,7 +84,7 @@ class Sums:
         The simulated terms are the counts in SIMULATED, which `counts.COUNTS` describes, and the
         chances "trials", "active" (non-zero symbols sent) and "zeros" (zeros sent).
     whole
-        Whole numbers without weights, each with the shape (cells,). The analytic keys are:
+        Whole numbers, each with the shape (cells,). The analytic keys are:
 
         - "done": the matrices that have been ordered and factored, with or without an SP.
         - "analysed": the matrices that have an analytic SP.
@@ -94,6 +97,8 @@ class Sums:
         - "with k", as in "with bit_errors": those of them on which the count k is known.
         - "trials": the trials on those matrices.
         - "cut_short": the searches on those matrices that ran out of nodes.
+        - "k@b", as in "steps@-1": bin b of the `signed_sums` of w k, for a declared variable k.
+          These alone have weights.
     weakest
         The WEAKEST smallest values of ln min r_kk among the matrices, as float32 with the shape
         (WEAKEST, cells), or None. After `add` they ascend, with inf for a matrix that is lacking.
@@ -194,6 +199,18 @@ class Sums:
             chances=np.ldexp(*D),
         )
 
+    @np.errstate(all="ignore")
+    def declared_mean(self, name: str) -> Floats:
+        """Return a declared variable's mean over the trials, or NaN unless every matrix has it."""
+        bins = {}
+        for key, integers in self.whole.items():
+            variable, _, number = key.partition("@")
+            if variable == name and number:
+                bins[int(number)] = integers
+        matrices = self.count("simulated")
+        is_known = (matrices > 0) & (self.count(f"with {name}") == matrices)
+        return np.where(is_known, signed_sums.value(bins) / self.estimate("ser").chances, np.nan)
+
 
 def analytic_sums(values: Mapping[str, Array]) -> Sums:
     """Return the sums of the analytic values of some matrices.
@@ -218,11 +235,11 @@ def analytic_sums(values: Mapping[str, Array]) -> Sums:
     return Sums(len(log_sp), real, whole, weakest)
 
 
-def simulated_sums(values: Mapping[str, Array], users: int) -> Sums:
+def simulated_sums(values: Mapping[str, Array], users: int, declared: Iterable[str]) -> Sums:
     """Return the sums of what the trials on some matrices counted, if x has `users` entries.
 
-    `values` has "trials" and counts of `counts.COUNTS`, and may have "weight". Each has the shape
-    (cell, matrix), and is NaN where it is not known.
+    `values` has "trials", counts of `counts.COUNTS` and the sums of the `declared` variables, and
+    may have "weight". Each has the shape (cell, matrix), and is NaN where it is not known.
     """
     trials = values["trials"]
     weights = _weights(values, trials.shape)
@@ -246,6 +263,10 @@ def simulated_sums(values: Mapping[str, Array], users: int) -> Sums:
         if name in values:
             counted = np.where(is_simulated & (values[name] > 0), values[name], 0)  # without NaN
             whole[name] = counted.astype(np.int64).sum(axis=1)
+    for name in declared:
+        whole[f"with {name}"] = _count_matrices(is_simulated & _is_known(values[name]))
+        for number, integers in signed_sums.sum_by_bin(weights * values[name]).items():
+            whole[f"{name}@{number}"] = integers
     return Sums(len(weights), real, whole)
 
 

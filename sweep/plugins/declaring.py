@@ -45,6 +45,11 @@ class Declaration:
         return f", {self.batched} {self.returns} {outputs} {self.ordered} {self.reference}"
 
 
+def declared_variables(declarations: Iterable[Declaration]) -> tuple[str, ...]:
+    """Return the names of the variables that any of some detectors add, in alphabetical order."""
+    return tuple(sorted({name for each in declarations for name in each.variables}))
+
+
 class DeclaredDetector:
     """A user's detector with its Declaration. It can be called like the detector itself."""
 

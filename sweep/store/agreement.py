@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from sweep.errors import InputError
+from sweep.plugins.declaring import Declaration
 from sweep.plugins.opened_files import file_digest
 from sweep.store.legacy.digests import depends_on_python_version, with_current_digests
 from sweep.store.reader import Stored
@@ -73,9 +74,11 @@ def reconcile(claims: Sequence[Claim]) -> list[Request]:
     if rows_axis := rows_name(owner_by_axis):
         _check_rows_are_known(ensembles.values(), updated, rows_axis)
 
+    declarations = _latest_declarations(updated)
+
     kept: list[Request] = []
     for request in updated:
-        new = _with_ensembles(request, ensembles)
+        new = _with_declarations(_with_ensembles(request, ensembles), declarations)
         if not any(old.covers(new) for old in kept):
             kept = [old for old in kept if not new.covers(old)]
             kept.append(new)
@@ -232,6 +235,31 @@ def _check_rows_are_known(
                 f"the store does not say how many rows {ensemble.matrix_type} has, so it cannot "
                 f"gain the axis {rows_axis}: first run that matrix type's own workflow into it"
             )
+
+
+def _latest_declarations(requests: Sequence[Request]) -> dict[str, Declaration]:
+    """Return what `sweep.detector` last said of each of the user's detectors, by label.
+
+    A detector without a digest has no result yet, so its declaration gives way to any request that
+    means something else by its label. Declarations with equal digests differ at most in the title.
+    """
+    tentative: dict[str, Declaration] = {}
+    binding: dict[str, Declaration] = {}
+    undeclared = set()
+    for request in requests:
+        for label in request.grid["detector"]:
+            if label not in request.declarations:
+                undeclared.add(label)
+            elif f"detector {label}" in request.fingerprints:
+                binding[label] = request.declarations[label]
+            else:
+                tentative[label] = request.declarations[label]
+    return {label: tentative[label] for label in tentative.keys() - undeclared} | binding
+
+
+def _with_declarations(request: Request, latest: Mapping[str, Declaration]) -> Request:
+    declarations = {label: latest[label] for label in request.grid["detector"] if label in latest}
+    return request.model_copy(update={"declarations": declarations})
 
 
 def _with_ensembles(request: Request, fullest: Mapping[Identity, Ensemble]) -> Request:

@@ -2,8 +2,8 @@
 
 A cell is one combination of the values of all axes, and a box is a chunk of cells. A block holds a
 box's values on a span of matrices. All arrays of values here have the shape (cell, matrix). They
-are of two families: the analytic values, and the counts of the simulation. SP stands for success
-probability.
+are of two families: the analytic values, and the counts of the simulation. Those counts include
+the sums of any variables that a user's detector declares. SP stands for success probability.
 
 Rare sampling has two kinds of trial besides plain ones. Where `box.only_failing`, trials are drawn
 given that they fail. Where `box.is_aimed`, they are drawn where errors are likely, with weights.
@@ -18,7 +18,8 @@ import numpy as np
 from sweep.model.counts import COUNTS
 from sweep.model.sums import Sums, analytic_sums, probabilities, simulated_sums, sp_change
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
-from sweep.store.schema import PER_MATRIX, SIMULATION, THEORY, decode, encode
+from sweep.numerics.paired_sums import add_pairs, remainder_name
+from sweep.store.schema import THEORY, Variables, decode, encode, variables_with
 from sweep.workflow.grid import CellGrid
 
 Values: TypeAlias = dict[str, Array]  # the arrays of a block or of part of one, by variable
@@ -38,11 +39,23 @@ class BoxCells(CellGrid):
     arrays: Sequence[str]  # the per-matrix variables that the store has
     span: int  # the number of matrices in a block
 
+    @property
+    def variables(self) -> Variables:
+        """The description of each variable that the store has, and of those that it could have."""
+        return variables_with(self.declared)
+
+    @property
+    def counts(self) -> list[str]:
+        """The names of the store's arrays that are added up over the trials."""
+        simulated = self.variables.simulation
+        return [name for name in self.arrays if name in simulated and name != "trials"]
+
     def blank(self, names: Iterable[str]) -> Values:
         """Return a block's arrays with nothing computed, for the names that the store has."""
         shape = self.size, self.span
+        variables = self.variables.per_matrix
         return {
-            name: np.full(shape, PER_MATRIX[name].fill, PER_MATRIX[name].dtype)
+            name: np.full(shape, variables[name].fill, variables[name].dtype)
             for name in names
             if name in self.arrays
         }
@@ -50,12 +63,26 @@ class BoxCells(CellGrid):
     def decode(self, chunks: Mapping[str, bytes]) -> Values:
         """Return the arrays in a block's files."""
         shape = self.size, self.span
-        return {name: decode(data, PER_MATRIX[name], shape) for name, data in chunks.items()}
+        variables = self.variables.per_matrix
+        return {name: decode(data, variables[name], shape) for name, data in chunks.items()}
+
+    def simulated_sums(self, values: Values) -> Sums:
+        """Return the sums over the matrices of the counts in `values`."""
+        return simulated_sums(values, self.users, self.declared)
+
+    def add_counts(self, earlier: Values, later: Values) -> Values:
+        """Return each of the counts over some `later` trials, with the `earlier` trials added."""
+        totals = {name: earlier[name] + later[name] for name in later}
+        for name in later.keys() & self.declared:
+            rest = remainder_name(name)
+            pairs = (earlier[name], earlier[rest]), (later[name], later[rest])
+            totals[name], totals[rest] = add_pairs(*pairs)
+        return totals
 
 
-def encode_block(values: Mapping[str, Array]) -> Chunks:
+def encode_block(values: Mapping[str, Array], variables: Variables) -> Chunks:
     """Return the files that hold a block's arrays."""
-    return {name: encode(array, PER_MATRIX[name]) for name, array in values.items()}
+    return {name: encode(array, variables.per_matrix[name]) for name, array in values.items()}
 
 
 def extend_block(
@@ -74,7 +101,7 @@ def extend_block(
 
     if had_trials:  # take the old counts out of the sums, as the updated ones go in below
         lost_weights = {"weight": np.full(old["trials"].shape, np.nan)} if "weight" in new else {}
-        gained.add(simulated_sums(lost_weights | old, box.users).negated())
+        gained.add(box.simulated_sums(lost_weights | old).negated())
     if "log_min_r" in new:
         updated, added = _fill_theory(box, old, new)
         gained.add(analytic_sums(added))
@@ -85,9 +112,9 @@ def extend_block(
                 updated[name] = np.where(lacks_formula, new[name], updated[name])
         updated |= _total_counts(box, cells, new, trials, old | updated)
     if trials or had_trials:
-        gained.add(simulated_sums(old | updated, box.users))
+        gained.add(box.simulated_sums(old | updated))
 
-    for family in (THEORY, SIMULATION):
+    for family in (THEORY, box.variables.simulation):
         leading = next(iter(family))
         if leading in updated and leading not in block:
             block |= box.blank(family)
@@ -106,7 +133,7 @@ def sums_without_block(
     sums = analytic_sums(new) if analysed else Sums(len(cells))
     if trials:
         counts = _total_counts(box, cells, new, trials, before={})
-        sums.add(simulated_sums(new | counts, box.users))
+        sums.add(box.simulated_sums(new | counts))
     return sums
 
 
@@ -157,27 +184,29 @@ def _total_counts(box: BoxCells, cells: Ints, new: Values, trials: range, before
     """
     only_failing = box.only_failing[cells]
     is_aimed = box.is_aimed[cells]
-    scale = None
+    built_in = [name for name in COUNTS if name in box.arrays]
+    scales = {}
     if only_failing.any():
         scale = _failure_scale(before.get("log_sp", new["log_sp"]), only_failing)
+        scales = {name: scale for name in built_in if COUNTS[name].counts_errors}
 
-    counts = {name: new[name] for name in COUNTS if name in box.arrays}
-    for name in counts:
-        if scale is not None and COUNTS[name].counts_errors:
-            if trials.start:
-                counts[name] = counts[name] + _unscaled(before[name], scale, only_failing)
-            counts[name] = counts[name] * scale
-        elif trials.start:
-            counts[name] = counts[name] + before[name]
+    # A task has no array for a declared variable that none of its cells has.
+    shape = new["active"].shape
+    counts = {name: new[name] if name in new else np.full(shape, np.nan) for name in box.counts}
+    if trials.start:
+        raw = {name: _unscaled(before[name], scales[name], only_failing) for name in scales}
+        counts = box.add_counts(before | raw, counts)
+    for name, scale in scales.items():
+        counts[name] = counts[name] * scale
 
     # These trials do not draw x from its prior, so they count what plain ones would on average.
     is_biased = only_failing | is_aimed
     counts["active"][is_biased] = box.p[cells][is_biased, None] * box.users * trials.stop
     if is_aimed.any():  # weighted failures can pass the trials, and clipping would be a bias
         counts["successes"][is_aimed] = trials.stop - counts["failures"][is_aimed]
-    for name, values in counts.items():
-        values[~box.defines(name)[cells]] = np.nan
-    return counts | {"trials": np.full(counts["active"].shape, trials.stop)}
+    for name in built_in:
+        counts[name][~box.defines(name)[cells]] = np.nan
+    return counts | {"trials": np.full(shape, trials.stop)}
 
 
 def _failure_scale(log_sp: Floats, only_failing: Mask) -> Floats:

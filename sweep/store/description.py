@@ -28,15 +28,15 @@ from sweep.store.schema import (
     COORDINATES,
     FORMAT_VERSION,
     GROUP,
-    PER_MATRIX,
-    SUMMARY,
     ZSTD_LEVEL,
     Variable,
     array_name,
+    declared_in,
     encode,
     seal,
     shares_folder,
     unseal_json,
+    variables_with,
 )
 from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.workflow.axes import dims_of, level_dims
@@ -76,7 +76,8 @@ def unknown_names(attrs: Mapping[str, Any]) -> list[str]:
     """Return the axes and variables in a store's attributes that this version does not know."""
     fields = json.loads(attrs["layout"])
     named = {*fields["axes"], *fields["arrays"], *fields["summary"]}
-    return sorted(named - {*COORDINATES, *PER_MATRIX, *SUMMARY})
+    known = variables_with(declared_in(attrs))
+    return sorted(named - {*COORDINATES, *known.per_matrix, *known.summary})
 
 
 def parse_attributes(attrs: Mapping[str, Any]) -> tuple[Layout, list[Request]]:
@@ -85,6 +86,7 @@ def parse_attributes(attrs: Mapping[str, Any]) -> tuple[Layout, list[Request]]:
     fields["axes"] = {dim: tuple(fields["axes"][dim]) for dim in dims_of(fields["axes"])}
     for name in ("box_shape", "arrays", "summary"):
         fields[name] = tuple(fields[name])
+    fields["declared"] = declared_in(attrs)
     records = [*json.loads(attrs["earlier_workflows"]), json.loads(attrs["workflow"])]
     return Layout(**fields), [Request.model_validate(record) for record in records]
 
@@ -120,12 +122,14 @@ def description_files(
     }
     nodes = dict(coordinate_nodes)  # all arrays and groups below the root, by path
     for name in layout.summary:
-        nodes[name] = _array_metadata(layout, SUMMARY[name], layout.dims)
+        nodes[name] = _array_metadata(layout, layout.variables.summary[name], layout.dims)
     if layout.per_matrix:
         members = coordinate_nodes | _per_matrix_metadata(layout)
-        yield f"{GROUP}/{ROOT}", json.dumps(_group_metadata({}, members)).encode()
+        # The checksum of this file covers the arrays of declared variables only if it lists them.
+        attributes = {"layout": own_attributes["layout"]} if layout.declared else {}
+        yield f"{GROUP}/{ROOT}", json.dumps(_group_metadata(attributes, members)).encode()
         yield from _matrix_number_files(layout)
-        nodes[GROUP] = _group_metadata({}, {})
+        nodes[GROUP] = _group_metadata(attributes, {})
         nodes |= {f"{GROUP}/{name}": node for name, node in members.items()}
     yield ROOT, json.dumps(_group_metadata({**kept, **own_attributes}, nodes)).encode()
 
@@ -174,7 +178,7 @@ def _per_matrix_metadata(layout: Layout) -> dict[str, Metadata]:
     """Return the metadata of the per-matrix arrays and of the coordinate `matrix`, by name."""
     dims = (*layout.dims, "matrix")
     nodes = {
-        array_name(name, dims): _array_metadata(layout, PER_MATRIX[name], dims)
+        array_name(name, dims): _array_metadata(layout, layout.variables.per_matrix[name], dims)
         for name in layout.arrays
     }
     chunk_shape = [_matrix_numbers_per_chunk(layout)]

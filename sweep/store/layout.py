@@ -18,7 +18,8 @@ from sweep import tuning
 from sweep.model.counts import COUNTS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Array, Ints, Mask
-from sweep.store.schema import GROUP, PER_MATRIX, SUMMARY, TALLIES, array_name, shares_folder
+from sweep.plugins.declaring import declared_variables
+from sweep.store.schema import GROUP, TALLIES, Variables, array_name, shares_folder, variables_with
 from sweep.workflow.axes import METHODS, dims_of, with_role
 from sweep.workflow.grid import Grids
 from sweep.workflow.request import Request
@@ -41,6 +42,7 @@ class Layout:
     summary: tuple[str, ...]  # the variables of the root
     per_matrix: bool = True  # whether the per-matrix variables are kept
     sampling: str = "plain"  # or "rare"
+    declared: tuple[str, ...] = ()  # the variables of `summary` that the user's detectors add
 
     @classmethod
     def design(
@@ -58,7 +60,10 @@ class Layout:
         box_shape = _choose_box_shape(axes)
         longest_span = max(tuning.BLOCK_VALUES // math.prod(box_shape), 1)
         span = 2 ** (longest_span.bit_length() - 1)  # rounded down to a power of two
-        is_present = _optional_variables(Grids(axes, requests), stops, latest.per_matrix)
+        grids = Grids(axes, requests)
+        is_present = _optional_variables(grids, stops, latest.per_matrix)
+        declared = declared_variables(grids.declarations.values())
+        variables = variables_with(declared)
         return cls(
             axes=axes,
             matrices=matrices,
@@ -66,20 +71,22 @@ class Layout:
             box_shape=box_shape,
             span=min(span, matrices) if latest.per_matrix else span,
             separator=".",
-            arrays=tuple(name for name in PER_MATRIX if is_present.get(name, True)),
-            summary=tuple(name for name in SUMMARY if is_present.get(name, True)),
+            arrays=tuple(name for name in variables.per_matrix if is_present.get(name, True)),
+            summary=tuple(name for name in variables.summary if is_present.get(name, True)),
             per_matrix=latest.per_matrix,
             sampling=latest.sampling,
+            declared=declared,
         )
 
     def has_chunks_of(self, old: "Layout") -> bool:
         """Return whether an old layout's chunks can stay as they are under this one.
 
-        The axes and their chunks must be the same, and no variable but `stop_reason` may be new.
+        The axes and their chunks must be the same, and so must the declared variables. No other
+        variable but `stop_reason` may be new.
         """
         is_cut_alike = (self.axes, self.box_shape, self.span) == (old.axes, old.box_shape, old.span)
         new_variables = {*self.arrays, *self.summary} - {*old.arrays, *old.summary, "stop_reason"}
-        return is_cut_alike and not new_variables
+        return is_cut_alike and self.declared == old.declared and not new_variables
 
     def replacing(self, old: "Layout", *, keeps_chunks: bool) -> "Layout":
         """Return this layout with the separator that it needs to replace an old one.
@@ -90,6 +97,11 @@ class Layout:
         if keeps_chunks:
             return replace(self, separator=old.separator)
         return replace(self, separator="." if old.separator == "/" else "/")
+
+    @property
+    def variables(self) -> Variables:
+        """The description of each variable that the store has, and of those that it could have."""
+        return variables_with(self.declared)
 
     @cached_property
     def dims(self) -> tuple[str, ...]:

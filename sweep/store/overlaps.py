@@ -16,7 +16,7 @@ import numpy as np
 from sweep.model.sums import Sums
 from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.blocks import BoxCells, Values, outdated_trials
-from sweep.store.schema import SIMULATION, THEORY
+from sweep.store.schema import THEORY
 from sweep.store.tallies import Layer, Tally, stretches
 
 # The relative and the absolute tolerance of a comparison. Success probabilities may differ by what
@@ -79,7 +79,7 @@ def join_block(box: BoxCells, block: Values, cells: Ints, columns: slice, incomi
         theory = _prepare_family(box, block, incoming, THEORY)
         _join_theory(block, cells, columns, theory)
     if "trials" in incoming:
-        counts = _prepare_family(box, block, incoming, SIMULATION)
+        counts = _prepare_family(box, block, incoming, box.variables.simulation)
         is_taken = _join_trials(box, block, cells, columns, counts)
         if "weight" in incoming:  # counts keep the weights that they were drawn with
             weights = block["weight"][cells, columns]

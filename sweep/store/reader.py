@@ -25,8 +25,6 @@ from sweep.store.schema import (
     FORMAT_VERSION,
     GROUP,
     PRIVATE,
-    SIMULATION,
-    SUMMARY,
     THEORY,
     Variable,
     decode,
@@ -137,7 +135,7 @@ class Stored(Readable):
         The analytic arrays come all or not at all, and so do those of the simulation.
         """
         chunks: Chunks = {}
-        for family in (THEORY, SIMULATION):
+        for family in (THEORY, self.layout.variables.simulation):
             names = [name for name in self.layout.arrays if name in family]
             keys = {name: self.layout.block_key(name, block) for name in names}
             if all(key in self.folder.ledger and key not in self.damage for key in keys.values()):
@@ -197,7 +195,7 @@ class Stored(Readable):
 
     def _stored_variable(self, name: str) -> Variable:
         """Return how this format stores a variable of the summary."""
-        return SUMMARY[name]
+        return self.layout.variables.summary[name]
 
     def _tally_arrays(self, data: bytes) -> dict[str, Array]:
         """Return the arrays in a tally's file, as the present format names them."""
@@ -222,7 +220,7 @@ class Stored(Readable):
         if COMMITS in self.damage or self.layout.tally_key(box) in self.damage:
             return True
         box_indices = self.layout.key("", box) + self.layout.separator  # such as "/c.0.2.0."
-        return any(key.startswith(GROUP) and box_indices in key for key in self.damage)
+        return any(key.startswith(f"{GROUP}/") and box_indices in key for key in self.damage)
 
     def _read(self, key: str) -> bytes | None:
         """Return the bytes of a file, or None if there is none or if it is damaged."""

@@ -13,7 +13,7 @@ from sweep.errors import InputError
 from sweep.numerics.arrays import Array
 from sweep.store.opening import open_store
 from sweep.store.reader import Stored
-from sweep.store.schema import COORDINATES, GROUP, PRIVATE, SUMMARY, array_name
+from sweep.store.schema import COORDINATES, GROUP, PRIVATE, array_name
 from sweep.store.transactions import DESCRIPTION, ROOT
 from sweep.workflow.axes import LABEL_DIMS, level_dims
 
@@ -85,14 +85,14 @@ def _describes_summary(key: str) -> bool:
 
     These are checked in advance, whereas the summary's own chunks are checked as they are read.
     """
-    if key.startswith(GROUP):
+    if key.startswith(f"{GROUP}/"):
         return False
     return key.endswith(ROOT) or key.split("/")[0] in COORDINATES
 
 
 def _is_per_matrix_file(key: str) -> bool:
     """Return whether xarray may read a file for the per-matrix values."""
-    return key == ROOT or key.startswith(GROUP)
+    return key == ROOT or key.startswith(f"{GROUP}/")
 
 
 def _read_summary(stored: Stored) -> xr.Dataset:
@@ -109,7 +109,7 @@ def _as_dataset(stored: Stored, arrays: dict[str, Array]) -> xr.Dataset:
             own_dims = (name,) if name in dims else level_dims(dims)
             coords[name] = (own_dims, arrays[name], {"long_name": COORDINATES[name].long_name})
     variables = {
-        name: (dims, values, {"long_name": SUMMARY[name].long_name})
+        name: (dims, values, {"long_name": stored.layout.variables.summary[name].long_name})
         for name, values in arrays.items()
         if name not in coords
     }

@@ -1,7 +1,8 @@
 """What a store holds: its variables and coordinates, and how their files are encoded and checked.
 
 The summary has a value for each cell, which is one combination of the values of all axes. The
-per-matrix arrays have a value for each cell and matrix. SP stands for success probability.
+per-matrix arrays have a value for each cell and matrix. SP stands for success probability. A store
+has the variables of the tables here, and any that the user's detectors *declare*.
 
 A file's key is its path within the store. A sealed file ends in its own CRC-32C. A file's mark is
 a short text that identifies its content. The store's ledger has the mark of every file.
@@ -10,7 +11,8 @@ a short text that identifies its content. The store's ledger has the mark of eve
 import json
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import google_crc32c
@@ -20,6 +22,8 @@ from numcodecs import VLenUTF8, Zstd
 from sweep.model.counts import COUNTS, MEANS
 from sweep.model.rates import MEASURES
 from sweep.numerics.arrays import Array
+from sweep.numerics.paired_sums import remainder_name
+from sweep.plugins.declaring import MSE
 from sweep.workflow.axes import AXES
 
 # The format of the stores that this version writes
@@ -120,9 +124,44 @@ COORDINATES = {
 }
 COORDINATES["matrix"] = Variable("matrix number", "<i8", 0)
 
-# Regular expressions for the path of any of these arrays, and for the key of a chunk or a tally
-_ARRAY_PATH = f"({GROUP}/)?({'|'.join({*COORDINATES, *PER_MATRIX, *SUMMARY})})(_count)?"
-_CHUNK_KEY = rf"({_ARRAY_PATH}|{re.escape(TALLIES)})/(c([./]\d+)+|0)"
+# A regular expression for the name of a chunk or a tally
+_CHUNK_NAME = r"(c([./]\d+)+|0)"
+
+
+class Variables(NamedTuple):
+    """The tables SIMULATION, PER_MATRIX and SUMMARY, with rows for some declared variables."""
+
+    simulation: dict[str, Variable]
+    per_matrix: dict[str, Variable]
+    summary: dict[str, Variable]
+
+
+@lru_cache
+def variables_with(declared: tuple[str, ...]) -> Variables:
+    """Return the variables that a store can have, if its detectors declare these."""
+    simulation = SIMULATION | declared_arrays(declared)
+    means = {name: Variable(f"mean {name}") for name in declared}
+    if MSE in means:
+        means[MSE] = Variable("normalised mean square error")
+    return Variables(simulation, THEORY | simulation, SUMMARY | means)
+
+
+def declared_arrays(declared: Iterable[str]) -> dict[str, Variable]:
+    """Return the per-matrix arrays of some declared variables: a pair of `paired_sums` for each."""
+    arrays = {}
+    for name in declared:
+        arrays[name] = Variable(f"{name}, summed over the trials")
+        arrays[remainder_name(name)] = Variable(f"what rounding left out of the sum of {name}")
+    return arrays
+
+
+def declared_in(attributes: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the declared variables that a group's attributes list, if those can be read."""
+    try:
+        names = json.loads(attributes["layout"])["declared"]
+        return tuple(name for name in names if name.isidentifier())
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return ()
 
 
 def array_name(name: str, dims: Collection[str]) -> str:
@@ -142,9 +181,16 @@ def shares_folder(name: str) -> bool:
     return name.islower() and name.upper() in COORDINATES
 
 
-def is_chunk(key: str) -> bool:
+def is_chunk(key: str, declared: tuple[str, ...]) -> bool:
     """Return whether a key is that of a store's chunk or tally, and so no file of the user's."""
-    return bool(re.fullmatch(_CHUNK_KEY, key))
+    folder = f"({_own_array_path(declared)}|{re.escape(TALLIES)})"
+    return bool(re.fullmatch(f"{folder}/{_CHUNK_NAME}", key))
+
+
+def is_array_file(key: str) -> bool:
+    """Return whether a key has the form of a tally's, or of any array's chunk or metadata."""
+    folder = rf"(({GROUP}/)?\w+|{re.escape(TALLIES)})"
+    return bool(re.fullmatch(rf"{folder}/({_CHUNK_NAME}|zarr\.json)", key))
 
 
 def seal(data: bytes) -> bytes:
@@ -220,6 +266,14 @@ def fault(key: str, data: bytes | None, expected: str) -> str:
     return "truncated" if len(data) < expected_length else "checksum mismatch"
 
 
+@lru_cache
+def _own_array_path(declared: tuple[str, ...]) -> str:
+    """Return a regular expression for the paths of a store's own arrays."""
+    names = "|".join([*COORDINATES, *PER_MATRIX, *SUMMARY])
+    declared_paths = [f"({GROUP}/)?{name}" for name in declared_arrays(declared)]
+    return "|".join([f"({GROUP}/)?({names})(_count)?", *declared_paths])
+
+
 def _is_metadata(key: str) -> bool:
     return key.endswith("zarr.json")
 
@@ -229,10 +283,11 @@ def _own_metadata(node: dict[str, Any]) -> Any:
     if node["node_type"] == "array":
         return [node[field] for field in _MARKED_FIELDS]
     members = (node.get("consolidated_metadata") or {}).get("metadata", {})
+    attributes = node.get("attributes", {})
+    own_path = _own_array_path(declared_in(attributes))
     own_arrays = {
         path: _own_metadata(member)
         for path, member in members.items()
-        if re.fullmatch(_ARRAY_PATH, path)
+        if re.fullmatch(own_path, path)
     }
-    attributes = node.get("attributes", {})
     return own_arrays, [attributes.get(name) for name in _MARKED_ATTRIBUTES]

@@ -39,6 +39,7 @@ _POISSON = 1e9
 def summarise(sums: Sums, box: CellGrid) -> dict[str, Array]:
     """Return all variables of the summary but `stop_reason`, by name."""
     values = {name: sums.estimate(name).rate for name in ("sp_theory", "error_theory", *MEANS)}
+    values |= {name: sums.declared_mean(name) for name in box.declared}
     theory = analytic(sums)
     values["sp_theory_se"] = theory.rate * theory.relative_se
     values |= _sp_and_error(sums, box)

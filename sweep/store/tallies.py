@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from numcodecs import Zstd
 
-from sweep.model.sums import Sums, analytic_sums, simulated_sums
+from sweep.model.sums import Sums, analytic_sums
 from sweep.numerics.arrays import Array, Ints, Mask
 from sweep.store.blocks import BoxCells, Values, outdated_trials
 from sweep.store.schema import ZSTD_LEVEL, seal, unsealed
@@ -283,7 +283,7 @@ class Tally:
         if "trials" in block:
             # The weights are among the analytic arrays. Trials whose weights are lost do not count.
             lost_weights = box.blank(["weight"]) if "log_sp" not in block else {}
-            self.main.sums.add(simulated_sums(lost_weights | block, box.users))
+            self.main.sums.add(box.simulated_sums(lost_weights | block))
             holdings["trials"] = block["trials"]
             holdings["outdated"] = outdated_trials(box, slice(None), block)
 

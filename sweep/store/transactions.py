@@ -36,7 +36,9 @@ from sweep.errors import SweepError
 from sweep.store.legacy import ledger as legacy_ledger
 from sweep.store.schema import (
     PRIVATE,
+    declared_in,
     fault,
+    is_array_file,
     is_chunk,
     is_sealed,
     is_sound,
@@ -137,7 +139,7 @@ class Folder:
     def commit(self, files: Iterable[tuple[str, bytes]], replace_all: bool = False) -> None:
         """Write all of `files`, which are pairs of a key and bytes, or none of them.
 
-        With `replace_all`, every other chunk in the ledger goes. Raise SweepError if another
+        With `replace_all`, every other array in the ledger goes. Raise SweepError if another
         writer has committed in the meantime.
         """
         self._check_turn()
@@ -247,7 +249,17 @@ class Folder:
             for name in names:
                 keys.add(proper_key(Path(folder, name).relative_to(self.path).as_posix()))
         keys.update(map(unquote, _list_folder(self._pending)))
-        return {key: mark(key, self.raw(key) or b"") for key in sorted(filter(is_chunk, keys))}
+        declared = self._read_declared()
+        chunks = sorted(key for key in keys if is_chunk(key, declared))
+        return {key: mark(key, self.raw(key) or b"") for key in chunks}
+
+    def _read_declared(self) -> tuple[str, ...]:
+        """Return the variables that the user's detectors add, by either copy of the attributes."""
+        attributes = unseal_json(self.raw(DESCRIPTION))
+        if attributes is None:
+            with suppress(KeyError, TypeError, ValueError):
+                attributes = json.loads(self.raw(ROOT) or b"")["attributes"]
+        return declared_in(attributes or {})
 
     # The steps of a commit
 
@@ -321,8 +333,13 @@ class Folder:
 
     def _remove_replaced_files(self, record: Record) -> None:
         """Remove the old files, and their empty folders, after a commit that wrote all anew."""
+        # Where the disk ignores case, an old key can lead to a new file, as "Steps" for "steps".
+        new_files = {key.lower(): self.path / key for key in record["files"]}
         unwanted = [
-            key for key in record["gone"] if is_chunk(key) or key in legacy_ledger.OWN_FILES
+            key
+            for key in record["gone"]
+            if (is_array_file(key) or key in legacy_ledger.OWN_FILES)
+            and not _is_same_file(self.path / key, new_files.get(key.lower()))
         ]
         unwanted += misplaced_copies(self.path, {*record["files"], *unwanted})
         trash = self._pending / _TRASH
@@ -407,6 +424,10 @@ def _moving_order(key: str) -> tuple[bool, bool]:
     Readers go by the root's consolidated metadata, so it follows the chunks that it describes.
     """
     return key.endswith(ROOT), key != ROOT
+
+
+def _is_same_file(path: Path, other: Path | None) -> bool:
+    return other is not None and patiently(lambda: path.samefile(other), False)
 
 
 def _is_waste(name: str) -> bool:

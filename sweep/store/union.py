@@ -21,6 +21,7 @@ from sweep.errors import InputError
 from sweep.numerics.arrays import Ints
 from sweep.store.agreement import Claim, claims_of, join_inputs, reconcile
 from sweep.store.blocks import BoxCells, Values, compare_with_none
+from sweep.store.declared import check_output_names, check_room
 from sweep.store.layout import Block, Box, Layout
 from sweep.store.overlaps import Clash, join_block, join_tallies
 from sweep.store.reader import INPUTS, Readable, Stored
@@ -79,8 +80,10 @@ class Union(Readable):
 
         asked = [claim.request for claim in claims]
         self.layout = _joint_layout(self.stores, asked, self.requests, rows)
+        check_output_names(self.grids.declarations)
         keeps_chunks = False
         if home:
+            check_room(home.path, home.layout, self.layout)
             keeps_chunks = home.is_current and self.layout.has_chunks_of(home.layout)
             self.layout = self.layout.replacing(home.layout, keeps_chunks=keeps_chunks)
         self.moves_data = not (keeps_chunks and self.stores == [home])

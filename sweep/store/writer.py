@@ -261,9 +261,9 @@ class Writer:
         return self._unless_damaged(self.store.block(block))
 
     def _skip_saved_chunks(self, files: Files) -> Files:
-        """Yield the files, but for chunks that the store already has as they are."""
+        """Yield the files, but for coordinates that the store already has as they are."""
         for key, data in files:
-            if not is_chunk(key) or self._folder.ledger.get(key) != mark(key, data):
+            if not is_chunk(key, declared=()) or self._folder.ledger.get(key) != mark(key, data):
                 yield key, data
 
     def _remove_growth(self) -> None:
@@ -280,7 +280,7 @@ class Writer:
         for block, chunks in self._encoded_blocks.items():
             yield from _block_files(layout, block, chunks)
         for block, values in self._open_blocks.items():
-            yield from _block_files(layout, block, encode_block(values))
+            yield from _block_files(layout, block, encode_block(values, layout.variables))
         for box in self._changed_boxes:
             yield layout.tally_key(box), self._tallies[box].encode()
 
@@ -368,7 +368,8 @@ def _joined_blocks(union: Union, tallies: Mapping[Box, Tally]) -> Files:
             for number in numbers[first : first + step]:
                 if values := union.block((box, number)):
                     tally.add_block(union.cells(box), number, values)
-                    yield from _block_files(layout, (box, number), encode_block(values))
+                    chunks = encode_block(values, layout.variables)
+                    yield from _block_files(layout, (box, number), chunks)
 
 
 def _block_files(layout: Layout, block: Block, chunks: Chunks) -> Files:
@@ -381,7 +382,7 @@ def _summary_files(
 ) -> Files:
     """Yield a box's summary. An empty chunk is left out, unless its key is among the `existing`."""
     for name, array in summarise(tally.shown.sums, cells).items():
-        variable = SUMMARY[name]
+        variable = layout.variables.summary[name]
         key = layout.key(name, box)
         is_empty = np.array_equal(array, np.full_like(array, variable.fill), equal_nan=True)
         if name in layout.summary and (key in existing or not is_empty):

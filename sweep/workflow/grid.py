@@ -25,7 +25,7 @@ from sweep.model.counts import COUNTS
 from sweep.model.signal.alphabets import Alphabet, constellation, pam
 from sweep.model.signal.noise import CSI, Link, noise_levels
 from sweep.numerics.arrays import Array, Floats, Ints, Mask
-from sweep.plugins.declaring import Declaration
+from sweep.plugins.declaring import Declaration, declared_variables
 from sweep.values import label_name
 from sweep.workflow.axes import AXES, dims_of, noise_of, rows_name, with_role
 from sweep.workflow.cell import LoadedDetector, Setting, stored_detector
@@ -87,6 +87,11 @@ class CellGrid:
     def is_complex_channel(self) -> bool:
         """True if A is complex, or is the real model of a complex matrix."""
         return self.ensemble.is_complex
+
+    @property
+    def declared(self) -> tuple[str, ...]:
+        """The names of the variables that the user's detectors add to the results."""
+        return declared_variables(self.declarations.values())
 
     # The values of each cell
 

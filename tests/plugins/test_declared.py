@@ -149,7 +149,7 @@ def test_a_batch_ends_with_a_file_and_holds_no_more_than_was_declared(run, tmp_p
     detector = sweep.detector(
         restless, batched=5, returns="estimates", outputs=["luck", "channels"]
     )
-    keys = users(matrix_type=f'file("{tmp_path}/H.npy")', detector=detector, trials=1)
+    keys = users(matrix_type=f'file("{tmp_path}/H.npy", axis=0)', detector=detector, trials=1)
     shrink(task_seconds=1e-9)
     run(keys | {"matrices": 18}, tmp_path / "a")
     run(keys | {"matrices": 21}, tmp_path / "a")
