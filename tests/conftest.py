@@ -38,13 +38,15 @@ def run(client):
 
 @pytest.fixture
 def tasks(monkeypatch):
-    """The tasks that are submitted, in a list that grows."""
+    """The tasks that are submitted, other than probes, in a list that grows."""
     from sweep.engine.dispatch import Dispatcher
+    from sweep.engine.worker import Task
 
     seen, submit = [], Dispatcher.submit
 
     def recording(self, task, ticket):
-        seen.append(task)
+        if isinstance(task, Task):
+            seen.append(task)
         submit(self, task, ticket)
 
     monkeypatch.setattr(Dispatcher, "submit", recording)

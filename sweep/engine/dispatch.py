@@ -23,8 +23,9 @@ from sweep._version import __version__
 from sweep.engine.clusters import dask_private
 from sweep.engine.clusters.transfer import Transfer
 from sweep.engine.clusters.watchdogs import LOST, PausedWorkersWatchdog, SchedulerWatchdog
-from sweep.engine.worker import Result, Task, source_digest
+from sweep.engine.worker import Task, source_digest
 from sweep.errors import InputError, SweepError
+from sweep.evaluation.probes import ProbeTask
 
 # The longest wait for the workers' versions. A slower worker is checked by its first task.
 _CHECK_SECONDS = 10
@@ -80,14 +81,14 @@ class Dispatcher:
             check = asyncio.wait_for(self._check_versions(), _CHECK_SECONDS)
             self._scheduler_watchdog.wait(asyncio.run_coroutine_threadsafe(check, self._loop))
 
-    def submit(self, task: Task, ticket: Any) -> None:
+    def submit(self, task: Task | ProbeTask, ticket: Any) -> None:
         """Start a task, without waiting. `collect` gives the ticket back with the outcome."""
         number = next(self._numbers)
         running = self._run_task(number, pickle.dumps(task))
         coroutine = asyncio.run_coroutine_threadsafe(running, self._loop)
         self._in_flight[number] = _InFlight(coroutine, ticket)
 
-    def collect(self, timeout: float) -> tuple[Any, Result | str] | None:
+    def collect(self, timeout: float) -> tuple[Any, Any] | None:
         """Return the ticket and outcome of a task that has ended, or None if none ends in time.
 
         The outcome is the task's result, or text that says why the task failed for good. Raise

@@ -27,9 +27,10 @@ from sweep.engine import stopping
 from sweep.engine.clusters import Demand, Opener, Pool
 from sweep.engine.dispatch import Dispatcher
 from sweep.engine.events import Observer
-from sweep.engine.failures import Failure, describe, not_retried
+from sweep.engine.failures import Failure, describe, not_retried, unchecked_failure
 from sweep.engine.missing_work import MissingWork, computable_cells, find_missing_work
 from sweep.engine.planner import Planner
+from sweep.engine.probing import Findings, Prober
 from sweep.engine.rounds import Round
 from sweep.engine.warmup import warm_up
 from sweep.errors import InputError, SweepError
@@ -37,6 +38,7 @@ from sweep.numerics.arrays import Ints
 from sweep.store.agreement import check_unchanged
 from sweep.store.lock import excluding_writers
 from sweep.store.opening import open_store
+from sweep.store.probes import Probe
 from sweep.store.reader import FAILURES, Readable, Stored
 from sweep.store.schema import FORMAT_VERSION
 from sweep.store.union import Union
@@ -90,11 +92,12 @@ def complete(
     """Compute all that the store at `path` lacks of a study, creating the store if there is none.
 
     `opener` starts the cluster, and is called only if there is work. `observer` hears of the run's
-    progress. A store that need not be `durable` is not synced to the disk.
+    progress. A store that need not be `durable` is not synced to the disk, and gets no probes,
+    which are the fixed questions by which a later run notices that a plug-in has changed.
     """
     observer.step("Reading the store")
     with writing(path, durable) as writer, ExitStack() as cleanup:
-        return _Run(study, writer, opener, observer, cleanup).complete()
+        return _Run(study, writer, opener, observer, cleanup).complete(adds_probes=durable)
 
 
 class _Run:
@@ -113,8 +116,10 @@ class _Run:
         self._cluster: tuple[Pool, Dispatcher] | None = None
         self._failures: list[Failure] = []  # as the store is to record them
         self._values_computed = 0
+        self._withheld: set[str] = set()  # the plug-ins that may have changed, by "axis label"
+        self._withheld_work: list[Failure] = []  # a failure for each of those that has work
 
-    def complete(self) -> Outcome:
+    def complete(self, adds_probes: bool) -> Outcome:
         """Check the store, plan, start the workers, reshape the store, and compute."""
         # 1. See the store, if there is one, as it would be with this workflow added. Check it.
         old_store = self._writer.existing
@@ -128,10 +133,15 @@ class _Run:
         )
         self._failures = list(kept_failures)
 
-        # 2. Find the missing work, and start the workers if there is any. No result has been
-        # written yet, so a cluster that cannot start leaves the store as it was.
+        # 2. Find the missing work, and start the workers if there is any. Probe the plug-ins. No
+        # result has been written yet, so a refusal leaves the store as it was.
         plan = self._plan_first_round(union)
         self._start_cluster_if_needed(plan)
+        will_write = bool(plan.work.jobs or union.moves_data or (old_store and old_store.damage))
+        findings = self._probe(union, plan, adds_probes and will_write)
+        _add_probes(union, findings.new)
+        if self._withheld:
+            plan = self._plan_first_round(union)
         if plan.work.has_outdated and plan.work.jobs:
             self._observer.note(_OUTDATED_NOTE)
 
@@ -139,13 +149,18 @@ class _Run:
         if old_store and _should_grow_apart(old_store, union, plan.work):
             self._grow_apart(union, plan)
             union = Union(old_store, request=self._request)  # which now shows the new cells too
+            _add_probes(union, findings.new)
 
         # 4. Write the union. If that rewrote the store, look again at what it lacks.
         store = self._adopt(union)
         if old_store and (union.moves_data or old_store.damage):
             self._failures = list(kept_failures)  # any tasks that failed in step 3 are tried again
             plan = self._plan_first_round(store)
-            self._start_cluster_if_needed(plan)
+            if plan.work.jobs and not self._cluster:  # the workers have yet to be probed
+                self._start_cluster_if_needed(plan)
+                self._probe(Union(store, request=self._request), plan, adds_probes=False)
+                plan = self._plan_first_round(store)
+        self._failures += self._withheld_work
         self._writer.set_failures(self._failures)
         self._writer.save()
         _record_stop_reasons(self._writer)
@@ -157,7 +172,10 @@ class _Run:
             if not self._request.stop:
                 break
             plan = self._plan_next_round(store, plan)
-        return Outcome(self._values_computed, self._failures[len(kept_failures) :])
+        new_failures = self._failures[len(kept_failures) :]
+        if not new_failures:  # a function that fails on the sweep too needs no such note
+            self._warn_of_unprobed(findings)
+        return Outcome(self._values_computed, new_failures)
 
     # --- Step 1: check the store ---
 
@@ -197,17 +215,23 @@ class _Run:
         for notice in notices:
             self._observer.note(notice)
 
-    # --- Step 2: plan, and start the workers ---
+    # --- Step 2: plan, start the workers, and probe the plug-ins ---
 
     def _plan_first_round(self, store: Readable) -> _Plan:
         """Find what the store lacks or must have mended, and queue that in the planner."""
         self._observer.step("Planning")
-        targets = stopping.targets(store, self._request)
+        targets = self._targets(store)
         # Cells of earlier workflows are mended too, unless they need files that this one lacks.
-        can_mend = computable_cells(store, self._study.missing_inputs(store.requests))
+        lacking = self._study.missing_inputs(store.requests) | self._withheld
+        can_mend = computable_cells(store, lacking)
         work = find_missing_work(store, targets, self._request.trials, can_mend)
         self._planner.load(store, work.jobs)
         return _Plan(targets, work)
+
+    def _targets(self, store: Readable) -> Ints:
+        """Return how many matrices each cell is to have. A withheld plug-in's cells get none."""
+        is_allowed = computable_cells(store, self._withheld)
+        return np.where(is_allowed, stopping.targets(store, self._request), 0)
 
     def _start_cluster_if_needed(self, plan: _Plan) -> None:
         """Compile the kernels and start the workers, unless they run already or have no work."""
@@ -224,6 +248,31 @@ class _Run:
         if pool.note:
             self._observer.note(pool.note)
         self._cluster = pool, dispatcher
+
+    def _probe(self, union: Union, plan: _Plan, adds_probes: bool) -> Findings:
+        """Raise InputError if a plug-in's answers to its stored probes have changed.
+
+        The workers are asked if there are any, as this process may lack their files or devices. A
+        plug-in that they cannot check is withheld, which means that none of its cells are computed.
+        """
+        prober = Prober(self._study, union, self._observer, adds_probes)
+        if not self._cluster:
+            return prober.ask_here()
+        findings = prober.ask_workers(*self._cluster)
+        for plugin, cause in findings.unchecked.items():
+            self._withheld.add(plugin)
+            if _has_work_for(plugin, union, plan.work):
+                self._withheld_work.append(unchecked_failure(plugin, cause, self._request))
+            else:
+                self._observer.note(f"The {plugin} was not checked for changes, as {cause}")
+        return findings
+
+    def _warn_of_unprobed(self, findings: Findings) -> None:
+        for plugin, cause in findings.unprobed.items():
+            self._observer.note(
+                f"The store has no probe of the {plugin}, and so may not notice if its weights "
+                f"change. On the probe, {cause}"
+            )
 
     # --- Steps 3 and 4: give the store its new shape ---
 
@@ -268,7 +317,7 @@ class _Run:
 
     def _plan_next_round(self, store: Stored, last: _Plan) -> _Plan:
         """Find the work of the cells that [stop] sends on to more matrices, and queue it."""
-        targets = stopping.targets(store, self._request)
+        targets = self._targets(store)
         # A cell whose tasks failed keeps its target, and so is not tried again in this run.
         raised_targets = np.where(targets > last.targets, targets, 0)
         work = find_missing_work(store, raised_targets, self._request.trials)
@@ -317,6 +366,18 @@ def _notices_on_fingerprints(union: Union, study: Study) -> Iterator[str]:
                     "changed that since the store was made, its results are mixed: use another "
                     "store."
                 )
+
+
+def _has_work_for(plugin: str, store: Readable, work: MissingWork) -> bool:
+    """Return whether any job has a cell of a plug-in, which is given as "axis label"."""
+    axis, _, label = plugin.partition(" ")
+    return any(label in store.cells(job.box).each(axis)[job.cells] for job in work.jobs)
+
+
+def _add_probes(union: Union, probes: Sequence[Probe]) -> None:
+    """Give a union the probes that it lacks, so that they are saved before any result is."""
+    by_key = {probe.key: probe for probe in [*probes, *union.probes]}
+    union.probes = [by_key[key] for key in sorted(by_key)]
 
 
 def _should_grow_apart(store: Stored, union: Union, work: MissingWork) -> bool:

@@ -18,6 +18,7 @@ from sweep.engine.driver import notices_on_rows
 from sweep.engine.events import Observer
 from sweep.engine.missing_work import Job, computable_cells, find_missing_work
 from sweep.engine.planner import Planner
+from sweep.engine.probing import Prober
 from sweep.engine.warmup import warm_up
 from sweep.plugins.loading import PluginError
 from sweep.store.opening import check_store_path, store_in
@@ -56,13 +57,15 @@ def estimate(study: Study, path: Path, threads: int, observer: Observer) -> Esti
     check_store_path(path)
     for notice in study.notices:
         observer.note(notice)
-    observer.step("Estimating")
+    observer.step("Reading the store")
     request = study.request
     store = store_in(Folder(path))
     union = Union(store.check() if store else None, request=request)  # the store, with this request
     for notice in notices_on_rows(union, request.grid):
         observer.note(notice)
+    Prober(study, union, observer, adds_probes=False).ask_here()  # refuses what a run would
 
+    observer.step("Estimating")
     targets = union.grids.matrices_asked(request)
     if request.stop:
         stopped_at, reasons = stopping.decide(union, request)

@@ -2,7 +2,8 @@
 
 A failure is a dict, since it is stored as JSON. It has these keys:
 
-- "cells": for each axis of the grid, the values that the failed cells have on that axis.
+- "cells": for each axis of the grid, the values that the failed cells have on that axis. An
+  axis may be left out if all its values failed.
 - "matrices": the numbers of the first and the last matrix that failed.
 - "cause": the error of the task with the earliest matrices.
 - "tasks": how many tasks failed on these cells.
@@ -36,6 +37,17 @@ def add_failure(failures: list[Failure], layout: Layout, job: Job, cause: str) -
             failure["tasks"] += 1
             return
     failures.append({"cells": cells, "matrices": [first, last], "cause": cause, "tasks": 1})
+
+
+def unchecked_failure(plugin: str, cause: str, request: Request) -> Failure:
+    """Return the failure of all cells of a plug-in ("axis label") that failed on a stored probe."""
+    axis, _, label = plugin.partition(" ")
+    cause = (
+        "it may have changed, as it now fails on a probe that it once answered, so none of its "
+        f"cells were computed. Mend it, rename it or use another store. On the probe, {cause}"
+    )
+    matrices = [0, request.matrices - 1]
+    return {"cells": {axis: [label]}, "matrices": matrices, "cause": cause, "tasks": 1}
 
 
 def not_retried(failures: Sequence[Failure], request: Request) -> list[Failure]:

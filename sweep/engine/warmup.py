@@ -13,6 +13,7 @@ import numpy as np
 
 from sweep.engine.events import Observer
 from sweep.evaluation.cells import Cells
+from sweep.evaluation.probes import measure_matrices
 from sweep.model.babai.tuned import FEW_TRIALS
 from sweep.model.signal.alphabets import constellation, pam
 from sweep.model.sums import analytic_sums
@@ -55,6 +56,8 @@ def _steps(study: Study) -> Iterator[Callable[[], object]]:
     kinds_of_matrices = set()
     for source in study.sources.values():
         yield source.warm_up
+        if source.plugin:
+            yield partial(measure_matrices, np.ones((1, 1, 1)))
         small_shape = stand_in_shape(source.rows, source.n)  # which gets the same kernels
         kinds_of_matrices.add((small_shape, source.full_rank, source.is_complex))
     for (m, n), full_rank, is_complex in sorted(kinds_of_matrices):

@@ -23,6 +23,7 @@ from numcodecs import Zstd
 
 from sweep.engine.missing_work import Job
 from sweep.evaluation.cells import Cells
+from sweep.evaluation.probes import Answers, ProbeTask
 from sweep.model.signal.alphabets import Alphabet
 from sweep.model.sums import Sums
 from sweep.numerics.memory import keep_freed_memory
@@ -198,13 +199,13 @@ class Task:
         return [file for plugin in plugins if plugin for file in plugin.files_read]
 
 
-def run_pickled(payload: bytes) -> Result | str:
+def run_pickled(payload: bytes) -> Result | Answers | str:
     """Run a pickled task and return its result, or text that says what a user's function did wrong.
 
     Such an error is returned and not raised, because it is no fault for Dask to log.
     """
     try:
-        task: Task = pickle.loads(payload)
+        task: Task | ProbeTask = pickle.loads(payload)
         return task.run()
     except PluginError as error:
         return str(error)

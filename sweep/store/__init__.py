@@ -7,5 +7,5 @@ with a span of matrices. A box's tally holds its sums, from which its summary is
 - Its numbers: `blocks`, `tallies`, `summary` and `advice`.
 - Its files: `transactions`, `lock` and `shared_folder`.
 - Reading: `opening`, `reader`, `results`, and `legacy` for older formats.
-- Writing: `agreement`, `overlaps`, `union` and `writer`.
+- Writing: `agreement`, `probes`, `overlaps`, `union` and `writer`.
 """

@@ -15,7 +15,8 @@ from sweep.errors import InputError
 from sweep.plugins.declaring import Declaration
 from sweep.plugins.opened_files import file_digest
 from sweep.store.legacy.digests import depends_on_python_version, with_current_digests
-from sweep.store.reader import Stored
+from sweep.store.probes import Probe
+from sweep.store.reader import BEHIND, PROBES, Stored
 from sweep.workflow.axes import rows_name
 from sweep.workflow.preparation import BUILT_IN
 from sweep.workflow.request import Ensemble, Identity, Request
@@ -28,6 +29,9 @@ _COMMON_SETTINGS = {
     "noise": "a store has one noise axis, and the other two keys are coordinates. Use that key, or "
     "another store",
 }
+
+# Two gains of one ensemble count as equal within this share, as a plug-in may round differently.
+_GAIN_ROUNDING = 1e-5
 
 
 class Claim(NamedTuple):
@@ -52,6 +56,23 @@ def claims_of(store: Stored) -> list[Claim]:
     """
     unused = _plugins_without_results(store)
     return [Claim(str(store.path), request.without_plugins(unused)) for request in store.requests]
+
+
+def probes_of(store: Stored) -> list[tuple[str, Probe]]:
+    """Return a store's probes, each after the store's path, less those that the user may outdate.
+
+    Those are the probes of a plug-in that has no result yet, and the probes on its matrices.
+    """
+    probes = [
+        Probe(plugin, tuple(ensemble), cell, answers)
+        for plugin, ensemble, cell, answers in store.read_list(PROBES)
+    ]
+    unused = _plugins_without_results(store) if probes else set()
+    return [
+        (str(store.path), probe)
+        for probe in probes
+        if unused.isdisjoint([probe.plugin, probe.matrix_type])
+    ]
 
 
 def reconcile(claims: Sequence[Claim]) -> list[Request]:
@@ -121,7 +142,7 @@ def _plugins_without_results(store: Stored) -> set[str]:
     if not plugins:
         return set()
     matrices_done = store.summary("matrices_done")
-    if store.damage:
+    if store.damage or store.read_list(BEHIND):  # the summary may then lack some results
         return set()
     layout = store.layout
     unused = set()
@@ -210,7 +231,11 @@ def _fullest_ensembles(claims: Sequence[Claim]) -> dict[Identity, Ensemble]:
         for new in request.ensembles:
             old = fullest.get(new.identity, new)
             gain = old.gain or new.gain
-            gains_differ = old.gain and new.gain and not math.isclose(old.gain, new.gain)
+            gains_differ = (
+                old.gain
+                and new.gain
+                and not math.isclose(old.gain, new.gain, rel_tol=_GAIN_ROUNDING)
+            )
             if gains_differ and request.noise != "sigma":
                 raise InputError(
                     f"{owner} puts the power of {new.matrix_type} at {new.gain:.6g}, and the store "

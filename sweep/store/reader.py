@@ -38,6 +38,7 @@ from sweep.workflow.request import Request
 FAILURES = f"{PRIVATE}/failures"  # lists the tasks that failed for good
 BEHIND = f"{PRIVATE}/behind"  # lists the boxes whose summary is older than their tally
 INPUTS = f"{PRIVATE}/inputs"  # lists the files that plug-ins have read
+PROBES = f"{PRIVATE}/probes"  # lists the answers of plug-ins to fixed questions
 GROWTH = f"{PRIVATE}/growth"  # a store of new cells, which are yet to be merged into this one
 
 # The one kind of damage that loses nothing
@@ -190,7 +191,10 @@ class Stored(Readable):
         return {}
 
     def read_list(self, key: str) -> list[Any]:
-        """Return the list in the file FAILURES, BEHIND or INPUTS. It is empty without the file."""
+        """Return the list in the file FAILURES, BEHIND, INPUTS or PROBES, or else an empty one."""
+        if key in (INPUTS, PROBES) and not self.folder.has_ledger:
+            # These cannot be made again, so their own checksums have to do.
+            return list(unseal_json(self.folder.raw(key)) or [])
         return list(unseal_json(self._read(key)) or [])
 
     def _stored_variable(self, name: str) -> Variable:

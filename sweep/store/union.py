@@ -19,11 +19,12 @@ import numpy as np
 
 from sweep.errors import InputError
 from sweep.numerics.arrays import Ints
-from sweep.store.agreement import Claim, claims_of, join_inputs, reconcile
+from sweep.store.agreement import Claim, claims_of, join_inputs, probes_of, reconcile
 from sweep.store.blocks import BoxCells, Values, compare_with_none
 from sweep.store.declared import check_output_names, check_room
 from sweep.store.layout import Block, Box, Layout
 from sweep.store.overlaps import Clash, join_block, join_tallies
+from sweep.store.probes import join_probes
 from sweep.store.reader import INPUTS, Readable, Stored
 from sweep.store.tallies import Tally
 from sweep.values import spell
@@ -52,7 +53,8 @@ class Union(Readable):
 
     `stores` lists `home`, `others` and the growth of each. A growth is an inner store, in which a
     run computes new cells before they are merged in. `inputs` lists the files that the stores'
-    plug-ins have read. `moves_data` is true unless `home` keeps its chunks and gains no results.
+    plug-ins have read, and `probes` their answers to fixed questions, to which a run may add.
+    `moves_data` is true unless `home` keeps its chunks and gains no results.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class Union(Readable):
             kept.model_copy(update={"per_matrix": per_matrix}) for kept in reconcile(claims)
         ]
         self.inputs = join_inputs(file for store in self.stores for file in store.read_list(INPUTS))
+        self.probes = join_probes(owned for store in self.stores for owned in probes_of(store))
 
         asked = [claim.request for claim in claims]
         self.layout = _joint_layout(self.stores, asked, self.requests, rows)

@@ -31,7 +31,7 @@ from sweep.store.description import description_files
 from sweep.store.layout import Block, Box, Layout, divide_up
 from sweep.store.lock import Lock, lock_file
 from sweep.store.opening import check_store_path, store_in
-from sweep.store.reader import BEHIND, FAILURES, GROWTH, INPUTS, Stored
+from sweep.store.reader import BEHIND, FAILURES, GROWTH, INPUTS, PROBES, Stored
 from sweep.store.schema import SUMMARY, encode, is_chunk, mark, seal
 from sweep.store.summary import summarise
 from sweep.store.tallies import Tally
@@ -154,10 +154,15 @@ class Writer:
         if old is None or union.moves_data or old.damage:
             failures = _list_file(FAILURES, old.read_list(FAILURES) if old else [])
             results = _result_files(union) if union.stores else ()
-            files = chain(results, [failures], self._inputs_file(), description)
+            files = chain(
+                results, [failures], self._inputs_file(), _probes_file(union), description
+            )
             self._commit(files, replace_all=True)
         elif (old.layout, old.requests) != (union.layout, union.requests):
-            self._commit(chain(self._skip_saved_chunks(description), _stale_summaries(old, union)))
+            files = chain(self._skip_saved_chunks(description), _stale_summaries(old, union))
+            self._commit(chain(files, _probes_file(union)))
+        elif union.probes and _list_file(PROBES, union.probes)[1] != self._folder.raw(PROBES):
+            self._commit(_probes_file(union))
         self._remove_growth()
 
         store = store_in(self._folder)
@@ -403,6 +408,12 @@ def _stale_summaries(old: Stored, union: Union) -> Files:
     ]
     if boxes:
         yield _list_file(BEHIND, [*old.read_list(BEHIND), *boxes])
+
+
+def _probes_file(union: Union) -> Files:
+    """Yield the list of a union's probes, unless it is empty and replaces no other."""
+    if union.probes or (union.home and union.home.folder.raw(PROBES)):
+        yield _list_file(PROBES, union.probes)
 
 
 def _list_file(key: str, items: Sequence[Any]) -> tuple[str, bytes]:

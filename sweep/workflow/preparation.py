@@ -30,7 +30,14 @@ from sweep.workflow.files import locate, read_toml
 from sweep.workflow.keys import Grid, Workflow, check_size
 from sweep.workflow.labels import CATALOGUE, SHARED_NAMES, Label, parse_label
 from sweep.workflow.request import Ensemble, Identity, Request
-from sweep.workflow.sources import Source, Stack, drawn_source, file_constellation, file_source
+from sweep.workflow.sources import (
+    Source,
+    Stack,
+    custom_source,
+    drawn_source,
+    file_constellation,
+    file_source,
+)
 
 # A Workflow, a dict of its keys, the path of a workflow file, or the name of a built-in one.
 WorkflowLike: TypeAlias = Workflow | Mapping[str, Any] | str | os.PathLike[str]
@@ -67,9 +74,12 @@ class Study:
     notices: Sequence[str]  # lines that the user is to be shown once
 
     def source(self, ensemble: Ensemble) -> Source:
-        """Return the source of one of the study's ensembles, or of any built-in ensemble."""
+        """Return the source of a built-in matrix type or one of the study's, at any size."""
         if source := self.sources.get(ensemble.identity):
             return source
+        parts = 2 if self.request.model == "complex" else 1
+        if plugin := self.plugins.get(f"matrix_type {ensemble.matrix_type}"):
+            return custom_source(plugin, ensemble.n, ensemble.m, parts, self.request.seed)
         return drawn_source(
             parse_label("matrix_type", ensemble.matrix_type),
             ensemble.n,
@@ -77,7 +87,7 @@ class Study:
             Path(),
             rare=self.request.sampling == "rare",
             m=ensemble.m,
-            parts=2 if self.request.model == "complex" else 1,
+            parts=parts,
         )
 
     def strategy(self, label: str) -> Strategy:

@@ -317,7 +317,7 @@ def drawn_source(
     if m == n:
         m = None
     if label.is_plugin:
-        return _custom_source(label, n, m, parts, seed, folder)
+        return custom_source(load_plugin("matrix_type", label, folder), n, m, parts, seed)
     return _random_source(label, n, m, parts, seed, rare)
 
 
@@ -360,19 +360,16 @@ def _random_source(
     )
 
 
-def _custom_source(
-    label: Label, n: int, m: int | None, parts: int, seed: int, folder: Path
-) -> Custom:
-    """Load a user's function, call it to see what it makes, and return its source."""
-    plugin = load_plugin("matrix_type", label, folder)
+def custom_source(plugin: Plugin, n: int, m: int | None, parts: int, seed: int) -> Custom:
+    """Call a user's function to see what it makes at one size, and return its source."""
     plugin.check_model(is_complex=parts == 2)
     takes_rows = any(name in plugin.requires for name in ("rows", "m", "rx"))
     if not takes_rows:
         m = None
-    key = stream_key(seed, f"{label}, m={m}" if m else label.text, n)
+    key = stream_key(seed, f"{plugin.name}, m={m}" if m else plugin.name, n)
     function = MatrixPlugin.probe(plugin, n, key, m=m or n, parts=parts)
     return Custom(
-        label=label.text,
+        label=plugin.name,
         n=n,
         m=m,
         key=key,

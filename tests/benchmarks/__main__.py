@@ -17,7 +17,7 @@ USUAL = [
     "aimed",
     "coverage",
 ]
-SECTIONS = [*USUAL, "rare_matrices", "quality", "limits", "scale", "survival"]
+SECTIONS = [*USUAL, "rare_matrices", "probes", "quality", "limits", "scale", "survival"]
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or USUAL

@@ -7,15 +7,16 @@ import numpy as np
 from tests.support import SWEEP, plain, workflow, write_workflow
 
 PLUGIN = '''
-import json, os, socket, time
+import json, os, socket, time, traceback
 from pathlib import Path
 
 import numpy as np
 
 
 def by_norm(A):
-    """Waits at the gate, if there is one, with the larger matrices."""
-    if "GATE" in os.environ and A.shape[1] == 5:
+    """Waits at the gate, if there is one, with the larger matrices. Probes go through."""
+    is_probe = any(Path(frame.filename).name == "probes.py" for frame in traceback.extract_stack())
+    if "GATE" in os.environ and A.shape[1] == 5 and not is_probe:
         wait(Path(os.environ["GATE"]))
     return np.argsort(np.linalg.norm(A, axis=0))
 

@@ -183,7 +183,7 @@ def test_a_sweep_asks_each_question_once(run, tasks, shrink, tmp_path):
     shrink(task_seconds=2)
     run(users(detector=detector, matrices=6144, trials=1))
     surplus = sum(map(int, log.read_text().split())) - 2 * 6144
-    assert 0 < surplus < 50  # the first matrix is asked twice, and a few are for the probe
+    assert 0 < surplus < 50  # the first matrix is asked twice, and a temporary store has no probes
     assert {len(task.job.cells) for task in tasks if task.job.trials} == {2}
 
 
