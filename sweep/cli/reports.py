@@ -77,7 +77,8 @@ def plot(
         typer.Option(
             "--x",
             metavar="NAME",
-            help="A dimension, a noise key, a label's argument such as k, or nodes.",
+            help="A dimension, a noise key, a label's argument such as k, nodes, mse, or an "
+            "output of your detector.",
         ),
     ] = None,
     curves: Annotated[

@@ -6,9 +6,11 @@ regularized Babai detector `rb`: a bound on its SP, and the way in which the str
 that SP. A strategy is an ordering of the columns, and a stack is a file's several matrices.
 """
 
+from collections.abc import Iterator
+
 from sweep.commands.analyze import Analysis, Finding, Score
 from sweep.commands.messages import plural
-from sweep.model.detectors.table import detector_of
+from sweep.plugins.declaring import MSE
 from sweep.report.typesetting import TextTable, aligned
 from sweep.values import spell
 
@@ -35,8 +37,10 @@ def analysis_lines(analysis: Analysis) -> list[str]:
     """Return as lines a heading, a table of strategies against detectors, and the best orders."""
     count = len(analysis.matrices)
     lines = [_file_line(analysis), _setting_line(analysis), ""]
-    lines += _score_table(analysis.results, "mean " if count > 1 else "")
+    lines += _score_table(analysis, "mean " if count > 1 else "")
     lines += _footnotes(analysis.results, count)
+    if means := _means_table(analysis):
+        lines += ["", *means]
     if analysis.ordered_for:
         lines.append("")
         lines += _best_order_lines(analysis) if count == 1 else _best_order_table(analysis)
@@ -65,15 +69,16 @@ def _setting_line(analysis: Analysis) -> str:
     return line
 
 
-def _score_table(scores: list[Score], prefix: str) -> list[str]:
+def _score_table(analysis: Analysis, prefix: str) -> list[str]:
     """Return a table with the detectors side by side, unless simulated ones make that too wide.
 
     `prefix` goes before "SP" and "error" in the headings.
     """
+    scores = analysis.results
     lines = _side_by_side_table(scores, prefix)
     is_too_wide = max(map(len, lines)) > _TABLE_WIDTH
     if is_too_wide and any(score.simulated for score in scores):
-        return _stacked_table(scores, prefix)
+        return _stacked_table(analysis, prefix)
     return lines
 
 
@@ -93,22 +98,44 @@ def _side_by_side_table(scores: list[Score], prefix: str) -> list[str]:
     return _table(header, rows)
 
 
-def _stacked_table(scores: list[Score], prefix: str) -> list[str]:
+def _stacked_table(analysis: Analysis, prefix: str) -> list[str]:
     """Return a table with a row for each detector and, where the order matters, each strategy."""
     rows = []
-    for detector in dict.fromkeys(score.detector for score in scores):
-        detector_scores = [score for score in scores if score.detector == detector]
-        first = detector_scores[0]
-        if first.sp is None:
-            rows.append([detector, "any", "-", *_sp_and_error(first)])
-            continue
-        source = "simulation" if first.simulated else "formula"
-        if detector_of(detector).depends_on_order:
-            for score in detector_scores:
-                rows.append([detector, score.strategy, source, *_sp_and_error(score)])
-        else:
-            rows.append([detector, "any", source, *_sp_and_error(first)])
+    for strategy, score in _distinct_scores(analysis):
+        source = "simulation" if score.simulated else "formula"
+        if score.sp is None:
+            source = "-"
+        rows.append([score.detector, strategy, source, *_sp_and_error(score)])
     return _table(["detector", "strategy", "from", f"{prefix}SP", f"{prefix}error"], rows)
+
+
+def _means_table(analysis: Analysis) -> list[str]:
+    """Return a table of the `mse` and the outputs of the user's detectors, if they have any."""
+    means_by_row = {}
+    for strategy, score in _distinct_scores(analysis):
+        means = {f"mean {name}": mean for name, mean in score.outputs.items()}
+        if score.mse is not None:
+            means = {MSE: score.mse} | means
+        if means:
+            means_by_row[score.detector, strategy] = means
+    if not means_by_row:
+        return []
+    headings = list(dict.fromkeys(heading for means in means_by_row.values() for heading in means))
+    rows = [
+        [*labels, *(f"{means[heading]:.4g}" if heading in means else "-" for heading in headings)]
+        for labels, means in means_by_row.items()
+    ]
+    return _table(["detector", "strategy", *headings], rows)
+
+
+def _distinct_scores(analysis: Analysis) -> Iterator[tuple[str, Score]]:
+    """Yield each detector's scores with their strategies, or one with "any" if those are alike."""
+    for detector in dict.fromkeys(score.detector for score in analysis.results):
+        scores = [score for score in analysis.results if score.detector == detector]
+        if detector in analysis.order_dependent:
+            yield from ((score.strategy, score) for score in scores)
+        else:
+            yield "any", scores[0]
 
 
 def _sp_and_error(score: Score) -> tuple[str, str]:

@@ -13,7 +13,7 @@ The fields of the dataclasses here are the keys that `sweep analyze --json` prin
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +33,10 @@ from sweep.model.theory.formula import TIE
 from sweep.model.theory.rules import rule
 from sweep.numerics.arrays import Array, Floats, Ints
 from sweep.plugins.calling import Origin
+from sweep.plugins.declaring import MSE, declared_variables
 from sweep.store.blocks import BoxCells, Values, sums_without_block
+from sweep.store.declared import check_output_names
+from sweep.store.schema import declared_arrays
 from sweep.store.summary import summarise
 from sweep.workflow.cell import LoadedDetector, Strategy, load_detector
 from sweep.workflow.grid import NO_RANK
@@ -77,6 +80,10 @@ class Score:
         The 95 % limits of a simulated error.
     cut_short : int
         The number of trials in which a search ran out of nodes.
+    mse : float or None
+        The normalised mean square error, if the detector is the user's and returns estimates.
+    outputs : dict
+        The mean over the trials of each output that the user's detector declares, by name.
     """
 
     strategy: str
@@ -88,6 +95,8 @@ class Score:
     error_low: float | None = None
     error_high: float | None = None
     cut_short: int = 0
+    mse: float | None = None
+    outputs: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -136,8 +145,10 @@ class Analysis:
         The standard deviation of each real part of the noise.
     snr_db, ebn0_db : float or None
         The same noise level in decibels, where that is defined. It is not if M or p is missing.
+    order_dependent : list of str
+        The detectors that ran and depend on the order.
     ordered_for : str or None
-        The first detector that ran and depends on the order. The best orders are for this one.
+        The first of those that is no reference. The best orders are for this one.
     has_guarantees : bool
         Whether `rb` was tried as Chang and Xu's theorems have it: real, with the optimal penalty.
     results : list of Score
@@ -157,6 +168,7 @@ class Analysis:
     sigma: float
     snr_db: float | None
     ebn0_db: float | None
+    order_dependent: list[str]
     ordered_for: str | None
     has_guarantees: bool
     results: list[Score]
@@ -194,13 +206,16 @@ def analyze_stack(
     count = len(stack)
 
     detectors = _load_detectors(detector_labels, is_real_model)
+    declarations = {label: each.declared for label, each in detectors.items() if each.declared}
+    check_output_names(declarations)
     usable = [
         detector
         for detector in detectors.values()
         if source.full_rank or not detector.row.needs_full_rank
     ]
     order_dependent = [detector.label.text for detector in usable if detector.row.depends_on_order]
-    ordered_for = order_dependent[0] if order_dependent else None
+    competing = (label for label in order_dependent if not detectors[label].row.is_reference)
+    ordered_for = next(competing, None)
     strategies = _load_strategies(strategy_labels, count, source.n // parts, bool(order_dependent))
     alphabet, activity, levels = read_prior_and_noise(
         source.matrices,
@@ -215,6 +230,7 @@ def analyze_stack(
     sigma = levels["sigma"]
     trials_a_matrix = _read_trials(trials, count)
 
+    declared = declared_arrays(declared_variables(declarations.values()))
     box = BoxCells(
         ensemble=ensemble_of(source, count),
         axes={
@@ -224,7 +240,8 @@ def analyze_stack(
             "detector": tuple(detectors),
         },
         listed={alphabet.label: alphabet},
-        arrays=("log_min_r", "log_sp", "trials", *COUNTS),
+        declarations=declarations,
+        arrays=("log_min_r", "log_sp", "trials", *COUNTS, *declared),
         span=_BATCH_MATRICES,
     )
     _report_obstacles(box, source, tell)
@@ -253,6 +270,7 @@ def analyze_stack(
         sigma=sigma,
         snr_db=levels.get("snr_db"),
         ebn0_db=levels.get("ebn0_db"),
+        order_dependent=order_dependent,
         ordered_for=ordered_for,
         has_guarantees=has_guarantees,
         results=results,
@@ -380,6 +398,7 @@ def _scores(sums: Sums, box: BoxCells) -> list[Score]:
     scores = []
     for cell, (strategy, detector) in enumerate(labels):
         if summary["trials_done"][cell]:
+            declaration = box.detector(detector).declaration
             score = Score(
                 strategy,
                 detector,
@@ -390,6 +409,8 @@ def _scores(sums: Sums, box: BoxCells) -> list[Score]:
                 error_low=summary["error_empirical_low"][cell],
                 error_high=summary["error_empirical_high"][cell],
                 cut_short=int(np.nan_to_num(summary["cut_short"][cell])),
+                mse=summary[MSE][cell] if MSE in declaration.variables else None,
+                outputs={name: summary[name][cell] for name in declaration.outputs},
             )
         elif summary["matrices_done"][cell]:
             score = Score(

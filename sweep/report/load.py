@@ -15,14 +15,16 @@ import xarray as xr
 
 from sweep.errors import InputError
 from sweep.model.channels.table import ENSEMBLES
-from sweep.model.detectors.table import detector_of
+from sweep.model.detectors.table import Detector, detector_of
 from sweep.numerics.arrays import Array, Mask
+from sweep.plugins.declaring import Declaration, declared_variables
 from sweep.report.selection import read_names, select
 from sweep.store.legacy.summaries import unreliable_cells, with_error_probability
 from sweep.store.opening import grids_of
 from sweep.store.results import open_for_report
 from sweep.values import label_name
 from sweep.workflow.axes import LABEL_DIMS, dims_of, with_role
+from sweep.workflow.cell import stored_detector
 from sweep.workflow.grid import CellGrid, Grids
 from sweep.workflow.request import Ensemble, Request
 
@@ -49,8 +51,9 @@ def load(
 ) -> xr.Dataset:
     """Return the selected cells of a store or a summary, with every axis as a dimension.
 
-    The user's `names` for labels, dimensions and variables become the attribute `names`. The result
-    has a coordinate for each field of `_MatrixFacts`, and these for each cell:
+    The user's `names` for labels, dimensions and variables become the attribute `names`. The
+    attribute `declarations` has what `sweep.detector` said of the user's detectors, by label. The
+    result has a coordinate for each field of `_MatrixFacts`, and these for each cell:
 
     - `asked`: some workflow asked for the cell.
     - `unfinished`: it has some samples, but fewer than a workflow wanted.
@@ -68,6 +71,7 @@ def load(
     asked, unfinished = _asked_and_unfinished(cells, grids, requests)
     obstacle = grids.gather(_first_obstacles) if requests else np.full(grids.shape, "")
     cells = cells.assign_coords(_fact_coordinates(grids))
+    cells = cells.assign_attrs(declarations=grids.declarations)
     return cells.assign_coords(
         asked=(dims, asked),
         unfinished=(dims, unfinished),
@@ -88,10 +92,31 @@ def is_exact(cells: xr.Dataset) -> xr.DataArray:
     return (cells["matrices_done"] >= cells["population"]) & (cells["population"] > 0)
 
 
+def declarations_of(cells: xr.Dataset) -> dict[str, Declaration]:
+    """Return what `sweep.detector` said of the user's detectors in the store, by label."""
+    return dict(cells.attrs.get("declarations", {}))
+
+
+def declared_names(cells: xr.Dataset) -> list[str]:
+    """Return the names of the variables of the cells that the user's detectors have added."""
+    names = declared_variables(declarations_of(cells).values())
+    return [name for name in names if name in cells.data_vars]
+
+
+def _detector_rows(cells: xr.Dataset) -> list[Detector]:
+    """Return each detector's row in the table of detectors, or the row that its user declared."""
+    declarations = declarations_of(cells)
+    return [
+        stored_detector(label, declarations[label]).row
+        if label in declarations
+        else detector_of(label)
+        for label in cells.detector.values
+    ]
+
+
 def detector_property(cells: xr.Dataset, field: str) -> xr.DataArray:
     """Return a field of the table of detectors, such as `has_formula`, along `detector`."""
-    rows = map(detector_of, cells.detector.values)
-    return xr.DataArray([getattr(row, field) for row in rows], dims="detector")
+    return xr.DataArray([getattr(row, field) for row in _detector_rows(cells)], dims="detector")
 
 
 def detectors_in(mask: xr.DataArray) -> list[str]:

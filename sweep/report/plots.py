@@ -58,7 +58,8 @@ def plot(
         for that rate.
     x : str, optional
         A dimension, a noise key, a numeric argument of labels such as "k", or a variable such as
-        "nodes". By default it is the noise, or else the first dimension that varies.
+        "nodes", "mse" or an output of your detector. By default it is the noise, or else the first
+        dimension that varies.
     y : str, optional
         The second dimension of the map that `best` draws.
     curves : str or list of str, optional

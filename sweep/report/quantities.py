@@ -4,6 +4,7 @@
 parameters. SP is the success probability, the chance that a detector finds all of x, and `error` is
 1 - SP. Each is stored as NAME_theory, which is analytic and exists only where there is a formula,
 and as NAME_empirical, which is simulated. The other error rates, such as the BER, are simulated.
+So are the variables that a user's detector declares: its outputs, and the mean square error `mse`.
 """
 
 import numpy as np
@@ -15,7 +16,14 @@ from sweep.model.rates import MEASURES
 from sweep.model.signal.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
 from sweep.numerics.arrays import Floats
-from sweep.report.load import detector_property, detectors_in, is_exact
+from sweep.plugins.declaring import MSE
+from sweep.report.load import (
+    declarations_of,
+    declared_names,
+    detector_property,
+    detectors_in,
+    is_exact,
+)
 from sweep.report.selection import format_values
 from sweep.store.advice import unreliable_advice
 from sweep.store.legacy.summaries import is_of_older_format, lacks_later_counts
@@ -31,10 +39,10 @@ PROBABILITIES = ("sp", "sp_theory", "sp_empirical", "error", "error_theory", "er
 ERROR_RATES = ("error", "error_theory", *MEASURES)
 # The error rates and their limits, which tables print with an exponent.
 RATES = (*ERROR_RATES, *(limit for name in MEASURES for limit in _LIMITS[name]))
-# The variables that figures draw on a log axis.
-LOGARITHMIC = (*RATES, "nodes")
+# The variables that figures always draw on a log axis.
+LOGARITHMIC = (*RATES, "nodes", MSE)
 # The variables that are estimated from the sample, and so can be unreliable.
-ESTIMATES = (*PROBABILITIES, *RATES, "sp_low", "sp_high", "sp_theory_se")
+ESTIMATES = (*PROBABILITIES, *RATES, "sp_low", "sp_high", "sp_theory_se", MSE)
 # The variables that are whole numbers. CHANGES count the matrices by how a strategy moved the SP.
 COUNTS = ("matrices_done", "trials_done", "cut_short", *CHANGES)
 
@@ -43,6 +51,7 @@ _ONLY_WITH = dict.fromkeys(CHANGES, "the strategy none") | {
     "cut_short": "the detector map",
     "nodes": "the detector kbest or map, run by version 1.2 or later",
     "stop_reason": "a [stop] table",
+    MSE: 'a detector of your own that has returns="estimates"',
 }
 # The note that goes with a BER of sparse signals.
 _BER_CAVEAT = "The BER leaves out false alarms: compare by the SER."
@@ -244,6 +253,12 @@ def _causes_of_absence(cells: xr.Dataset, name: str) -> dict[str, xr.DataArray |
     for obstacle in obstacles(cells):
         causes[obstacle] = cells.obstacle == obstacle
     causes["not computed"] = cells.matrices_done == 0
+    if name in declared_names(cells):
+        declarations = declarations_of(cells)
+        owners = [label for label in declarations if name in declarations[label].variables]
+        lacking = "returns no estimates" if name == MSE else f"has no output {name}"
+        causes[f"the detector {lacking}"] = ~cells.detector.isin(owners)
+        return causes | {"not simulated (trials = 0)": True}
     if "theory" in name or name in CHANGES:
         detector_has_formula = detector_property(cells, "has_formula")
         causes["not defined for a detector with no formula"] = ~detector_has_formula

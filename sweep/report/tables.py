@@ -20,8 +20,9 @@ import xarray as xr
 from sweep.errors import InputError, unknown
 from sweep.model.signal.noise import NOISE_KEYS
 from sweep.model.sums import CHANGES
+from sweep.plugins.declaring import MSE
 from sweep.report import typesetting
-from sweep.report.load import Results, detectors_in, grid_dims, load
+from sweep.report.load import Results, declared_names, detectors_in, grid_dims, load
 from sweep.report.quantities import (
     COUNTS,
     RATES,
@@ -240,13 +241,15 @@ def _pivot(
     marks = [list(map(_marks, unreliable, unfinished)) for unreliable, unfinished in flags]
     mark_width = max(len(mark) for row in marks for mark in row)  # keeps the digits in line
     row_indices = np.ndindex(*(cells.sizes[dim] for dim in down))
+    is_output = var != MSE and var in declared_names(cells)
     rows = []
     for indices, row_values, row_underflows, row_marks in zip(
         row_indices, as_rows(values), as_rows(zero_is_underflow(cells, var)), marks, strict=False
     ):
         row = [labels[dim][index] for dim, index in zip(down, indices, strict=True)]
         for value, underflows, mark in zip(row_values, row_underflows, row_marks, strict=True):
-            row.append(_format_value(value, var, underflows) + mark.ljust(mark_width))
+            text = _format_output(value) if is_output else _format_value(value, var, underflows)
+            row.append(text + mark.ljust(mark_width))
         rows.append(row)
 
     title = [
@@ -301,11 +304,22 @@ def _format_value(value: Any, var: str, underflows: bool) -> str:
         return f"{value:.0f}"
     if var in ("effective_matrices", "nodes"):
         return f"{value:.1f}"
-    if var in (*RATES, "sp_theory_se"):
+    if var in (*RATES, "sp_theory_se", MSE):
         if value == 0:
             return "<1e-300" if underflows else "0"
         return f"{value:.2e}"
     return f"{value:.1e}" if 0 < value < 1e-4 else f"{value:.4f}"
+
+
+def _format_output(value: float) -> str:
+    """Return the mean of a detector's output, which may have any size, or a dash if it is absent.
+
+    >>> [_format_output(value) for value in (3, -0.01234567, 123456.7, 2e-9, math.nan)]
+    ['3.000', '-0.01235', '123457', '2.000e-09', '-']
+    """
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 999.95 <= abs(value) < 1e7 else f"{value:#.4g}"
 
 
 def _notes(cells: xr.Dataset, var: str) -> list[str]:

@@ -138,7 +138,7 @@ def _latex_row(row: Sequence[str]) -> str:
 def _latex_cell(text: str) -> str:
     """Return a cell in LaTeX, with powers of ten, minus signs and known symbols as mathematics."""
     # The marks ? and * follow an unreliable and an unfinished value.
-    if scientific := re.fullmatch(r"(<?[\d.]+)e([-+]\d+)([?*]*) *", text):
+    if scientific := re.fullmatch(r"([<-]?[\d.]+)e([-+]\d+)([?*]*) *", text):
         digits, exponent, marks = scientific.groups()
         return rf"${digits} \times 10^{{{int(exponent)}}}${marks}"
     if re.fullmatch(r"-[\d.]+", text):

@@ -11,6 +11,7 @@ import xarray as xr
 import zarr
 
 import sweep
+from sweep.engine import rounds
 from sweep.engine.status import status
 from sweep.report.load import load
 from sweep.store.declared import check_output_names
@@ -236,6 +237,19 @@ def test_a_function_without_results_may_change_its_declaration(cli, run, tmp_pat
         assert_same_bits(store, "whole")
         assert "stpes" not in {path.name for path in Path(store).rglob("*")}
         assert "0 damaged" in cli("verify", store).out
+
+
+def test_a_function_has_results_even_if_the_summary_lags(
+    run, tmp_path, shrink, interrupt, monkeypatch
+):
+    shrink(task_seconds=1e-9)
+    monkeypatch.setattr(rounds, "_SUMMARY_SHARE", 0)
+    monkeypatch.setattr(rounds, "_LAST_SUMMARY_SECONDS", 0)
+    with interrupt(2):
+        run(users(detector=giving("mine", ["steps"])), tmp_path)
+    assert not plain(tmp_path).matrices_done.any()
+    with pytest.raises(sweep.InputError, match="mine has changed"):
+        run(users(detector=giving("mine", ["turns"])), tmp_path)
 
 
 def test_the_latest_title_wins_and_nothing_is_computed_for_it(run, tasks, tmp_path):

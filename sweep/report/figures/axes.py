@@ -31,7 +31,7 @@ from sweep.model.signal.noise import NOISE_KEYS
 from sweep.numerics.arrays import Floats
 from sweep.report.figures import captions
 from sweep.report.figures.captions import ARGUMENT, split_by_argument, varying_arguments
-from sweep.report.load import grid_dims
+from sweep.report.load import declared_names, grid_dims
 from sweep.report.quantities import LOGARITHMIC, is_unreliable, variable
 from sweep.report.selection import format_values, noise_level
 from sweep.workflow.axes import LABEL_DIMS, METHODS
@@ -93,6 +93,9 @@ def choose_x_axis(cells: xr.Dataset, x: str | None, shared: Collection[str]) -> 
     noise_dim = next((dim for dim in order if dim in NOISE_KEYS), None)  # there is none under --at
     arguments = varying_arguments(cells)
     variables = [name for name in ("error", *LOGARITHMIC) if name in cells or name == "error"]
+    for name in declared_names(cells):  # one without values gives way to an argument of its name
+        if name not in variables and (name not in arguments or cells[name].notnull().any()):
+            variables.append(name)
     if not x:
         x = free_dims[0] if free_dims else "strategy"
 
@@ -119,9 +122,13 @@ def _variable_axis(
     """
     values = variable(cells, x)
     title = captions.variable_title(cells, x)
-    at = values.where((values > 0) & ~is_unreliable(cells, x))
+    at = values.where(~is_unreliable(cells, x))
+    needed = "value"
+    if x in ("error", *LOGARITHMIC):  # whereas an output of a user's detector may have any sign
+        at = at.where(values > 0)
+        needed = "reliable value above 0"
     if at.isnull().all():
-        raise InputError(f"nothing to draw: in the chosen cells {x} has no reliable value above 0")
+        raise InputError(f"nothing to draw: in the chosen cells {x} has no {needed}")
     numeric_dims = [dim for dim in free_dims if dim not in LABEL_DIMS]
     if numeric_dims:
         return XAxis(x, title, numeric_dims[0], at)
@@ -179,8 +186,8 @@ def scale_x(axes: Axes, x: str, values: Floats) -> None:
 def _suits_log_scale(x: str, values: Floats) -> bool:
     """Return whether the ascending values of the quantity `x` belong on a log scale.
 
-    They must be positive, span a factor of 8 or more and not be decibels. Unless they are error
-    rates or nodes, a log scale must also space them clearly more evenly than a linear one.
+    They must be positive, span a factor of 8 or more and not be decibels. Unless they are
+    LOGARITHMIC, a log scale must also space them clearly more evenly than a linear one.
     """
     if x.endswith("db") or not 0 < 8 * values[0] <= values[-1]:
         return False

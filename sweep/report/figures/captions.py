@@ -26,12 +26,13 @@ from sweep.errors import InputError
 from sweep.model.channels.table import ENSEMBLES
 from sweep.model.detectors.table import DETECTORS
 from sweep.model.orderings.table import ORDERINGS
-from sweep.report.load import grid_dims
+from sweep.report.load import declarations_of, grid_dims
 from sweep.report.quantities import PROBABILITIES, long_name, variable
 from sweep.report.selection import (
     capitalised,
     code_point,
     format_values,
+    printable,
     user_name,
     without_modules,
 )
@@ -187,10 +188,16 @@ def tick_labels(cells: xr.Dataset, dim: str) -> list[str]:
             values = [value / 2 for value in values]
         return _format_numbers(values)
     plain_texts = format_values(without_modules(values))
-    titles = [
-        user_name(cells, label) or _label_title(cells, dim, label, plain)
+    usual_titles = [
+        _label_title(cells, dim, label, plain)
         for label, plain in zip(values, plain_texts, strict=True)
     ]
+    declarations = declarations_of(cells)
+    titles = []
+    for label, plain, title in zip(values, plain_texts, usual_titles, strict=True):
+        # Two of the user's detectors may have one title, and a legend must tell them apart.
+        is_shared = dim == "detector" and label in declarations and usual_titles.count(title) > 1
+        titles.append(user_name(cells, label) or (f"{title} [{plain}]" if is_shared else title))
     shortened = [_shortened(title) for title in titles]
     if len(set(shortened)) == len(shortened):
         titles = shortened
@@ -211,7 +218,8 @@ def _label_title(cells: xr.Dataset, dim: str, label: str, plain: str) -> str:
     """Return a label as a figure shows it, such as "16-QAM", or "V-BLAST" for `lsp`.
 
     A built-in label has the title from its table, unless it has a better-known one for these
-    signals. Any other label is shown as `plain`, which is its text without a module.
+    signals. A user's detector has the title that it declares. Any other label is shown as `plain`,
+    which is its text without a module.
     """
     name = label_name(label)
     arguments = label.removeprefix(name)  # with their parentheses
@@ -223,7 +231,10 @@ def _label_title(cells: xr.Dataset, dim: str, label: str, plain: str) -> str:
             for argument, value in _numeric_arguments(dim, label).items()
         ]
         return ", ".join(texts) or ("perfect CSI" if name == "perfect" else f"CSI with {name}")
-    if name not in _BUILT_IN.get(dim, ()):
+    declaration = declarations_of(cells).get(label) if dim == "detector" else None
+    if declaration and declaration.title.strip():
+        return f"{printable(declaration.title)} {printable(arguments)}".strip()
+    if declaration or name not in _BUILT_IN.get(dim, ()):
         return plain.replace("(", " (", 1)
 
     title = _BUILT_IN[dim][name].title
@@ -394,12 +405,16 @@ def split_by_argument(drawn: xr.Dataset, dim: str, argument: str) -> xr.Dataset:
     level_labels = {label for label, value in zip(labels, values, strict=True) if value is None}
     # For each family and each value of the argument: the index of the old label, or -1.
     sources: dict[str, list[int]] = defaultdict(lambda: [-1] * len(axis))
+    declarations = declarations_of(drawn)
     for index, (label, value) in enumerate(zip(labels, values, strict=True)):
         if value is None:
             sources[label][0] = index
             sources[label][-1] = index
         else:
-            sources[_family(label, argument, level_labels)][axis.index(value)] = index
+            family = _family(label, argument, level_labels)
+            sources[family][axis.index(value)] = index
+            if dim == "detector" and label in declarations:
+                declarations[family] = declarations[label]
 
     indexer = xr.DataArray(np.array(list(sources.values())), dims=(dim, ARGUMENT))
     exists = indexer >= 0
@@ -413,7 +428,7 @@ def split_by_argument(drawn: xr.Dataset, dim: str, argument: str) -> xr.Dataset:
         ARGUMENT: axis,
         "asked": gathered.asked & exists,
     }
-    return gathered.assign(layers).assign_coords(coords)
+    return gathered.assign(layers).assign_coords(coords).assign_attrs(declarations=declarations)
 
 
 def _numeric_arguments(dim: str, label: str) -> dict[str, float]:

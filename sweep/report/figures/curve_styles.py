@@ -171,8 +171,9 @@ class _CurveStyles:
         self._along = along
         self._takes_order = detector_property(drawn, "depends_on_order").values.tolist()
         self._look_dims, self._stroke_dims = _look_and_stroke_dims(drawn, along, shared)
-        owners = dict.fromkeys(map(self._look_owner, places))
-        self._looks = styles.assign_looks([owner for owner in owners if owner is not None])
+        owners = [owner for owner in dict.fromkeys(map(self._look_owner, places)) if owner]
+        references = drawn.detector.values[detector_property(drawn, "is_reference").values]
+        self._looks = styles.assign_looks(owners, references.tolist())
         self._stroke_keys = sorted(set(map(self._stroke_key, places)))
 
     def curve(self, place: Place, panel: Place) -> Curve:

@@ -21,7 +21,7 @@ from sweep.errors import InputError, unknown
 from sweep.report.figures import captions, curve_styles, page
 from sweep.report.figures.axes import XAxis, choose_x_axis, draw_grid, scale_x, scale_y
 from sweep.report.figures.curve_styles import Curve
-from sweep.report.load import detector_property, grid_dims
+from sweep.report.load import declarations_of, declared_names, detector_property, grid_dims
 from sweep.report.quantities import (
     LOGARITHMIC,
     PROBABILITIES,
@@ -39,6 +39,8 @@ from sweep.workflow.axes import LABEL_DIMS, METHODS
 
 # On an axis of strategies, the tick for the detectors that take no order.
 _ANY_ORDER = "Any order"
+# An output of a user's detector gets a log axis if its values are positive and span this factor.
+_LOG_SPAN = 100
 
 
 def draw_curves(
@@ -106,8 +108,9 @@ def layers(cells: xr.Dataset, var: str, at: xr.DataArray | None = None) -> xr.Da
     - `shown` is a cell with a line, a point, a doubt or a zero.
     - `partial` is a shown cell that has fewer samples than were asked for.
 
-    The attributes are the user's `names`, the `title` of y, whether y is a `log` axis, whether the
-    values are from `rare` sampling, and `theory_only` if nothing simulated is shown.
+    The attributes are the `names` and `declarations` of `cells`, the `title` of y, whether y is a
+    `log` axis, whether the values are from `rare` sampling, and `theory_only` if nothing simulated
+    is shown.
     """
     values = variable(cells, var)
     if values.dtype.kind not in "fib":
@@ -131,6 +134,8 @@ def layers(cells: xr.Dataset, var: str, at: xr.DataArray | None = None) -> xr.Da
 
     zero = (point == 0) & ~zero_is_underflow(cells, point_var) & (var in RATES)
     is_log = var in LOGARITHMIC
+    if not is_log and var in declared_names(cells):
+        is_log = 0 < _LOG_SPAN * float(point.min()) <= float(point.max())
     line = line.where((line > 0) | (not is_log))
     point = point.where((point > 0) | (not is_log))
     if line.isnull().all() and point.isnull().all():
@@ -152,6 +157,7 @@ def layers(cells: xr.Dataset, var: str, at: xr.DataArray | None = None) -> xr.Da
         drawn["at"] = nothing.fillna(at.variable)  # broadcasts `at` to all cells
     return _unify_strategies(drawn, cells).assign_attrs(
         names=cells.attrs.get("names", {}),
+        declarations=declarations_of(cells),
         title=title,
         log=is_log,
         rare=cells.attrs.get("sampling") == "rare" and var != "error_theory",

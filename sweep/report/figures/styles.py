@@ -7,14 +7,14 @@ look. A reference is a detector that is told something of x, and serves as a bou
 
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
 from matplotlib import rc_context, rcParams, rcParamsDefault
 
 from sweep.errors import InputError
-from sweep.model.detectors.table import DETECTORS, detector_of
+from sweep.model.detectors.table import DETECTORS
 from sweep.model.orderings.table import ORDERINGS
 from sweep.values import label_name
 
@@ -105,20 +105,18 @@ def house_style() -> AbstractContextManager[None]:
     return rc_context({key: _HOUSE_SETTINGS[key] for key in untouched})
 
 
-def assign_looks(owners: Sequence[Owner]) -> dict[Owner, Look]:
+def assign_looks(owners: Sequence[Owner], references: Collection[str] = ()) -> dict[Owner, Look]:
     """Return a different look for each owner, or raise InputError if there are too many.
 
-    The first two references are grey. A built-in strategy or detector prefers the look that has the
-    number of its row in its table. A plug-in, or one of several labels that differ in arguments,
-    prefers a look that is hashed from its label. So each keeps its look from figure to figure,
-    unless that look is taken, in which case it gets the next free one.
+    `references` are the labels of the detectors that are references. The first two are grey.
+
+    A built-in strategy or detector prefers the look that has the number of its row in its table. A
+    plug-in, or one of several labels that differ in arguments, prefers a look that is hashed from
+    its label. So each keeps its look from figure to figure, unless that look is taken, in which
+    case it gets the next free one.
     """
-    references = [
-        owner
-        for owner in owners
-        if owner.dim == "detector" and detector_of(owner.label).is_reference
-    ]
-    looks = dict(zip(sorted(references), _REFERENCE_LOOKS, strict=False))
+    grey = [owner for owner in owners if owner.dim == "detector" and owner.label in references]
+    looks = dict(zip(sorted(grey), _REFERENCE_LOOKS, strict=False))
     others = [owner for owner in owners if owner not in looks]
     if len(others) > MOST_LOOKS:
         dim = others[0].dim.split(",")[0]
