@@ -225,6 +225,8 @@ class _Log:
         now = time.monotonic()
         # A further round of the same run names its stage.
         is_new_run = self._round is None or (progress is not self._round and not progress.stage)
+        if self._round and not self._round.fraction and self._round.total == progress.total:
+            is_new_run = False  # this work was announced while probes waited for workers
         self._round = progress
         if is_new_run:
             say(f"Computing {plural(progress.total, 'value')} (cells x matrices).")

@@ -26,7 +26,7 @@ from sweep import tuning
 from sweep.engine import stopping
 from sweep.engine.clusters import Demand, Opener, Pool
 from sweep.engine.dispatch import Dispatcher
-from sweep.engine.events import Observer
+from sweep.engine.events import Observer, Progress
 from sweep.engine.failures import Failure, describe, not_retried, unchecked_failure
 from sweep.engine.missing_work import MissingWork, computable_cells, find_missing_work
 from sweep.engine.planner import Planner
@@ -258,7 +258,7 @@ class _Run:
         prober = Prober(self._study, union, self._observer, adds_probes)
         if not self._cluster:
             return prober.ask_here()
-        findings = prober.ask_workers(*self._cluster)
+        findings = prober.ask_workers(*self._cluster, Progress(self._planner.values))
         for plugin, cause in findings.unchecked.items():
             self._withheld.add(plugin)
             if _has_work_for(plugin, union, plan.work):

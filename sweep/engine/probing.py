@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from sweep.engine.clusters import Pool
 from sweep.engine.dispatch import Dispatcher
-from sweep.engine.events import Observer
+from sweep.engine.events import Observer, Progress
 from sweep.evaluation.probes import Answers, ProbeTask, probe_source
 from sweep.plugins.loading import Plugin, PluginError
 from sweep.store.probes import Probe, join_probes
@@ -94,11 +94,17 @@ class Prober:
             self._observer.note(f"The {plugin} was not checked for changes, as here {cause}")
         return findings
 
-    def ask_workers(self, pool: Pool, dispatcher: Dispatcher) -> Findings:
-        """Ask on a cluster that has no other tasks, and look after that cluster meanwhile."""
+    def ask_workers(self, pool: Pool, dispatcher: Dispatcher, progress: Progress) -> Findings:
+        """Ask on a cluster that has no other tasks, and look after that cluster meanwhile.
+
+        `progress` is that of the work to come. It is shown if the cluster is short of workers.
+        """
+        if not self._probes:
+            return Findings()
+        self._observer.step(_STEP)
         queue = deque(self._probes)
         outcomes: list[tuple[Probe, Answers | str]] = []
-        shown_step = ""
+        has_waited = False
         with deferred_signals() as interrupted:
             while len(outcomes) < len(self._probes) and not interrupted:
                 while queue and len(dispatcher) < pool.depth * max(dispatcher.threads, 1):
@@ -106,10 +112,11 @@ class Prober:
                     dispatcher.submit(self._task(probe), probe)
                 if arrival := dispatcher.collect(_TICK_SECONDS):
                     outcomes.append(arrival)
-                step = _describe_step(pool.tend(), dispatcher.threads)
-                if step != shown_step:
-                    self._observer.step(step)
-                    shown_step = step
+                progress.threads = dispatcher.threads
+                progress.waiting = pool.tend()
+                if has_waited or progress.waiting or not progress.threads:
+                    has_waited = True
+                    self._observer.progress(progress)
         return self._judge(outcomes)
 
     def _judge(self, outcomes: Sequence[tuple[Probe, Answers | str]]) -> Findings:
@@ -201,9 +208,3 @@ def _axes_that_matter(plugin: Plugin, ensemble: Ensemble, dims: Sequence[str]) -
     if "detector" in plugin.wants:
         axes.append("detector")
     return axes
-
-
-def _describe_step(waiting: str | None, threads: int) -> str:
-    if waiting or not threads:
-        return f"{_STEP}, {waiting or 'waiting for workers'}"
-    return _STEP

@@ -3,6 +3,7 @@
 Question k is about matrix k of one of the sweep's ensembles. A matrix type makes that matrix, a
 strategy orders it, and a detector decides on one noisy trial on it. An answer is a list of numbers:
 a checksum of what must stay equal, and then any measurements, which rounding may move a little.
+The list is empty if rounding could change the answer altogether.
 
 A store keeps the answers and compares them with later ones. So the questions, and the way in which
 an answer is condensed, are part of the store format.
@@ -50,6 +51,12 @@ _LONG_SECONDS = 5.0
 # A detector's noise starts at a quarter of its full size, and doubles twice in so many questions.
 # A tree search takes far longer in more noise, and so runs out of time before it gets stuck.
 _RISING_QUESTIONS = 16
+
+# An iterative detector can be chaotic in more noise than it is told of. So a new probe asks each
+# question again with this share more noise, which is far more than rounding would add. The answer
+# counts only if its symbols stay, and the size of its estimates moves by less than _STEADY_SIZE.
+_NUDGE = 1e-5
+_STEADY_SIZE = 3e-3
 
 _PROJECTIONS = 3  # the number of random directions along which a matrix is measured
 
@@ -118,7 +125,12 @@ class ProbeTask:
             return measure_matrices(A)
         if self.plugin.axis == "strategy":
             return _orders(self.plugin, self.setting, A, origin, source.full_rank)
-        return _decisions(self.setting, Channels(A, 2 if source.is_complex else 1), origin)
+        channels = Channels(A, 2 if source.is_complex else 1)
+        answers = _decisions(self.setting, channels, origin)
+        if self.stored_answers:
+            return answers
+        nudged = _decisions(self.setting, channels, origin, noise_scale=1 + _NUDGE)
+        return [_if_steady(*pair) for pair in zip(answers, nudged, strict=True)]
 
 
 def probe_source(source: Source) -> Source:
@@ -160,7 +172,9 @@ def _orders(
     ]
 
 
-def _decisions(setting: Setting, channels: Channels, origin: Origin) -> Answers:
+def _decisions(
+    setting: Setting, channels: Channels, origin: Origin, noise_scale: float = 1.0
+) -> Answers:
     """Return a checksum of a detector's symbols in one trial on each channel.
 
     The size of its estimates follows, if it returns those. The detector gets the true channel, with
@@ -168,7 +182,7 @@ def _decisions(setting: Setting, channels: Channels, origin: Origin) -> Answers:
     """
     solver = Solver(unpermuted(), setting)
     alphabet, declaration = setting.alphabet, setting.detector.declaration
-    question = _noisy_question(solver, channels, origin)
+    question = _noisy_question(solver, channels, origin, noise_scale)
     decisions = stacks.decide(solver, channels, question, None)
     symbols = channels.as_rows(decisions.in_lanes, 1, setting.slots)
     if not alphabet.is_complex:  # far outside the alphabet, rounding alone changes a whole number
@@ -182,7 +196,17 @@ def _decisions(setting: Setting, channels: Channels, origin: Origin) -> Answers:
     return answers
 
 
-def _noisy_question(solver: Solver, channels: Channels, origin: Origin) -> Question:
+def _if_steady(answer: list[float], nudged: list[float]) -> list[float]:
+    """Return a detector's answer, or an empty one if a nudge of the noise has changed it."""
+    sizes = zip(answer[1:], nudged[1:], strict=True)
+    if answer[0] == nudged[0] and all(math.isclose(*pair, rel_tol=_STEADY_SIZE) for pair in sizes):
+        return answer
+    return []
+
+
+def _noisy_question(
+    solver: Solver, channels: Channels, origin: Origin, noise_scale: float
+) -> Question:
     """Return one trial on each channel, in so much noise that many decisions are close."""
     setting, prior = solver.setting, solver.prior
     draws = Draws(channels, origin.key, origin.first, range(1))
@@ -192,7 +216,7 @@ def _noisy_question(solver: Solver, channels: Channels, origin: Origin) -> Quest
         return stacks.arrays_of(channels, vectors, 1, solver) * setting.alphabet.unit
 
     noiseless = as_array(Reception(channels, channels, sent, noise).y(0.0))
-    sigmas = _noise_levels(solver, channels.A, origin.first)
+    sigmas = noise_scale * _noise_levels(solver, channels.A, origin.first)
     y = noiseless + as_array(noise) * sigmas.reshape(-1, *[1] * (noiseless.ndim - 1))
     x = as_array(sent) if setting.detector.declaration.reference else None
     return Question(stacks.matrices_of(channels, prior.parts), y, x, setting.offered, origin, 0)

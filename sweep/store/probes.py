@@ -31,7 +31,8 @@ class Probe(NamedTuple):
     ensemble: Identity  # the type and the size of the matrices
     cell: dict[str, Any]  # the values of those other axes that can matter to the plug-in
     # Each answer is a checksum of what must stay equal, and then any measurements, which may be
-    # rounded. A slow function has answered only the first questions.
+    # rounded. It is empty if it was too unsteady to count. A slow function has answered only the
+    # first questions.
     answers: Sequence[Sequence[float]] = ()
 
     @property
@@ -68,23 +69,27 @@ def join_probes(owned: Iterable[tuple[str, Probe]]) -> list[Probe]:
     kept: dict[tuple[bool, str], tuple[str, Probe]] = {}
     for owner, probe in sorted(owned, key=lambda pair: pair[1].key):
         earlier_owner, earlier = kept.setdefault(probe.key, (owner, probe))
-        compared = min(len(earlier.answers), len(probe.answers))
-        differences = count_differences(earlier, probe)
-        if differences > min(compared // _ANSWERS_FOR_A_DIFFERENCE, _MOST_DIFFERENCES):
-            raise InputError(
-                f"the {probe.plugin} has changed: {differences} of its {compared} answers to a "
-                f"fixed probe ({_describe_cell(probe)}) differ between {earlier_owner} and "
-                f"{owner}, as they do after retraining. Results are never mixed: restore its "
-                "weights or whatever else it reads, rename the function, or use another store"
-            )
+        if probe is not earlier:
+            _compare(earlier, probe, f"{earlier_owner} and {owner}")
     return [probe for _, probe in kept.values()]
 
 
-def count_differences(first: Probe, second: Probe) -> int:
-    """Return how many of the questions that both have answered got answers that differ."""
-    tolerance = _MATRIX_TOLERANCE if first.axis == "matrix_type" else _ESTIMATE_TOLERANCE
-    pairs = zip(first.answers, second.answers, strict=False)
-    return sum(not _agree(old, new, tolerance) for old, new in pairs)
+def _compare(earlier: Probe, later: Probe, owners: str) -> None:
+    """Raise InputError if more of two probes' answers differ than rounding can explain."""
+    tolerance = _MATRIX_TOLERANCE if earlier.axis == "matrix_type" else _ESTIMATE_TOLERANCE
+    pairs = list(zip(earlier.answers, later.answers, strict=False))
+    steady = [(old, new) for old, new in pairs if old and new]
+    differences = sum(not _agree(old, new, tolerance) for old, new in steady)
+    allowed = min(len(steady) // _ANSWERS_FOR_A_DIFFERENCE, _MOST_DIFFERENCES)
+    # Where many answers are known to be unsteady, some of the others only seemed steady.
+    allowed += min((len(pairs) - len(steady)) // 2, len(steady) // 4)
+    if differences > allowed:
+        raise InputError(
+            f"the {earlier.plugin} has changed: {differences} of its {len(steady)} answers to a "
+            f"fixed probe ({_describe_cell(earlier)}) differ between {owners}, as they do after "
+            "retraining. Results are never mixed: restore its weights or whatever else it reads, "
+            "rename the function, or use another store"
+        )
 
 
 def _agree(old: Sequence[float], new: Sequence[float], tolerance: float) -> bool:

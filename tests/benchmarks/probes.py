@@ -8,7 +8,6 @@ import numpy as np
 import sweep
 from sweep.engine.events import Observer
 from sweep.engine.probing import Prober
-from sweep.store.probes import join_probes
 from sweep.store.union import Union
 from sweep.workflow.preparation import prepare
 from tests.benchmarks.measure import seconds, table
@@ -26,18 +25,20 @@ def linear(A, y, sigma, constellation, weights, dtype=complex):
     return constellation[abs(estimates[..., None] - constellation).argmin(axis=-1)]
 
 
-def prober(system, weights, batched=True, **options):
-    """Return a new store's probes for a sweep of ten SNRs, ready to be asked."""
+def prober(system, weights, stored=(), **options):
+    """Return the `stored` probes, or else new ones for a sweep of ten SNRs, ready to be asked."""
     rx, tx, constellation = system
-    detector = sweep.detector(partial(linear, weights=weights, **options), batched=batched)
+    detector = sweep.detector(partial(linear, weights=weights, **options), batched=True)
     grid = {"matrix_type": "rayleigh", "tx": tx, "rx": rx, "constellation": constellation}
     study = prepare({"grid": grid | {"snr_db": list(range(0, 30, 3)), "detector": detector}})
-    return Prober(study, Union(None, request=study.request), Observer(), adds_probes=True)
+    union = Union(None, request=study.request)
+    union.probes = list(stored)
+    return Prober(study, union, Observer(), adds_probes=not stored)
 
 
-def is_refused(stored, changed):
+def is_refused(changed):
     try:
-        join_probes(("", probe) for probe in [*stored, *changed.ask_here().new])
+        changed.ask_here()
     except sweep.InputError:
         return True
     return False
@@ -46,10 +47,10 @@ def is_refused(stored, changed):
 def sensitivity(system):
     rx, tx, constellation = system
     stored = prober(system, np.eye(tx)).ask_here().new
-    in_single = is_refused(stored, prober(system, np.eye(tx), dtype=np.complex64))
+    in_single = is_refused(prober(system, np.eye(tx), stored, dtype=np.complex64))
     steps = np.random.default_rng(0).normal(size=(DIRECTIONS, tx, tx)) / np.sqrt(tx)
     counts = [
-        sum(is_refused(stored, prober(system, np.eye(tx) + change * step)) for step in steps)
+        sum(is_refused(prober(system, np.eye(tx) + change * step, stored)) for step in steps)
         for change in CHANGES
     ]
     return f"{rx} x {tx}, {constellation}", "refused" if in_single else "accepted", *counts
@@ -57,13 +58,15 @@ def sensitivity(system):
 
 def cost(system):
     rx, tx, constellation = system
-    batched, plain = (prober(system, np.eye(tx), batched=flag) for flag in (True, False))
-    kilobytes = len(json.dumps(batched.ask_here().new)) / 1000
-    times = [1000 * seconds(each.ask_here) for each in (batched, plain)]
+    first = prober(system, np.eye(tx))
+    stored = first.ask_here().new
+    later = prober(system, np.eye(tx), stored)
+    kilobytes = len(json.dumps(stored)) / 1000
+    times = [1000 * seconds(each.ask_here) for each in (first, later)]
     return f"{rx} x {tx}, {constellation}", *times, kilobytes
 
 
 def main():
     changes = [f"{100 * change:g} %" for change in CHANGES]
     table(["system", "single precision", *changes], map(sensitivity, SYSTEMS))
-    table(["system", "batched, ms", "plain, ms", "stored, kB"], map(cost, SYSTEMS))
+    table(["system", "first run, ms", "later runs, ms", "stored, kB"], map(cost, SYSTEMS))

@@ -152,7 +152,7 @@ def test_workers_with_another_version_or_none_are_refused(here, held):
     driver.says("waiting for workers")
     start_worker(here, address, held, PYTHONPATH=str(older))
     assert f"a worker on {socket.gethostname()} has babai-sweep 0.0.1" in driver.ends(1)
-    assert held.done() == 0
+    assert not held.store.exists()  # its first task was a probe
 
     said = held.start(here, "--scheduler", address).ends(2)
     assert "has babai-sweep 0.0.1" in said

@@ -65,6 +65,20 @@ def by_sigma(A, y, sigma):
 def scaled(A, y):
     return weights("ctypes")[0, 0] * y @ np.linalg.pinv(A).mT
 
+@sweep.detector(batched=True, returns="estimates")
+def amp(A, y, sigma, constellation):
+    rx, tx = A.shape[1:]
+    A, y, step = A / rx**0.5, y / rx**0.5, weights("ctypes")[0, 0]
+    x, residual, tau = 0 * y[..., :tx], y, np.full((*y.shape[:2], 1), (tx + 2 * sigma**2) / rx)
+    for _ in range(20):
+        distances = abs((x + step * residual @ A.conj())[..., None] - constellation) ** 2
+        P = np.exp((distances.min(-1, keepdims=True) - distances) / tau[..., None])
+        P /= P.sum(-1, keepdims=True)
+        x = P @ constellation
+        v = (P * abs(constellation - x[..., None]) ** 2).sum((-1, -2))[..., None] / rx
+        residual, tau = y - x @ A.mT + v / tau * residual, v + 2 * sigma**2 / rx
+    return x
+
 def on_workers(A, y):
     assert threading.current_thread() is not threading.main_thread(), "no GPU"
     return detector(A, y)
@@ -137,6 +151,18 @@ def test_estimates_count_even_if_no_decision_changes(run):
     train(0, change=lambda w: 1.1 * w)
     with refused("detector net:scaled"):
         run(net(detector="net:scaled"), "a.zarr")
+
+
+def test_rounding_is_accepted_in_a_detector_that_the_probes_noise_makes_chaotic(run):
+    keys = users(detector="net:amp", tx=16, rx=32, constellation="16qam", snr_db=25, matrices=2)
+    train(0, change=np.ones_like)
+    run(keys, "a.zarr")
+    assert probes("a.zarr")[0].answers.count([]) > 4
+    train(0, change=lambda w: np.full_like(w, 1 + 6e-8))
+    run(keys, "a.zarr")
+    train(0, change=lambda w: np.full_like(w, 0.9))
+    with refused("detector net:amp"):
+        run(keys, "a.zarr")
 
 
 def test_rounding_in_a_matrix_type_changes_no_snr(run):
@@ -308,7 +334,7 @@ def test_ctrl_c_ends_the_wait_for_workers(folder):
         with subprocess.Popen(
             [*SWEEP, "run", *arguments], stderr=subprocess.PIPE, text=True
         ) as run:
-            assert any("plug-ins, waiting for workers" in line for line in run.stderr)
+            assert any("waiting for workers" in line for line in run.stderr)
             run.send_signal(signal.SIGINT)
             assert "Interrupted" in run.stderr.read()
     assert not os.path.lexists("a.zarr")
@@ -403,7 +429,7 @@ def test_new_cells_that_are_saved_apart_have_their_probes(run, interrupt, shrink
     monkeypatch.setattr(tuning, "LARGE_STORE_BYTES", 0)
     run(bpsk(), "a.zarr")
     shrink(task_seconds=1e-4)
-    both = bpsk(detector=["bb", "net:detector"])
+    both = bpsk(detector=["rb", "net:detector"])
     with interrupt(1):
         run(both, "a.zarr")
     assert probes("a.zarr/.sweep/growth")
