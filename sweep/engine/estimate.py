@@ -31,6 +31,9 @@ from sweep.workflow.request import Request
 _SAMPLES = 12
 _SAMPLE_SECONDS = 0.1
 
+# The most trials in a sample of a user's batched detector.
+_BATCHED_TRIALS = 2000
+
 # After this long, no further sample is started.
 _SAMPLING_SECONDS = 10.0
 
@@ -130,6 +133,10 @@ def _job_correction(planner: Planner, job: Job, sample: int) -> float:
 
     The number of the `sample` varies which matrices and cells are taken.
     """
+    if batch := planner.typical_batch(job):  # any part of it would cost as much as the whole
+        cell = job.cells[sample % len(job.cells)]
+        batch = replace(batch, cells=np.array([cell]), trials=job.trials[:_BATCHED_TRIALS])
+        return _measure_seconds(planner, batch) / planner.guessed_seconds(batch)
     job = replace(job, matrices=job.matrices[sample % len(job.matrices) :])
     budget = _SAMPLE_SECONDS
     _part_correction(planner, job, budget / 100, sample)  # makes the tables that a worker keeps

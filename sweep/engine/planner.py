@@ -230,6 +230,16 @@ class Planner:
         has_few_trials = len(job.trials) <= LANES or cost.trial * len(job.trials) < cost.setup
         return LANES if cost.is_general and has_few_trials else 1
 
+    def typical_batch(self, job: Job) -> Job | None:
+        """Return the middle batch of matrices of a job of a user's batched detector, or else None.
+
+        Such a detector's speed depends on its batches, and the first ones are small.
+        """
+        if self._full_batch(job) == 1:
+            return None
+        middle = job.matrices[len(job.matrices) // 2]
+        return replace(job, matrices=matrix_batch(middle, self._aligned_size(job)))
+
     # --- Cutting jobs ---
 
     def _split_by_plugin(self, job: Job, setting_dims: Sequence[str]) -> list[Job]:
@@ -325,17 +335,21 @@ class Planner:
         return count
 
     def _to_end_of_batch(self, job: Job, count: int) -> int:
-        """Return `count`, a number of a job's first matrices, raised to the end of their batch.
+        """Raise a number of a job's first matrices, so that a task of them ends with a batch."""
+        batch = matrix_batch(job.matrices.start + count - 1, self._aligned_size(job))
+        return min(batch.stop - job.matrices.start, len(job.matrices))
 
-        A task that ends inside a batch still pays for all of it. The largest batches are those of
-        a matrix's first few trials. A job of many trials can afford their surplus, so it stops at
-        the end of a smaller batch.
+    def _aligned_size(self, job: Job) -> int:
+        """Return the size of the batches of matrices with which a job's tasks should end.
+
+        A task that ends inside a batch of a user's detector still pays for all of it. The first few
+        trials have the largest batches, but those are cheap beside many trials, whose tasks may
+        therefore be shorter.
         """
         size = self._full_batch(job)
         while size > 1 and size * len(job.trials) > 2 * _TRIALS_BESIDE_SURPLUS:
             size //= 2
-        batch = matrix_batch(job.matrices.start + count - 1, size)
-        return min(batch.stop - job.matrices.start, len(job.matrices))
+        return size
 
     def _count_in_blocks(self, job: Job, change: int) -> None:
         """Add `change` to the number of pieces in each block that a job adds to."""

@@ -9,7 +9,7 @@ import xarray as xr
 
 import sweep
 from sweep.plugins.batches import channels_in_a_call, matrix_batches
-from tests.support import assert_same_bits, plain, users, workflow
+from tests.support import assert_same_bits, plain, users, workflow, write_workflow
 
 COUNTS = ["successes", "symbol_errors", "bit_errors", "active", "misses", "false_alarms"]
 
@@ -314,3 +314,16 @@ def test_a_function_may_return_the_same_array_again_and_again(run):
     np.testing.assert_equal(
         root.ser.sel(detector="decided").values, root.ser.sel(detector="thrifty").values
     )
+
+
+def test_a_dry_run_times_whole_batches(cli, tmp_path):
+    (tmp_path / "ideas.py").write_text(
+        "import sweep\n"
+        "@sweep.detector(batched=True)\n"
+        "def mine(A, y):\n"
+        "    print(len(A))\n"
+        "    return 0 * y\n"
+    )
+    keys = users(detector="ideas:mine", matrices=20_000, trials=1)
+    lines = cli("run", write_workflow(tmp_path / "w.toml", keys), "--dry-run").out.splitlines()
+    assert {line for line in lines if line.isdigit()} == {"1024"}
