@@ -25,12 +25,13 @@ from tests.support import (
     write_workflow,
 )
 
-# A strategy that holds a run half done for as long as the file `hold` exists.
+# A strategy that holds a run half done for as long as the file `hold` exists. Probes go through.
 GATE = """
-import os, time
+import os, time, traceback
 
 def gate(A, sigma):
-    while sigma > 0.5 and os.path.exists("hold"):
+    is_probe = any(frame.filename.endswith("probes.py") for frame in traceback.extract_stack())
+    while sigma > 0.5 and os.path.exists("hold") and not is_probe:
         open(f"worker-{os.getpid()}", "w").close()
         time.sleep(0.05)
     return list(range(A.shape[1]))
