@@ -95,7 +95,7 @@ def test_counts_stay_until_all_their_trials_are_counted_again(run, interrupt, mo
     run(more, "whole.zarr")
     with monkeypatch.context() as patch, interrupt(2):
         patch.setattr(
-            Planner, "_cost", lambda _, job: Cost(1e-9, 0.1 * (len(job.cells) == 2) + 1e-9)
+            Planner, "_cost", lambda _, job: Cost(1e-9, 0.1 * (len(job.cells) == 2) + 1e-9, False)
         )
         run(more, "unfinished.zarr")
     assert (plain("unfinished.zarr").trials_done.values == old).all()
