@@ -29,7 +29,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from sweep.plugins import tensors
+from sweep.plugins import tensors, torch_modules
 from sweep.plugins.declaring import DeclaredDetector
 from sweep.plugins.users_code import (
     CACHED_FUNCTION,
@@ -42,7 +42,8 @@ from sweep.plugins.users_code import (
 )
 
 # Packages that never count as own code, even if the function itself comes from one of them.
-_LIBRARIES = {"numpy", "scipy", "sweep", *sys.stdlib_module_names}
+# Following PyTorch's source from one of its containers, such as `Sequential`, takes many minutes.
+_LIBRARIES = {"numpy", "scipy", "sweep", "torch", *sys.stdlib_module_names}
 
 # A lock has no state that bears on a result.
 _LOCK_TYPES = type(threading.Lock()), type(threading.RLock())
@@ -69,16 +70,24 @@ class Fingerprint:
     It is taken from the objects in memory, which are what runs. Comments, docstrings, layout and
     the names of files do not count, and installed libraries count by name.
 
+    `evaluated` are the PyTorch modules that run as after `.eval()`, and they count as that. With
+    None, PyTorch's objects count just as they are, as they did in earlier versions.
+
     Attributes
     ----------
     digest
         32 hexadecimal digits. If there is a doubt they are random, so that they equal no others.
     doubt
         Words for a part of the function that could not be read, or "" if all of it could.
+    names
+        The globals and the attributes that the function's own code mentions.
     """
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, evaluated: Iterable[Any] | None = None) -> None:
         self.doubt = ""
+        self.names: set[str] = set()
+        self._unwraps = evaluated is not None and "torch" in sys.modules
+        self._evaluated = set(map(id, evaluated or ()))
         self._package = str(getattr(function, "__module__", "")).partition(".")[0]
         # Each object and its digest, by id. Holding the object keeps its id from being reused.
         self._seen: dict[int, tuple[Any, str]] = {}
@@ -92,6 +101,8 @@ class Fingerprint:
             return hex(thing)  # Python refuses to write a very long integer in decimal
         if thing is None or type(thing) in (bool, float, complex, str):
             return ascii(thing)
+        if self._unwraps and (plain := torch_modules.uncompiled(thing)) is not thing:
+            return self._digest(plain)
         if id(thing) in self._seen:
             return self._seen[id(thing)][1]
         # A part that leads back to this object meets this text in place of the digest.
@@ -132,8 +143,8 @@ class Fingerprint:
             _ = thing.fill_value  # which is unset in its pickle until someone has asked for it
         if isinstance(thing, DeclaredDetector):  # one that another function calls
             return (thing.function,)
-        if tensors.is_tensor(thing):  # its pickle holds the address of its memory
-            return str(thing.dtype), tensors.as_array(thing)
+        if torch_parts := self._torch_parts(thing):
+            return torch_parts
         # Every SciPy distribution holds NumPy's global generator, whose state moves on.
         if thing is np.random.mtrand._rand or kind in _LOCK_TYPES:
             return ()
@@ -147,6 +158,16 @@ class Fingerprint:
         if isinstance(thing, type):
             return _class_parts(thing)
         return _instance_parts(thing)
+
+    def _torch_parts(self, thing: Any) -> Iterable[Any] | None:
+        """Return the parts of a tensor, a script or an evaluated module, or else None."""
+        if tensors.is_tensor(thing):  # its pickle holds the address of its memory
+            return str(thing.dtype), tensors.as_array(thing)
+        if self._unwraps and torch_modules.is_script(thing):
+            return torch_modules.script_parts(thing)
+        if id(thing) in self._evaluated:
+            return _recipe_parts(*torch_modules.evaluated_recipe(thing))
+        return None
 
     def _library_name(self, thing: Any) -> tuple[Any, ...]:
         """Return the parts that name an object of a library, or () if it is no such object."""
@@ -187,6 +208,7 @@ class Fingerprint:
         """Yield the name and value of each global that a function reads, and of its own imports."""
         scope = function.__globals__
         for code in nested_code(function.__code__):
+            self.names.update(code.co_names)
             steps = [
                 step
                 for step in dis.get_instructions(code)
@@ -297,9 +319,14 @@ def _pickled_parts(thing: Any) -> Iterator[Any]:
     """Yield an object's type and what pickling keeps of it, which is what a worker would get."""
     reducer = cloudpickle.Pickler.dispatch_table.get(type(thing))
     recipe = reducer(thing) if reducer else thing.__reduce_ex__(4)
-    yield type(thing)
     if isinstance(recipe, str):  # it is pickled by name, which would hide its attributes
         recipe = recipe, getattr(thing, "__dict__", None)
+    yield from _recipe_parts(type(thing), recipe)
+
+
+def _recipe_parts(kind: type, recipe: Iterable[Any]) -> Iterator[Any]:
+    """Yield a type, and the parts of a recipe by which an object of that type is pickled."""
+    yield kind
     for part in recipe:
         if type(part) is dict and "__wrapped__" in part:  # with notes copied from a function
             yield {key: value for key, value in part.items() if not _BOOKKEEPING.fullmatch(key)}

@@ -19,11 +19,12 @@ from typing import Any, Protocol
 import cloudpickle
 
 from sweep.errors import InputError
-from sweep.plugins import tensors
+from sweep.plugins import tensors, torch_modules
 from sweep.plugins.declaring import Declaration, undeclared
 from sweep.plugins.fingerprint import Fingerprint
 from sweep.plugins.opened_files import Reads
 from sweep.plugins.released_fingerprint import earlier_digests
+from sweep.plugins.training_mode import layer_in_training
 from sweep.plugins.users_code import is_users, is_users_path, pack
 
 # By axis, the arguments that a function always gets first, and those that it may ask for by name
@@ -39,6 +40,10 @@ USE_RNG = "give it a parameter `rng`, and draw all its random numbers from that"
 _NO_FILE = (
     ". Files do not travel to workers: give an absolute path on a file system that they share, or "
     "read the file at the top of your module"
+)
+_RAN_IN_TRAINING = (
+    "an earlier version ran its {layer} in training mode, where layers such as batch norm and "
+    "dropout give other results, and it now runs as after .eval()"
 )
 
 
@@ -100,6 +105,9 @@ class Plugin:
     earlier: Mapping[str, str]
     doubt: str = ""  # a part that cannot be fingerprinted: `fingerprint` is then random
     declaration: Declaration = field(default_factory=Declaration)
+    # The digests under which earlier versions got other results from it, each with the reason
+    outdated: Mapping[str, str] = field(default_factory=dict)
+    torch_use: tensors.TorchUse | None = None  # None if it is not PyTorch's and holds no module
     run: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
 
     @property
@@ -144,7 +152,7 @@ class Plugin:
         """
         try:
             copy = self._copy
-            with copy.reads.watching():
+            with copy.reads.watching(), tensors.one_thread():
                 yield partial(copy.function, **self.options) if self.options else copy.function
         except PluginError:
             raise
@@ -159,7 +167,8 @@ class Plugin:
     def _copy(self) -> _Copy:
         copy = _copies.by_key.get(self.key)
         if copy is None or copy.run != self.run:
-            function = tensors.taking_arrays(cloudpickle.loads(self.pickled))
+            load = partial(cloudpickle.loads, self.pickled)
+            function = tensors.TorchCaller(load, self.torch_use) if self.torch_use else load()
             copy = _copies.by_key[self.key] = _Copy(self.run, function, Reads())
         return copy
 
@@ -191,20 +200,37 @@ def load_plugin(axis: str, label: PluginLabel, folder: Path) -> Plugin:
 
 def _packed(axis: str, label: PluginLabel, given: Callable[..., Any]) -> Plugin:
     """Check a function's parameters, pickle it and take its digests."""
-    function, declaration = undeclared(given)
-    if axis != "detector" and function is not given:
+    outermost = torch_modules.plain_form(given)  # either may be around the other
+    wrapped, declaration = undeclared(outermost)
+    function = torch_modules.plain_form(wrapped)
+    if axis != "detector" and wrapped is not outermost:
         raise InputError(
             f"{axis} {label.text} is declared with sweep.detector: give it as a detector"
         )
     wants, requires = _parameters(axis, label, function, declaration.reference)
     try:
-        pickled = pack(function)
+        pickled, modules = pack(function)
+    except InputError as error:
+        raise InputError(f"{axis} {label.text} cannot be used: {error}") from None
     except Exception as error:
         raise InputError(
             f"{axis} {label.text} cannot be sent to workers ({error}): it must not use open files, "
             "locks or the like from outside itself"
         ) from None
-    fingerprint = Fingerprint(function)
+    fingerprint = Fingerprint(function, modules)
+    torch_use = None
+    may_need_tensors = tensors.may_need_tensors(given) or tensors.may_need_tensors(wrapped)
+    if modules or may_need_tensors:
+        names_gradients = not fingerprint.names.isdisjoint(("backward", "grad"))
+        torch_use = tensors.TorchUse(may_need_tensors, names_gradients)
+
+    earlier: dict[str, str] = {}
+    outdated: dict[str, str] = {}
+    if not declaration.digest_suffix:  # earlier versions knew only plain functions
+        earlier = earlier_digests(wrapped, fingerprint)
+    if modules and (layer := layer_in_training(function, modules, fingerprint.names)):
+        outdated = dict.fromkeys(earlier, _RAN_IN_TRAINING.format(layer=layer))
+        earlier = {}
     return Plugin(
         axis=axis,
         name=label.text,
@@ -213,8 +239,9 @@ def _packed(axis: str, label: PluginLabel, given: Callable[..., Any]) -> Plugin:
         wants=wants,
         requires=requires,
         fingerprint=fingerprint.digest + declaration.digest_suffix,
-        # Earlier versions knew no declarations, so a store of theirs has only plain functions.
-        earlier={} if declaration.digest_suffix else earlier_digests(function, fingerprint),
+        earlier=earlier,
+        outdated=outdated,
+        torch_use=torch_use,
         doubt=fingerprint.doubt,
         declaration=declaration,
     )

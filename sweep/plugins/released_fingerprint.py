@@ -39,6 +39,10 @@ def earlier_digests(function: Any, new: Fingerprint) -> dict[str, str]:
     `new` is the function's present fingerprint, whose digest is left out.
     """
     digests = {}
+    if "torch" in sys.modules:  # whose modules counted with their modes, hooks and wrappers
+        as_they_are = Fingerprint(function)
+        if not as_they_are.doubt:
+            digests[as_they_are.digest] = ""
     # If any of this fails, those versions refused the function, and no store has it.
     with libraries_as_before() as may_differ, suppress(Exception):
         if may_differ:  # some versions took today's digest, but counted more code as the user's

@@ -29,9 +29,11 @@ from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
+
+from sweep.plugins import torch_modules
 
 # The type of the functions that `functools.cache` and `functools.lru_cache` return.
 CACHED_FUNCTION = type(functools.cache(len))
@@ -291,23 +293,50 @@ def _spell_constant(value: Any) -> str:
 # Pickling
 
 
-def pack(function: Callable[..., Any]) -> bytes:
-    """Return a pickle that loads as a separate copy of `function`, without the user's modules."""
+class Packed(NamedTuple):
+    """A function that is ready to travel."""
+
+    pickled: bytes  # it loads as a separate copy, without importing the user's modules
+    torch_modules: list[Any]  # the PyTorch modules in it, whose copies load in evaluation mode
+
+
+def pack(function: Callable[..., Any]) -> Packed:
+    """Pickle a function with the user's code that it needs."""
     registered_before = cloudpickle.list_registry_pickle_by_value()
     file = io.BytesIO()
+    pickler = _Pickler(file)
     try:
-        _Pickler(file).dump(function)
+        pickler.dump(_Parcel(function, pickler.torch_modules))
     finally:  # the registry belongs to the whole process, so leave it as it was
         for name in cloudpickle.list_registry_pickle_by_value() - registered_before:
             cloudpickle.unregister_pickle_by_value(sys.modules[name])
-    return file.getvalue()
+    return Packed(file.getvalue(), pickler.torch_modules)
+
+
+class _Parcel(NamedTuple):
+    """A pickle of this loads as the function, with its PyTorch modules in evaluation mode."""
+
+    function: Callable[..., Any]
+    torch_modules: list[Any]  # it fills while the function is pickled, and is pickled after that
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return torch_modules.in_evaluation_mode, tuple(self)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """A pickler that includes the code of each user's module that it meets, and not its name."""
 
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.torch_modules: list[Any] = []  # the PyTorch modules that it has met
+
     def reducer_override(self, thing: Any) -> Any:
         """Return the recipe by which to pickle an object, or NotImplemented for the usual one."""
+        if "torch" in sys.modules:
+            if torch_modules.is_module(thing) and torch_modules.uncompiled(thing) is thing:
+                self.torch_modules.append(thing)
+            if torch_recipe := torch_modules.pickling_recipe(thing):
+                return torch_recipe
         if type(thing) is functools.cached_property:  # under Python 3.11 it holds a lock
             return functools.cached_property, (thing.func,), {"attrname": thing.attrname}
         if not isinstance(thing, ModuleType | FunctionType | type | CACHED_FUNCTION):

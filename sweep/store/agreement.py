@@ -188,6 +188,14 @@ def _explain_mismatch(
     `users` are all requests with that label. `is_built_in` is true if one owner means by the label
     something of the package's own.
     """
+    digests = {request.fingerprints[label] for request in users}
+    for request in users:
+        for digest, reason in request.outdated_fingerprints.get(label, {}).items():
+            if digest in digests:
+                return (
+                    f"the {label} gives other results in {owner} than in {earlier}: {reason}. "
+                    "Results are never mixed: rename it, or use another store"
+                )
     doubts = [request.doubts[label] for request in users if label in request.doubts]
     if doubts:
         return (

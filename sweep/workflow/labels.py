@@ -32,6 +32,7 @@ from sweep.model.orderings.table import ORDERINGS
 from sweep.model.signal.alphabets import constellation
 from sweep.model.signal.noise import CSI
 from sweep.plugins.declaring import undeclared
+from sweep.plugins.torch_modules import is_script, name_of
 from sweep.values import Arguments, Whole, canonical, flag, number, read_axes, scalar, spell
 
 # An argument as it was typed: its name, or None if it has none, and its value without quotes.
@@ -452,7 +453,9 @@ def _function_label(axis: str, function: Callable[..., Any]) -> Label:
     """
     bare, _ = undeclared(function)
     inner = bare.func if isinstance(bare, partial) else bare
-    name = getattr(function, "__name__", None) or getattr(inner, "__name__", type(inner).__name__)
+    name = getattr(function, "__name__", None)
+    if not name or is_script(bare):  # every scripted function has the same `__name__`
+        name = name_of(inner)
     if not name.isidentifier():
         raise InputError(f"{axis} {function!r} has no name to store results under: use def")
     built_in = _built_in_name(axis, name)

@@ -203,6 +203,9 @@ def _study_of(workflow: Workflow, folder: Path) -> Study:
         ensembles=tuple(ensemble_of(source, workflow.matrices, needs_gain) for source in sources),
         fingerprints=_fingerprints(detectors, sources, points, plugins),
         earlier_fingerprints={name: tuple(plugin.earlier) for name, plugin in plugins.items()},
+        outdated_fingerprints={
+            name: dict(plugin.outdated) for name, plugin in plugins.items() if plugin.outdated
+        },
         doubts={name: plugin.doubt for name, plugin in plugins.items() if plugin.doubt},
         declarations={label: each.declared for label, each in detectors.items() if each.declared},
         points=points,

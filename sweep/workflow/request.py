@@ -63,6 +63,9 @@ class Request(_Record):
         plug-in may also have is listed too, as "built in".
     earlier_fingerprints
         The digests that earlier releases would have taken of each plug-in, by "axis label".
+    outdated_fingerprints
+        The digests under which earlier releases got other results from a plug-in that has not
+        changed, each with the reason in words, by "axis label".
     doubts
         The part of a plug-in that cannot be digested, in words, by "axis label". The fingerprint of
         such a plug-in is random, and so matches no other.
@@ -81,6 +84,7 @@ class Request(_Record):
     ensembles: tuple[Ensemble, ...]
     fingerprints: dict[str, str]
     earlier_fingerprints: dict[str, tuple[str, ...]] = {}
+    outdated_fingerprints: dict[str, dict[str, str]] = {}
     doubts: dict[str, str] = {}
     declarations: dict[str, Declaration] = {}
     points: dict[str, tuple[tuple[float, float], ...]] = {}
@@ -130,7 +134,7 @@ class Request(_Record):
         labels stay in the grid.
         """
         update: dict[str, Any] = {}
-        for field in ("fingerprints", "earlier_fingerprints", "doubts"):
+        for field in ("fingerprints", "earlier_fingerprints", "outdated_fingerprints", "doubts"):
             entries = getattr(self, field).items()
             update[field] = {name: entry for name, entry in entries if name not in plugins}
         ensembles = []
