@@ -42,8 +42,8 @@ _NO_FILE = (
     "read the file at the top of your module"
 )
 _RAN_IN_TRAINING = (
-    "an earlier version ran its {layer} in training mode, where layers such as batch norm and "
-    "dropout give other results, and it now runs as after .eval()"
+    "an earlier version ran its {layer} in training mode, where batch norm, dropout and spectral "
+    "norm give other results, and it now runs as after .eval()"
 )
 
 

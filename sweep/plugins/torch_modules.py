@@ -184,7 +184,7 @@ def script_parts(script: Any) -> Iterator[Any]:
         yield [value.toIValue() for value in constants if "Tensor" in str(value.type())]
     if is_module(script):
         contents = sys.modules["torch"]._C._jit_debug_module_iterators(script._c)
-        submodules = dict(contents["named_modules_r"])
+        submodules = dict(contents["named_modules"])
         for name, value in contents["named_attributes_r"]:
             if name not in submodules and name.rpartition(".")[2] != "training":
                 yield name, value
