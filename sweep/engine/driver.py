@@ -117,7 +117,7 @@ class _Run:
         self._failures: list[Failure] = []  # as the store is to record them
         self._values_computed = 0
         self._withheld: set[str] = set()  # the plug-ins that may have changed, by "axis label"
-        self._withheld_work: list[Failure] = []  # a failure for each of those that has work
+        self._withheld_work: list[Failure] = []  # a failure for each withheld plug-in with work
 
     def complete(self, adds_probes: bool) -> Outcome:
         """Check the store, plan, start the workers, reshape the store, and compute."""

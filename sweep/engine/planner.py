@@ -2,6 +2,7 @@
 
 A job is a rectangle of missing cells, matrices and trials inside one box, which is a chunk of the
 grid's cells. A task is what one worker gets: a job that is short enough, with all that it needs.
+A round is all the jobs that are known at one time. With [stop], a run has several rounds.
 
 Lengths are in seconds of one core. A simple model guesses them, and the measured times of finished
 tasks correct the guesses. No result depends on where the cuts fall, so they are free to follow the
@@ -62,8 +63,9 @@ _MOST_FILE_NUMBERS = 2**19
 # The most values (cells times matrices) that one task brings back, if the store keeps them.
 _MOST_RESULT_VALUES = 2**20
 
-# A task of a user's batched detector ends with a full batch of matrices, unless that would give it
-# more than twice so many trials. It then ends with a smaller batch, whose trials dwarf the surplus.
+# A task of a user's batched detector ends with a full batch of matrices, unless that batch has more
+# than twice so many trials over all its matrices. The task then ends with a smaller batch, and
+# still has so many trials that the surplus hardly counts.
 _TRIALS_BESIDE_SURPLUS = 2**16
 
 # The descriptions of so many boxes stay in memory. The queue goes box by box, so few are in use at
@@ -163,6 +165,7 @@ class Planner:
         The task carries the stored files of each block that it has to itself, from `read_block`.
         """
         task = self._task_without_data(job)
+        # A file's matrices travel with the task, and a batched detector needs its batches whole.
         size = self._full_batch(job)
         first, last = (matrix_batch(job.matrices[end], size) for end in (0, -1))
         task = replace(task, source=task.source.restricted_to(range(first.start, last.stop)))
@@ -414,7 +417,10 @@ class Planner:
         return 1.0 if self._is_unpredictable(job) else self._usual_correction
 
     def _is_unpredictable(self, job: Job) -> bool:
-        """Return whether plug-ins or searches make a job's speed unlike that of other jobs."""
+        """Return whether a job has a tree search, or its study has any plug-in.
+
+        The speed of such a job says nothing about that of others.
+        """
         searches = self._describe_box(job.box).detector_has("can_be_cut_short")[job.cells]
         return bool(self._study.plugins or searches.any())
 

@@ -27,11 +27,12 @@ from sweep.workflow.grid import CellGrid
 from sweep.workflow.preparation import Study
 from sweep.workflow.request import Ensemble
 
-# A workflow probes each plug-in in so many of its cells, until a run has the most to ask it.
+# A workflow adds probes of each plug-in in so many of its cells, but none once the run has
+# _MOST_PROBES to ask that plug-in.
 _CELLS_OF_A_WORKFLOW = 4
 _MOST_PROBES = 16
 
-# The longest wait for an answer, after which the cluster is tended.
+# The longest wait for an answer, after which the pool checks on its workers.
 _TICK_SECONDS = 0.1
 
 _STEP = "Probing the plug-ins"
@@ -202,6 +203,7 @@ def _axes_that_matter(plugin: Plugin, ensemble: Ensemble, dims: Sequence[str]) -
     if plugin.axis == "matrix_type":
         return []
     axes = list(with_role(dims, "signal"))
+    # Without full rank, a strategy orders [A; root I], and the root depends on the noise.
     gets_ridge = plugin.axis == "strategy" and not ensemble.full_rank
     if "sigma" in plugin.wants or gets_ridge:
         axes += with_role(dims, "noise")

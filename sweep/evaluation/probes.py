@@ -34,7 +34,8 @@ from sweep.workflow.sources import Source, Stack
 
 Answers: TypeAlias = list[list[float]]
 
-# The most questions in a probe, by the plug-in's axis. Large matrices get fewer, down to the least.
+# The most questions in a probe, by the plug-in's axis. Large matrices get fewer, so that a probe's
+# matrices have _ENTRIES_IN_A_PROBE entries in all, but never fewer than _LEAST_QUESTIONS.
 _MOST_QUESTIONS = {"detector": 256, "strategy": 64, "matrix_type": 16}
 _LEAST_QUESTIONS = 16
 _ENTRIES_IN_A_PROBE = 2**21
@@ -160,7 +161,7 @@ def _orders(
 ) -> Answers:
     """Return a checksum of the order that a strategy gives each matrix.
 
-    Matrices without full rank are made taller first, as they are for `mmse-sic` in a sweep.
+    A matrix without full rank is first extended to [A; root I], as it is for `mmse-sic` in a sweep.
     """
     root = 0.0
     if not full_rank:
@@ -177,8 +178,8 @@ def _decisions(
 ) -> Answers:
     """Return a checksum of a detector's symbols in one trial on each channel.
 
-    The size of its estimates follows, if it returns those. The detector gets the true channel, with
-    the columns in their own order, so that its answers depend on no strategy.
+    If it returns estimates, each answer also has their mean absolute value. The detector gets the
+    true channel, with the columns in their own order, so that its answers depend on no strategy.
     """
     solver = Solver(unpermuted(), setting)
     alphabet, declaration = setting.alphabet, setting.detector.declaration
@@ -187,6 +188,7 @@ def _decisions(
     symbols = channels.as_rows(decisions.in_lanes, 1, setting.slots)
     if not alphabet.is_complex:  # far outside the alphabet, rounding alone changes a whole number
         symbols = symbols.clip(-2 * alphabet.M, 2 * alphabet.M)
+    # The points of a constellation need not be whole numbers, so they count in steps of 1/1024.
     answers: Answers = [[_checksum(np.rint(1024 * trial))] for trial in symbols]
     if declaration.returns == "estimates":
         floor = 0.1 * math.sqrt(alphabet.energy)  # so that estimates next to 0 all count as equal

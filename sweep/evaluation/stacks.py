@@ -52,7 +52,7 @@ class Matrices(NamedTuple):
     stack: Floats | LazyStack  # (matrix, row, column), real
     origin: Origin  # the random stream, and the number of the stack's first matrix
     parts: int  # 2 if the stack holds the real models of complex matrices, and else 1
-    full_rank: bool
+    full_rank: bool  # True if the matrices have full column rank
     # A function that returns the matrices with given numbers, as far as a file has them. It is None
     # if there are no matrices beside `stack`.
     draw: Callable[[range], Floats | LazyStack] | None
@@ -63,7 +63,7 @@ class Matrices(NamedTuple):
         return range(self.origin.first, self.origin.first + len(self.stack))
 
     def around(self, batch: range) -> "Matrices":
-        """Return the matrices of a batch, or without `draw` those of them that `stack` has."""
+        """Return all the matrices of a batch. If `draw` is None, return those that `stack` has."""
         inside = _overlap(batch, self.numbers)
         if inside != batch and self.draw:
             return self._replace(stack=self.draw(batch), origin=self._origin_of(batch))
@@ -105,9 +105,10 @@ def full_batch(solver: Solver, m: int, n: int, trials: range) -> int:
 def simulate(solvers: Sequence[Solver], asked: Matrices, trials: range) -> dict[str, Floats]:
     """Return sums over these trials, each as (solver, matrix).
 
-    There is one for each count of TALLIED. Each variable that a detector declares has two: the
-    rounded sum, and what the rounding left over. A variable is NaN for the solvers that lack it.
-    The solvers must be sorted by their `signal_key`.
+    There is one for each count of TALLIED, such as the wrong bits. Each variable that a detector
+    declares, which is an output or `mse`, has two: the rounded sum, and what the rounding left
+    over. A variable is NaN for the solvers that lack it. The solvers must be sorted by their
+    `signal_key`.
     """
     shape = len(solvers), len(asked.stack)
     counts = np.zeros((len(TALLIED), *shape))
@@ -156,15 +157,16 @@ def _scored_batches(
             for part in cut(_overlap(largest, asked.numbers), full_batch(leader, m, n, batch)):
                 inner = outer._replace(draw=None).around(part)
                 places = _places(inner.numbers, outer.numbers)
+                # If the channels cannot fill the lanes, each gets several, for different trials.
                 copies = max(1, LANES // len(inner.stack)) if len(batch) > 1 else 1
                 channels = Channels(inner.stack, inner.parts, copies)
                 draws = Draws(channels, inner.origin.key, inner.origin.first, batch)
                 for _, group in groupby(rows, lambda row: solvers[row].signal_key):
                     same_signal = list(group)
-                    signal = _Transmission(solvers[same_signal[0]], draws, inner.origin, trials)
+                    sent = _Transmission(solvers[same_signal[0]], draws, inner.origin, trials)
                     for row in same_signal:
                         order = None if (known := orders[row]) is None else known[places]
-                        yield row, inner.numbers, signal.scores(solvers[row], order)
+                        yield row, inner.numbers, sent.scores(solvers[row], order)
 
 
 def _orders(solver: Solver, matrices: Matrices) -> Ints | None:
@@ -176,7 +178,7 @@ def _orders(solver: Solver, matrices: Matrices) -> Ints | None:
 
 
 def _as_known(solver: Solver, channels: Channels, origin: Origin) -> Channels:
-    """Return the channels as a solver's receiver knows them."""
+    """Return the channels as a solver's receiver knows them, with any error of estimation."""
     if not solver.setting.csi_sigma:
         return channels
     return estimated_channels(channels, origin.key, origin.first, solver.setting.csi_sigma)
@@ -195,7 +197,7 @@ class _Transmission:
         self._origin = origin
         self._trials = draws.trials
         self._counted = _places(_overlap(counted, draws.trials), draws.trials)
-        self._wanted = draws.among(counted)
+        self._is_counted = draws.among(counted)  # 1 or 0, as (bundle, trial, lane)
         self._sent = draws.symbols(prior)
         noise = draws.noise(prior.slots)
         self._A = matrices_of(_as_known(solver, channels, origin), prior.parts)
@@ -209,7 +211,7 @@ class _Transmission:
         if self._origin.is_checked and self._trials.start < _CHECKED_TRIALS:
             self._check_repeats(solver, order, decisions)
         answer = Answer(decisions.in_lanes)
-        counts = tally(solver.prior, answer, self._sent, self._wanted, self._wanted)
+        counts = tally(solver.prior, answer, self._sent, self._is_counted, self._is_counted)
         by_channel = self._channels.sum_over_copies(counts.swapaxes(0, 1))
         variables = decisions.outputs
         if declaration.returns == "estimates":
@@ -273,12 +275,12 @@ def decide(solver: Solver, channels: Channels, question: Question, order: Ints |
     in_lanes = _vectors_of(channels, x, solver)
     advice = 'it must decide on each symbol, unless it has returns="estimates", and return'
     if plugin.declaration.returns == "estimates":
-        moved = round_to_symbols(solver.prior, in_lanes, solver.prior.p < 1)
-        if moved == np.inf and not np.isfinite(x).all():
+        furthest_move = round_to_symbols(solver.prior, in_lanes, solver.prior.p < 1)
+        if furthest_move == np.inf and not np.isfinite(x).all():
             raise refuse(~np.isfinite(x), "an estimate must be a finite number")
     elif alphabet.is_complex:
-        moved = round_to_symbols(solver.prior, in_lanes, True)
-        if moved * alphabet.unit > _ROUNDING:
+        furthest_move = round_to_symbols(solver.prior, in_lanes, True)
+        if furthest_move * alphabet.unit > _ROUNDING:
             points = alphabet.unit * arrays_of(channels, in_lanes, x.shape[1], solver)
             remedy = f"{advice} 0 or a point of `constellation`, whose mean energy is 1"
             with np.errstate(all="ignore"):

@@ -1,7 +1,8 @@
 """Ask a user's strategy for an order, or a user's detector for symbols, and check the answer.
 
 `offered` is always the dict of a cell's values that a function may name as parameters. It has a
-`constellation` in the complex model, where A and y are complex, and `M` in the real one.
+`constellation` in the complex model, where A and y are complex, and `M` in the real one. `where` is
+always a function that describes the call in words, and is called only for an error's message.
 """
 
 from collections.abc import Callable, Mapping
@@ -108,7 +109,7 @@ def ask_detector(plugin: Plugin, question: Question) -> Reply:
                 arguments["x"] = x[part]
             answer = function(A[part], y[part], **arguments)
             if reply.outputs or type(answer) is not np.ndarray:
-                answer = _without_outputs(plugin, answer, reply, part, where)
+                answer = _take_outputs(plugin, answer, reply, part, where)
             _put_symbols(plugin, answer, reply.x[part], where)
 
     for name, values in reply.outputs.items():
@@ -149,7 +150,10 @@ def _arguments(plugin: Plugin, offered: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _fresh(arguments: dict[str, Any], key: int, matrix: int, purpose: int) -> dict[str, Any]:
-    """Return a copy of `_arguments` for one call, which may use them up or overwrite them."""
+    """Return a copy of `_arguments` that one call may overwrite, with a new generator as `rng`.
+
+    The generator is seeded by the stream's `key`, the number of the `matrix`, and the `purpose`.
+    """
     fresh = arguments.copy()
     if "rng" in fresh:
         fresh["rng"] = generator(key, matrix, purpose)
@@ -158,7 +162,7 @@ def _fresh(arguments: dict[str, Any], key: int, matrix: int, purpose: int) -> di
     return fresh
 
 
-def _without_outputs(
+def _take_outputs(
     plugin: Plugin, answer: Any, reply: Reply, part: int | slice, where: Callable[[], str]
 ) -> Any:
     """Copy the outputs of one call into its `part` of the reply, and return its symbols alone."""
@@ -233,7 +237,7 @@ def _checked_output(
 
 
 def _as_array(answer: Any) -> Array:
-    """Return an answer as an array. If it has masked entries or cannot be one, that holds None."""
+    """Return an answer as an array, or `array(None)` if it has masked entries or cannot be one."""
     if type(answer) is np.ndarray:
         return answer
     try:

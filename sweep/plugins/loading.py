@@ -101,13 +101,14 @@ class Plugin:
     wants: tuple[str, ...]  # its parameters among OFFERED. It gets those that its model has
     requires: tuple[str, ...]  # those of `wants` that have no default
     fingerprint: str  # a digest that changes when the function does
-    # The digests that earlier versions took, each with a part that it could not see, if any
+    # The digests that earlier versions took, each with words for a part that it left out, or ""
     earlier: Mapping[str, str]
     doubt: str = ""  # a part that cannot be fingerprinted: `fingerprint` is then random
     declaration: Declaration = field(default_factory=Declaration)
     # The digests under which earlier versions got other results from it, each with the reason
     outdated: Mapping[str, str] = field(default_factory=dict)
     torch_use: tensors.TorchUse | None = None  # None if it is not PyTorch's and holds no module
+    # A random name for this loading of the function. Workers make a new copy when it changes
     run: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
 
     @property

@@ -140,7 +140,11 @@ class TorchCaller:
         ]
 
     def __call__(self, *arrays: Any, **named: Any) -> Any:
-        """Return the plug-in's answer. If no way works, raise the error of the likeliest."""
+        """Return the plug-in's answer. If no way works, raise the first error.
+
+        An error on arrays that only shows a need for tensors is passed over. Later calls start
+        with the way that has worked.
+        """
         errors = []
         if self._must_rehearse:
             error = self._rehearse(arrays, named)
@@ -162,6 +166,8 @@ class TorchCaller:
 
     def _rehearse(self, arrays: tuple[Any, ...], named: dict[str, Any]) -> Exception | None:
         """Try arrays on a copy that is then thrown away, and return the error if they fail.
+
+        After a failure, only the ways with tensors remain.
 
         Gradients are on, since without them PyTorch lets a parameter be mixed with an array.
         """
@@ -207,11 +213,12 @@ def _device_and_precisions(owner: Any) -> tuple[Any, list[Any]]:
     parameters = list(owner.parameters()) if is_module(owner) else []
     buffers = list(owner.buffers()) if is_module(owner) else []
     device = [*parameters, *buffers, default][0].device
-    models = _first_inexact(parameters) or [default, *_first_inexact(buffers)]
-    return device, list(dict.fromkeys(tensor.real.dtype for tensor in models))
+    examples = _first_floating(parameters) or [default, *_first_floating(buffers)]
+    return device, list(dict.fromkeys(tensor.real.dtype for tensor in examples))
 
 
-def _first_inexact(tensors: list[Any]) -> list[Any]:
+def _first_floating(tensors: list[Any]) -> list[Any]:
+    """Return a list of the first tensor of real or complex floats, or an empty list."""
     return [tensor for tensor in tensors if tensor.is_floating_point() or tensor.is_complex()][:1]
 
 

@@ -2,6 +2,9 @@
 
 Nothing here imports PyTorch: where one of its objects exists, the user's code has imported it.
 Nothing here changes a user's object either.
+
+A recipe is a tuple as `__reduce__` returns it: a function, its arguments, and any state. A script
+is a module, method or function of TorchScript's.
 """
 
 import functools
@@ -193,12 +196,13 @@ def script_parts(script: Any) -> Iterator[Any]:
 def evaluated_recipe(module: Any) -> tuple[type, tuple[Any, ...]]:
     """Return a module's class, and its recipe for pickling as after `.eval()`.
 
-    Accidents are left out: the keys of hooks, which count all hooks of the process, and the weights
-    that hooks compute. A module in evaluation mode that has no hooks keeps its recipe.
+    It is for a digest, so it leaves out what differs between equal modules: the keys of hooks,
+    which count all hooks of the process, and the weights that hooks compute. A module in evaluation
+    mode that has no hooks keeps its recipe.
     """
     kind = _unparametrized_class(module)
     recipe = pickling_recipe(module) or module.__reduce_ex__(4)
-    if kind is not type(module):  # no name of ours may enter a digest, as it could not move then
+    if kind is not type(module):  # drop our own function, or renaming it would change digests
         recipe = None, *recipe[1:]
     if len(recipe) < 3 or type(recipe[2]) is not dict:
         return kind, recipe

@@ -23,8 +23,8 @@ def layer_in_training(function: Any, modules: Sequence[Any], names: Collection[s
 
     `modules` are all that the function holds, and `names` are those that its own code mentions.
     """
-    is_set = {id(layer) for module in _modules_it_sets(function) for layer in module.modules()}
-    training = [module for module in modules if is_training(module) and id(module) not in is_set]
+    already_set = {id(layer) for module in _modules_it_sets(function) for layer in module.modules()}
+    training = [each for each in modules if is_training(each) and id(each) not in already_set]
     suspects = [module for module in training if has_two_modes(module)]
     if "training" in names:  # which a function outside the module's class may read
         suspects += training
@@ -32,7 +32,11 @@ def layer_in_training(function: Any, modules: Sequence[Any], names: Collection[s
 
 
 def _modules_it_sets(plugin: Any) -> Iterator[Any]:
-    """Yield the modules on which a plug-in calls `.eval()` or `.train()` before any other use."""
+    """Yield the modules on which a plug-in calls `.eval()` or `.train()` before any other use.
+
+    It reads the bytecode in order, and follows each chain of loads, such as `self.net.eval`, to the
+    object that it names. A module at the end of any other chain counts as used.
+    """
     function, variables = _entry(plugin)
     if not isinstance(function, FunctionType):
         return

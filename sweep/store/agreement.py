@@ -59,9 +59,10 @@ def claims_of(store: Stored) -> list[Claim]:
 
 
 def probes_of(store: Stored) -> list[tuple[str, Probe]]:
-    """Return a store's probes, each after the store's path, less those that the user may outdate.
+    """Return a store's probes, which are plug-ins' answers to fixed questions, as (path, probe).
 
-    Those are the probes of a plug-in that has no result yet, and the probes on its matrices.
+    A plug-in that has no result yet may still be changed. So its probes are left out, and if it is
+    a matrix type, so are other plug-ins' probes on its matrices.
     """
     probes = [
         Probe(plugin, tuple(ensemble), cell, answers)

@@ -14,7 +14,8 @@ from sweep.errors import InputError
 from sweep.values import spell
 from sweep.workflow.request import Identity
 
-# Rounding can tip a close decision. So one in so many answers to a probe may differ, up to a few.
+# Rounding can tip a close decision. So one in every _ANSWERS_FOR_A_DIFFERENCE answers to a probe
+# may differ, up to _MOST_DIFFERENCES.
 _ANSWERS_FOR_A_DIFFERENCE = 16
 _MOST_DIFFERENCES = 4
 
@@ -93,6 +94,7 @@ def _compare(earlier: Probe, later: Probe, owners: str) -> None:
 
 
 def _agree(old: Sequence[float], new: Sequence[float], tolerance: float) -> bool:
+    """Return whether two answers have one checksum, and measurements within the tolerance."""
     if old[0] != new[0]:
         return False
     allowed = tolerance * max(map(abs, old[1:]), default=0.0)
