@@ -136,7 +136,13 @@ class Prober:
         for probe in [*join_probes(to_compare), *findings.new]:
             findings.unprobed.pop(probe.plugin, None)
         # Answers of a function that may have changed would not be those of the stored results.
-        findings.new = [probe for probe in findings.new if probe.plugin not in findings.unchecked]
+        # Nor would answers about the matrices of such a function.
+        findings.new = [
+            probe
+            for probe in findings.new
+            if probe.plugin not in findings.unchecked
+            and probe.matrix_type not in findings.unchecked
+        ]
         return findings
 
     # --- Choosing new probes ---

@@ -462,3 +462,27 @@ def test_stores_of_different_weights_do_not_merge(run, cli):
     train(1)
     run(net(sigma=0.6), "c.zarr")
     assert "between ab.zarr and c.zarr" in cli("merge", "c.zarr", "-o", "ab.zarr", code=2).err
+
+
+def test_a_detector_gets_no_probe_on_the_matrices_of_a_function_that_may_have_changed(
+    run, tmp_path
+):
+    file = tmp_path / "gain.bin"
+
+    def faded(n, rng):
+        gain = np.memmap(file, float)[0]
+        if gain != 1 and n == 4:
+            raise ValueError("no such channel")
+        return rng.normal(size=(n, n)) + gain * np.eye(n)
+
+    def matched(A, y):
+        return np.where(y @ A > 0, 1, -1)
+
+    keys = {"matrix_type": faded, "M": 1, "strategy": "none", "detector": matched}
+    np.ones(1).tofile(file)
+    run(workflow(**keys, n=4), tmp_path / "a")
+    np.full(1, -3.0).tofile(file)
+    with pytest.raises(sweep.SweepError, match="no such channel"):
+        run(workflow(**keys, n=5), tmp_path / "a")
+    np.ones(1).tofile(file)
+    assert (run(workflow(**keys, n=5), tmp_path / "a").matrices_done == 12).all()
