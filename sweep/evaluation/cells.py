@@ -125,7 +125,8 @@ class Cells:
 
         solvers_by_path: dict[NumericalPath, list[SharedSolver]] = defaultdict(list)
         if trials:
-            for each in self.solvers if is_tuned else self._all_solvers:
+            untuned_solvers = self.solvers if is_tuned else self._all_solvers
+            for each in untuned_solvers:
                 solvers_by_path[choose_paths(each.solver.setting, is_complex).trials].append(each)
         parts = 2 if is_complex else self.parts
         solvers = solvers_by_path[NumericalPath.GENERAL]

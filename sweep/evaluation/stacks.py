@@ -224,7 +224,9 @@ class _Transmission:
         y += self._noiseless.view(float)
         y *= solver.setting.alphabet.unit
         x = self._x.copy() if _plugin(solver).declaration.reference else None
-        A, offered = self._A.copy(), solver.setting.offered
+        # The caller of a PyTorch plug-in makes a copy of its own, in the module's precision.
+        A = self._A if _plugin(solver).torch_use else self._A.copy()
+        offered = solver.setting.offered
         question = Question(A, y.view(A.dtype), x, offered, self._origin, self._trials.start)
         return decide(solver, self._channels, question, order)
 

@@ -23,7 +23,7 @@ _FOR_AN_ORDER, _FOR_SYMBOLS = 1, 2**33
 
 
 class Origin(NamedTuple):
-    """Where a stack of matrices comes from: its first is number `first` of the stream `key`."""
+    """The place of a stack in a sweep: its first matrix is number `first` of the stream `key`."""
 
     key: int = 0  # the key of the matrix type's random numbers, or 0 outside a sweep
     first: int = 0

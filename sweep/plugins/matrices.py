@@ -11,10 +11,12 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from sweep import limits
 from sweep.errors import InputError
@@ -37,7 +39,34 @@ def generator(key: int, matrix: int, purpose: int) -> np.random.Generator:
     It depends on the `key` of the matrix type, and on nothing else of the grid. Each `purpose`
     gives independent random numbers.
     """
-    return np.random.Generator(np.random.PCG64([key, matrix, purpose]))
+    seed: Any = _Seed((key, matrix, purpose))
+    return np.random.Generator(np.random.PCG64(seed))
+
+
+class _Seed(ISpawnableSeedSequence):
+    """Stands in for `SeedSequence(entropy)`, and remembers the state that it gives a generator.
+
+    Hashing the entropy takes longer than a simple detector does, and all noise levels ask for the
+    same generators.
+    """
+
+    def __init__(self, entropy: tuple[int, ...]) -> None:
+        self.entropy = entropy
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return _seed_state(self.entropy, n_words, dtype).copy()
+
+    def spawn(self, n_children: int) -> Any:
+        return self._sequence.spawn(n_children)
+
+    @cached_property
+    def _sequence(self) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.entropy)
+
+
+@lru_cache(maxsize=8192)
+def _seed_state(entropy: tuple[int, ...], words: int, dtype: Any) -> Any:
+    return np.random.SeedSequence(entropy).generate_state(words, dtype)
 
 
 class _SoundMatrix(NamedTuple):

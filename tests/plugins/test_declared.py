@@ -1,5 +1,6 @@
 """`sweep.detector`: batches, estimates, orders and references, in sweeps and on one matrix."""
 
+from copy import deepcopy
 from functools import partial
 from itertools import pairwise
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 import sweep
 from sweep.plugins.batches import channels_in_a_call, matrix_batches
+from sweep.plugins.matrices import generator
 from tests.support import assert_same_bits, plain, users, workflow, write_workflow
 
 COUNTS = ["successes", "symbol_errors", "bit_errors", "active", "misses", "false_alarms"]
@@ -327,3 +329,10 @@ def test_a_dry_run_times_whole_batches(cli, tmp_path):
     keys = users(detector="ideas:mine", matrices=20_000, trials=1)
     lines = cli("run", write_workflow(tmp_path / "w.toml", keys), "--dry-run").out.splitlines()
     assert {line for line in lines if line.isdigit()} == {"1024"}
+
+
+def test_a_functions_generator_is_numpys_own_for_its_seed():
+    for _ in range(2):  # the second time, the seed's state is remembered
+        ours, numpys = generator(2**63, 7, 2**33), np.random.default_rng([2**63, 7, 2**33])
+        for derive in (deepcopy, lambda rng: rng.spawn(2)[1], lambda rng: rng.spawn(1)[0]):
+            assert derive(ours).random(3).tolist() == derive(numpys).random(3).tolist()
