@@ -96,5 +96,5 @@ def test_the_refusal_of_a_guess_names_an_option(saved):
 def test_a_stated_shape_does_not_let_a_huge_sparse_matrix_be_made_dense(tmp_path):
     path = tmp_path / "huge.mtx"
     path.write_text("%%MatrixMarket matrix coordinate real general\n12000 12000 1\n1 1 2.5\n")
-    with pytest.raises(InputError, match=r"a 12,?000 x 12,?000 array takes more than the limit"):
+    with pytest.raises(InputError, match="a 12000x12000 array takes more than the limit"):
         read_matrices(path, shape="2x2")

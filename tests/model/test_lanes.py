@@ -29,8 +29,8 @@ def awkward(m, n):
 @pytest.mark.parametrize(("m", "n"), [(1, 1), (3, 2), (8, 8), (25, 9), (16, 16)])
 def test_bundles_give_the_bits_of_one_matrix_at_a_time(m, n, monkeypatch):
     A, found = awkward(m, n), []
-    for suits in (True, False):
-        monkeypatch.setattr(qr_in_lanes, "suits", lambda m, n, suits=suits: suits)
+    for small in (True, False):
+        monkeypatch.setattr(qr_in_lanes, "is_small", lambda m, n, small=small: small)
         R = triangles(A)
         found.append([R, lsp(R, 1), *analyse(A, three_orders(len(A), n), USES, CELLS)])
     for together, alone in zip(*found, strict=True):
